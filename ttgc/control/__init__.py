@@ -1,0 +1,1 @@
+"""Feedback controllers, simulation and C source generation."""

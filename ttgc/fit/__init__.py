@@ -1,0 +1,1 @@
+"""Fitting a tensor train to values and gradients."""

@@ -1,0 +1,54 @@
+"""Fit any function that comes with its gradient."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
+
+from ttgc.arrays import Array, as_numbers
+from ttgc.errors import InputError
+from ttgc.fit.methods import run_search
+from ttgc.fit.options import FitOptions
+from ttgc.fit.search import Fit, Monitor, Search
+from ttgc.fit.target import HELD_OUT, Ledger, Target, held_out_points
+from ttgc.sampling import Sampler, Samples
+
+
+def approximate(sampler: Sampler, lower: ArrayLike, upper: ArrayLike, **options: Any) -> Fit:
+    """Fit a tensor train on the box from `lower` to `upper`.
+
+    Args:
+        sampler: maps points (N, d) to values (N,) and gradients (N, d).
+        tol: the relative L2 error of the gradient to reach, on random points that are never fitted.
+        options: also method, nodes, basis, gradient_weight, rank, max_rank, max_samples, max_sweeps, truncation, seed.
+    """
+    settings = FitOptions.parse(options)
+    if not callable(sampler):
+        raise InputError("the sampler must be a function from points (N, d) to (values, gradients).")
+    low, high = _box(lower, upper)
+    settings.node_counts(len(low))
+    with one_thread():
+        ledger = Ledger(sampler, settings.max_samples)
+        target = Target(ledger, low, high, hold_out(ledger, low, high))
+        return run_search(Search(target, settings, Monitor()))
+
+
+def one_thread() -> Any:
+    """The matrices are small, so one BLAS thread is fastest. It also keeps a fit independent of the core count."""
+    return threadpool_limits(1, user_api="blas")
+
+
+def hold_out(ledger: Ledger, lower: Array, upper: Array) -> Samples:
+    return ledger(held_out_points(lower, upper, min(HELD_OUT, ledger.left // 4)))
+
+
+def _box(lower: ArrayLike, upper: ArrayLike) -> tuple[Array, Array]:
+    low, high = as_numbers(lower, "lower"), as_numbers(upper, "upper")
+    if (low.ndim and high.ndim and low.shape != high.shape) or max(low.ndim, high.ndim) > 1 or not low.size * high.size:
+        raise InputError(f"lower and upper must be vectors of one length, not of shapes {low.shape} and {high.shape}.")
+    low, high = np.broadcast_arrays(np.atleast_1d(low), np.atleast_1d(high))
+    if not (low < high).all():
+        k = int(np.argmin(low < high))
+        raise InputError(f"the box is empty: lower[{k}] = {low[k]:g} is not below upper[{k}] = {high[k]:g}.")
+    return low.copy(), high.copy()

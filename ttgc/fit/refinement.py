@@ -1,0 +1,94 @@
+"""Improve a train by regression, and decide when more random points, rank or nodes stop helping."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from ttgc.arrays import Array, uniform
+from ttgc.fit.regression import Regression
+from ttgc.fit.search import Search
+from ttgc.sampling import Samples
+from ttgc.tt.basis import legendre
+from ttgc.tt.cores import ranks_of
+
+_MEMORY = 5e7  # numbers in the Gram matrices of one regression
+
+
+def capacity(cores: Sequence[Array]) -> int:
+    """How many samples a regression on these cores may hold."""
+    return int(min(40_000, _MEMORY / sum((core.shape[2] + 2) ** 2 + 2 * core.shape[1] for core in cores)))
+
+
+def regress(
+    search: Search, cores: Sequence[Array], samples: Samples, shares: Array, weight: float, growth: int, gain: float
+) -> tuple[list[Array], float]:
+    """Sweep while the error falls by the share `gain`. Returns the best of these sweeps, and its error."""
+    regression = Regression(samples, shares, search.target.penalties(weight, by_error=True), cores)
+    best, least, latest = list(cores), np.inf, list(cores)
+
+    def sweep(added: int) -> list[Array]:
+        latest[:] = regression.sweep(added, search.options.max_rank)
+        return latest
+
+    for number in range(8):
+        try:
+            with np.errstate(all="ignore"):
+                error = search.attempt("regression", partial(sweep, growth if number == 0 else 0), weight)
+        except np.linalg.LinAlgError:  # too few samples let the train grow without bound
+            break
+        settled = not error < (1 - gain) * least
+        if error < least:
+            best, least = list(latest), error
+        if settled:
+            break
+    return best, least
+
+
+def refine(search: Search, nodes: Sequence[int], weights: Sequence[float], noisy: bool, drawn: int) -> int:
+    """Refit the best train on doubling numbers of random points and on samples already paid for.
+
+    `nodes` may exceed the train's. Of several gradient weights, the held-out points choose one.
+    Returns how many random points have been drawn; `drawn` is that number so far.
+    """
+    target, d = search.target, search.target.dimension
+    cores = [np.pad(core, ((0, 0), (0, max(0, n - core.shape[1])), (0, 0))) for core, n in zip(search.cores, nodes)]
+    unknowns = max(sum(core.size for core in cores) / (d + 1), max(core.size for core in cores) / 2)
+    count, growth, failures = max(drawn, int((6 if noisy else 2) * unknowns), 1000 if noisy else 200), 0, 0
+    for _ in range(4):
+        count = min(count, capacity(cores), drawn + target.ledger.left)
+        if count < unknowns / 2:
+            break
+        fresh, drawn = target.sample(2 * uniform((count, d), search.options.seed, 9) - 1), max(drawn, count)
+        samples = Samples.join([fresh, target.paid_for(min(count // 2, capacity(cores) - count) + 1)])
+        # Fibre points lie towards the corners, so they count for less than uniform ones.
+        shares = np.where(np.arange(len(samples.values)) < count, 1.0, 0.1)
+        if max(ranks_of(cores)) == 1 and d > 1 and search.options.max_rank > 1 and not cores[-1].any():
+            cores = additive_start(fresh, [core.shape[1] for core in cores])
+        before = search.score.error
+        trials = {w: regress(search, cores, samples, shares, w, growth, 0.002 if noisy else 0.05) for w in weights}
+        weights = [min(trials, key=lambda w: trials[w][1])]
+        if trials[weights[0]][1] <= before:
+            cores = trials[weights[0]][0]
+        helped = search.score.error < (0.997 if noisy else 0.88) * before
+        failures += not helped
+        if failures > noisy:
+            break
+        count, growth = 2 * count, int(noisy and not growth) if d > 8 else 1 + (not noisy)
+    return drawn
+
+
+def additive_start(samples: Samples, nodes: Sequence[int]) -> list[Array]:
+    """The best sum of functions of one variable, as a train of rank two."""
+    cores, constant = [], samples.values.mean()
+    for t, data, size in zip(samples.points.T, samples.gradients.T, nodes):
+        basis, slopes = legendre(t, size)
+        core = np.zeros((2, size, 2))
+        core[0, 0, 0] = core[1, 0, 1] = 1
+        core[0, :, 1] = np.linalg.lstsq(slopes, data, rcond=1e-6)[0]
+        constant -= (basis @ core[0, :, 1]).mean()
+        cores.append(core)
+    cores[0] = cores[0][:1]
+    cores[0][0, 0, 1] += constant
+    cores[-1] = cores[-1][:, :, 1:]
+    return cores

@@ -1,0 +1,128 @@
+"""What every method shares: progress reports, the best train so far, and the result."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Literal, TypeVar
+
+import numpy as np
+
+from ttgc.arrays import Array
+from ttgc.fit.options import FitOptions
+from ttgc.fit.target import Score, Target
+from ttgc.tt.cores import ranks_of, round_cores
+from ttgc.tt.train import TensorTrain
+
+Result = TypeVar("Result")
+StopReason = Literal["converged", "max_samples", "max_rank", "max_sweeps", "nodes", "noise", "stalled", "store_exhausted", "origin"]
+
+ADVICE: dict[StopReason, str] = {
+    "converged": "The held-out error is within the tolerance.",
+    "max_samples": "The sample budget is spent. Raise max_samples or tol.",
+    "max_rank": "The rank limit holds the error up. Raise it, raise tol, or shrink the box.",
+    "max_sweeps": "The sweep limit was reached. Raise max_sweeps or tol.",
+    "nodes": "The polynomials cannot resolve the function. Raise nodes; if it has a kink, raise tol or shrink the box.",
+    "noise": "The samples are noisy, and the held-out error includes their noise. Raise tol or improve the sampler.",
+    "stalled": "More samples stopped helping: the function is not smooth or of low rank. Raise tol or shrink the box.",
+    "store_exhausted": "The stored samples do not support a smaller error. Fit again with the solver.",
+    "origin": "The fit met the tolerance, but not with this treatment of the origin. Use origin 'smooth' or lower tol.",
+}
+
+
+@dataclass(frozen=True)
+class Step:
+    """The state after one phase."""
+
+    phase: str
+    samples: int
+    rank: int
+    error: float
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`error` is the relative L2 error of the gradient on held-out points. `samples` includes those points."""
+
+    samples: int
+    error: float
+    stop_reason: StopReason
+    gradient_weight: float
+    history: tuple[Step, ...]
+
+    @property
+    def converged(self) -> bool:
+        return self.stop_reason == "converged"
+
+    @property
+    def advice(self) -> str:
+        return ADVICE[self.stop_reason]
+
+
+@dataclass(frozen=True)
+class Fit(Outcome):
+    function: TensorTrain
+
+
+class Monitor:
+    """Hooks for whoever runs a fit. This one does nothing."""
+
+    def run(self, phase: str, work: Callable[[], Result]) -> Result:
+        return work()
+
+    def advance(self, done: float, rank: int) -> None:
+        """The share of the running phase that is done."""
+
+    def record(self, step: Step) -> None:
+        """A phase has produced a train."""
+
+
+class Converged(Exception):
+    """Ends a search as soon as a train meets the tolerance."""
+
+
+class Search:
+    """Scores the trains that the methods offer, and keeps the best."""
+
+    def __init__(self, target: Target, options: FitOptions, monitor: Monitor) -> None:
+        self.target, self.options, self.monitor = target, options, monitor
+        self.history: list[Step] = []
+        # Until something better comes, the best train is zero: the baseline alone.
+        self.cores = [np.eye(size)[:1, :, None] for size in options.node_counts(target.dimension) or [2] * target.dimension]
+        self.cores[-1] = 0 * self.cores[-1]
+        self.score = target.score(self.cores)
+        self.gradient_weight = options.gradient_weight if isinstance(options.gradient_weight, float) else 0.0
+
+    def attempt(self, phase: str, work: Callable[[], Sequence[Array]], gradient_weight: float) -> float:
+        """Run one phase and return the error of its train."""
+        name = f"{phase} {1 + sum(step.phase.startswith(phase) for step in self.history)}"
+        cores = self.monitor.run(name, work)
+        score = self.target.score(cores)
+        if score.error <= self.score.error or score.bound <= self.options.tol:
+            self.cores, self.score, self.gradient_weight = list(cores), score, gradient_weight
+        self.history.append(Step(name, len(self.target.ledger), max(ranks_of(cores)), min(score.error, 1e300)))
+        self.monitor.record(self.history[-1])
+        if score.bound <= self.options.tol:
+            raise Converged
+        return score.error
+
+    def result(self, reason: StopReason) -> Fit:
+        cores, score = (self.cores, self.score) if self.options.rank else self._trimmed()
+        function = self.target.train(cores).in_basis(self.options.basis)
+        reason = "converged" if score.error <= self.options.tol else reason
+        return Fit(len(self.target.ledger), score.error, reason, self.gradient_weight, tuple(self.history), function)
+
+    def _trimmed(self) -> tuple[list[Array], Score]:
+        """Drop the rank that does not help on the held-out points."""
+        allowed = max(1.02 * self.score.error, min(1e-12, self.options.tol))
+        if self.score.error <= self.options.tol:
+            allowed = min(allowed, self.options.tol)
+        elif self.history:
+            allowed = self.score.error  # noise may hide most of a loss
+        for share in (1e-1, 1e-2, 1e-3):
+            cores = round_cores(self.cores, share * min(allowed, 1))
+            if ranks_of(cores) == ranks_of(self.cores):
+                break
+            if (score := self.target.score(cores)).error <= allowed:
+                return cores, score
+        return self.cores, self.score

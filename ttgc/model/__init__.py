@@ -1,0 +1,1 @@
+"""Control problems: their definition, their checks and their files."""

@@ -1,0 +1,66 @@
+"""Control bounds by the tanh penalty.
+
+The unsaturated control s = -1/2 R^-1 B' grad V is applied as u = b tanh(shift + slope s), where `shift` makes
+s = 0 give the holding control and `slope` makes du/ds = 1 there. The cost of u is 2 R times the integral of s du.
+With no holding control these are the paper's formulas.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy.special import xlog1py
+
+from ttgc.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Saturation:
+    """`bounds` is infinite for a free control. R has no off-diagonal entry for a bounded one."""
+
+    bounds: Array
+    holding: Array
+    R: Array
+
+    @property
+    def shift(self) -> Array:
+        return np.arctanh(self.holding / self.bounds)
+
+    @property
+    def slope(self) -> Array:
+        return np.asarray(1 / (self.bounds * (1 - (self.holding / self.bounds) ** 2)))
+
+    def apply(self, s: Array) -> Array:
+        """The applied controls (..., m) for unsaturated ones."""
+        bounded = np.isfinite(self.bounds)
+        limits = np.where(bounded, self.bounds, 0.0)
+        return np.where(bounded, limits * np.tanh(self.shift + self.slope * s), self.holding + s)
+
+    def cost(self, u: Array) -> Array:
+        """The running cost (...) of applied controls (..., m). It is finite at the bounds."""
+        bounded = np.isfinite(self.bounds)
+        free = np.where(bounded, 0.0, u - self.holding)
+        b, held = self.bounds[bounded], self.holding[bounded]
+        applied = np.clip(u[..., bounded], -b, b)
+        change = applied - held
+        divergence = xlog1py(b + applied, change / (b + held)) + xlog1py(b - applied, -change / (b - held))
+        weights = np.diag(self.R)[bounded] / self.slope[bounded]
+        return np.asarray(np.einsum("...i,ij,...j->...", free, self.R, free) + divergence @ weights)
+
+    def symbolic(self, s: Any) -> tuple[Any, Any]:
+        """The control minus the holding control, and its cost, as CasADi expressions of s."""
+        controls, free, cost = ca.SX(s), ca.SX(s), 0
+        for j in np.flatnonzero(np.isfinite(self.bounds)).tolist():
+            b, shift, slope = float(self.bounds[j]), float(self.shift[j]), float(self.slope[j])
+            angle = shift + slope * s[j]
+            controls[j], free[j] = b * (ca.tanh(angle) - np.tanh(shift)), 0
+            area = s[j] * ca.tanh(angle) - (_log_cosh(angle) - _log_cosh(shift)) / slope
+            cost += 2 * float(self.R[j, j]) * b * area
+        return controls, cost + ca.bilin(ca.sparsify(ca.DM(self.R)), free, free)
+
+
+def _log_cosh(x: Any) -> Any:
+    """Accurate near zero, and free of overflow."""
+    size = ca.fabs(x)
+    return ca.if_else(size < 20, ca.log1p(2 * ca.sinh(ca.fmin(size, 20) / 2) ** 2), size - np.log(2))

@@ -1,0 +1,225 @@
+"""Expressions as plain data: a list of scalar instructions.
+
+A tape is what is saved, fingerprinted, sent to workers, run inside compiled kernels and printed as C.
+CasADi's own serialisation would tie all of these to one CasADi version.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ttgc.arrays import Array, Indices
+from ttgc.errors import InputError
+from ttgc.jit import kernel
+
+# CasADi's name of each operation, and its C form. An operation's position is its code in saved files: only append.
+OPERATIONS = (
+    ("INPUT", ""), ("OUTPUT", ""), ("CONST", ""),
+    ("ADD", "{a} + {b}"), ("SUB", "{a} - {b}"), ("MUL", "{a} * {b}"), ("DIV", "{a} / {b}"), ("NEG", "-{a}"),
+    ("SQ", "{a} * {a}"), ("TWICE", "2 * {a}"), ("INV", "1 / {a}"), ("SQRT", "sqrt({a})"), ("POW", "pow({a}, {b})"),
+    ("EXP", "exp({a})"), ("LOG", "log({a})"), ("SIN", "sin({a})"), ("COS", "cos({a})"), ("TAN", "tan({a})"),
+    ("ASIN", "asin({a})"), ("ACOS", "acos({a})"), ("ATAN", "atan({a})"), ("ATAN2", "atan2({a}, {b})"),
+    ("SINH", "sinh({a})"), ("COSH", "cosh({a})"), ("TANH", "tanh({a})"),
+    ("ASINH", "asinh({a})"), ("ACOSH", "acosh({a})"), ("ATANH", "atanh({a})"),
+    ("FABS", "fabs({a})"), ("SIGN", "({a} > 0) - ({a} < 0)"), ("FMIN", "fmin({a}, {b})"), ("FMAX", "fmax({a}, {b})"),
+    ("LT", "{a} < {b}"), ("LE", "{a} <= {b}"), ("EQ", "{a} == {b}"), ("NE", "{a} != {b}"),
+    ("NOT", "{a} == 0"), ("AND", "{a} != 0 && {b} != 0"), ("OR", "{a} != 0 || {b} != 0"),
+    ("IF_ELSE_ZERO", "{a} != 0 ? {b} : 0"), ("ERF", "erf({a})"), ("LOG1P", "log1p({a})"), ("EXPM1", "expm1({a})"),
+    ("HYPOT", "hypot({a}, {b})"), ("COPYSIGN", "copysign({a}, {b})"), ("FLOOR", "floor({a})"), ("CEIL", "ceil({a})"),
+)  # fmt: skip
+INPUT, OUTPUT, CONST, ADD, SUB, MUL, DIV, NEG, SQ, TWICE, INV = range(11)
+_CASADI = [getattr(ca, f"OP_{name}") for name, _ in OPERATIONS]
+_CODES = {op: code for code, op in enumerate(_CASADI)} | {ca.OP_CONSTPOW: _CASADI.index(ca.OP_POW)}
+_BINARY = ["{b}" in form for _, form in OPERATIONS]
+
+
+@kernel(exact=True)
+def _rare(op: int, a: float, b: float) -> float:
+    # fmt: off
+    if op == 11: return math.sqrt(a)
+    if op == 12: return math.pow(a, b)
+    if op == 13: return math.exp(a)
+    if op == 14: return math.log(a)
+    if op == 15: return math.sin(a)
+    if op == 16: return math.cos(a)
+    if op == 17: return math.tan(a)
+    if op == 18: return math.asin(a)
+    if op == 19: return math.acos(a)
+    if op == 20: return math.atan(a)
+    if op == 21: return math.atan2(a, b)
+    if op == 22: return math.sinh(a)
+    if op == 23: return math.cosh(a)
+    if op == 24: return math.tanh(a)
+    if op == 25: return math.asinh(a)
+    if op == 26: return math.acosh(a)
+    if op == 27: return math.atanh(a)
+    if op == 28: return abs(a)
+    if op == 29: return float(np.sign(a))
+    if op == 30: return float(np.fmin(a, b))
+    if op == 31: return float(np.fmax(a, b))
+    if op == 32: return 1.0 if a < b else 0.0
+    if op == 33: return 1.0 if a <= b else 0.0
+    if op == 34: return 1.0 if a == b else 0.0
+    if op == 35: return 1.0 if a != b else 0.0
+    if op == 36: return 1.0 if a == 0 else 0.0
+    if op == 37: return 1.0 if a != 0 and b != 0 else 0.0
+    if op == 38: return 1.0 if a != 0 or b != 0 else 0.0
+    if op == 39: return b if a != 0 else 0.0
+    if op == 40: return math.erf(a)
+    if op == 41: return math.log1p(a)
+    if op == 42: return math.expm1(a)
+    if op == 43: return math.hypot(a, b)
+    if op == 44: return math.copysign(a, b)
+    if op == 45: return float(np.floor(a))
+    if op == 46: return float(np.ceil(a))
+    # fmt: on
+    return math.nan
+
+
+@kernel(exact=True)
+def run_tape(code: Indices, constants: Array, inputs: Array, work: Array, out: Array) -> None:
+    """Run a tape once. Entries of `out` that are structurally zero are left as they are."""
+    for k in range(len(code)):
+        op, target, a, b = code[k, 0], code[k, 1], code[k, 2], code[k, 3]
+        if op == MUL:
+            work[target] = work[a] * work[b]
+        elif op == ADD:
+            work[target] = work[a] + work[b]
+        elif op == SUB:
+            work[target] = work[a] - work[b]
+        elif op == INPUT:
+            work[target] = inputs[a]
+        elif op == OUTPUT:
+            out[target] = work[a]
+        elif op == CONST:
+            work[target] = constants[a]
+        elif op == DIV:
+            work[target] = work[a] / work[b]
+        elif op == NEG:
+            work[target] = -work[a]
+        elif op == SQ:
+            work[target] = work[a] * work[a]
+        elif op == TWICE:
+            work[target] = 2 * work[a]
+        elif op == INV:
+            work[target] = 1 / work[a]
+        else:
+            work[target] = _rare(op, work[a], work[b])
+
+
+@kernel(exact=True)
+def _run_rows(code: Indices, constants: Array, inputs: Array, registers: int, size: int) -> Array:
+    work, out = np.zeros(registers), np.zeros((len(inputs), size))
+    for row in range(len(inputs)):
+        run_tape(code, constants, inputs[row], work, out[row])
+    return out
+
+
+@dataclass(frozen=True, eq=False)
+class Tape:
+    """A matrix-valued function of a vector. Rows of `code` are (operation, target, operand, operand)."""
+
+    code: Indices
+    constants: Array
+    shape: tuple[int, int]
+    registers: int
+
+    @staticmethod
+    def record(symbols: Any, expression: Any) -> Tape:
+        """The tape of a CasADi SX `expression` of the vector `symbols`."""
+        function = ca.Function("f", [symbols], [expression], {"cse": True})
+        rows, columns = function.sparsity_out(0).get_triplet()
+        code: list[tuple[int, int, int, int]] = []
+        constants: list[float] = []
+        for k in range(function.n_instructions()):
+            op = _CODES.get(function.instruction_id(k))
+            if op is None:
+                raise InputError("the dynamics use a CasADi operation that is not an elementary function.")
+            source, target = function.instruction_input(k), function.instruction_output(k)
+            if op == OUTPUT:
+                code.append((op, rows[target[1]] * expression.shape[1] + columns[target[1]], source[0], 0))
+            elif op == CONST:
+                code.append((op, target[0], len(constants), 0))
+                constants.append(function.instruction_constant(k))
+            elif op == INPUT:
+                code.append((op, target[0], source[1], 0))
+            else:
+                code.append((op, target[0], source[0], source[-1]))
+        table = np.array(code, dtype=np.uint32).reshape(-1, 4)
+        return Tape(table, np.array(constants, dtype=float), expression.shape, max(function.sz_w(), 1))
+
+    def __call__(self, inputs: Array) -> Array:
+        """Inputs (N, n) to outputs (N, rows, columns)."""
+        inputs = np.require(inputs, float, ["C", "W"])
+        flat = _run_rows(self.code, self.constants, inputs, self.registers, math.prod(self.shape))
+        return flat.reshape(len(inputs), *self.shape)
+
+    @property
+    def is_constant(self) -> bool:
+        return not (self.code[:, 0] == INPUT).any()
+
+    def expression(self, symbols: Any) -> Any:
+        """The function as a CasADi expression of `symbols`."""
+        inputs, work = ca.vertsplit(symbols), [None] * self.registers
+        entries = {}
+        for op, target, a, b in self.code.tolist():
+            if op == OUTPUT:
+                entries[divmod(target, self.shape[1])[::-1]] = work[a]
+            elif op == INPUT:
+                work[target] = inputs[a]
+            elif op == CONST:
+                work[target] = ca.SX(self.constants[a])
+            elif _BINARY[op]:
+                work[target] = ca.SX.binary(_CASADI[op], work[a], work[b])
+            else:
+                work[target] = ca.SX.unary(_CASADI[op], work[a])
+        places = sorted(entries)  # column by column, as CasADi stores them
+        pattern = ca.Sparsity.triplet(*self.shape, [row for _, row in places], [column for column, _ in places])
+        return ca.SX(pattern, ca.vertcat(*(entries[place] for place in places))) if places else ca.SX(*self.shape)
+
+    def digest(self) -> str:
+        """A hash of the expression graph, blind to instruction order and to CasADi's shorthand operations."""
+
+        def node(op: int, *parts: bytes) -> bytes:
+            return hashlib.blake2b(bytes([op]) + b"".join(sorted(parts) if op in (ADD, MUL) else parts)).digest()[:16]
+
+        def constant(value: float) -> bytes:
+            return node(CONST, float(value + 0.0).hex().encode())
+
+        work, outputs = [b""] * self.registers, {}
+        for op, target, a, b in self.code.tolist():
+            if op == OUTPUT:
+                outputs[target] = work[a].hex()
+            elif op == INPUT:
+                work[target] = node(op, str(a).encode())
+            elif op == CONST:
+                work[target] = constant(self.constants[a])
+            elif op in (SQ, TWICE):
+                work[target] = node(MUL, work[a], work[a] if op == SQ else constant(2))
+            elif op == INV:
+                work[target] = node(DIV, constant(1), work[a])
+            else:
+                work[target] = node(op, work[a], work[b] if _BINARY[op] else b"")
+        nonzero = sorted(item for item in outputs.items() if item[1] != constant(0).hex())
+        return hashlib.sha256(repr((self.shape, nonzero)).encode()).hexdigest()
+
+    def to_record(self) -> dict[str, Any]:
+        return {"code": self.code, "constants": self.constants, "shape": list(self.shape), "registers": self.registers}
+
+    @staticmethod
+    def from_record(record: dict[str, Any], inputs: int) -> Tape:
+        """Rebuild a tape. Its indices are checked here, because the kernels do not check them."""
+        code, constants = np.array(record["code"], dtype=np.uint32), np.array(record["constants"], dtype=float)
+        (rows, columns), registers = record["shape"], int(record["registers"])
+        op, target, a, b = code.T
+        reads = np.select([op == INPUT, op == CONST], [inputs, len(constants)], registers)
+        writes = np.where(op == OUTPUT, rows * columns, registers)
+        if (op >= len(OPERATIONS)).any() or (a >= reads).any() or (b >= registers).any() or (target >= writes).any():
+            raise ValueError("an expression refers to data that it does not have")
+        return Tape(code, constants, (rows, columns), registers)

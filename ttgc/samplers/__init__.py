@@ -1,0 +1,1 @@
+"""Samplers of the value function and its gradient."""

@@ -1,0 +1,67 @@
+"""The protocol that joins the layers: a sampler maps points (N, d) to values (N,) and gradients (N, d)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ttgc.arrays import Array
+from ttgc.errors import SampleError
+
+Sampler = Callable[[Array], tuple[Array, Array]]
+
+
+class Samples(NamedTuple):
+    """Points (N, d) with their values (N,) and gradients (N, d)."""
+
+    points: Array
+    values: Array
+    gradients: Array
+
+    def take(self, rows: np.ndarray | slice) -> Samples:
+        return Samples(self.points[rows], self.values[rows], self.gradients[rows])
+
+    @staticmethod
+    def join(parts: Sequence[Samples]) -> Samples:
+        return Samples(*(np.concatenate(arrays) for arrays in zip(*parts)))
+
+
+def describe_point(point: Array, names: Sequence[str] | None = None) -> str:
+    """`theta=3.1, omega=0`, shortened in high dimensions."""
+    names = names or [f"x{i + 1}" for i in range(len(point))]
+    shown = ", ".join(f"{name}={value:.6g}" for name, value in zip(names[:12], point))
+    return shown + (f", ... ({len(point)} coordinates)" if len(point) > 12 else "")
+
+
+def sample_checked(sampler: Sampler, points: Array) -> Samples:
+    """Call any sampler, and refuse output of the wrong shape or with NaN."""
+    result = sampler(points.copy())
+    count, dimension = points.shape
+    try:
+        if any(np.iscomplexobj(part) for part in result):
+            raise TypeError
+        values, gradients = (np.asarray(part, dtype=np.float64) for part in result)
+        got = f"shapes {values.shape} and {gradients.shape}"
+        valid = values.shape == (count,) and gradients.shape == points.shape
+    except (TypeError, ValueError):
+        got, valid = "something other than two real arrays", False
+    if not valid:
+        raise SampleError(
+            f"The sampler returned {got} for the batch that starts at {describe_point(points[0])}. "
+            f"It must return values of shape ({count},) and gradients of shape ({count}, {dimension})."
+        )
+    samples = Samples(points, values, gradients)
+    good = np.isfinite(values) & np.isfinite(gradients).all(axis=1)
+    if not good.all():
+        bad = describe_point(points[np.argmin(good)])
+        raise SampleError(f"The sampler returned NaN or infinity at {bad}.", samples.take(good))
+    return samples
+
+
+def row_keys(points: Array) -> list[bytes]:
+    """Each point's exact coordinates as a dictionary key. Adding zero turns -0.0 into 0.0."""
+    rows = np.ascontiguousarray(points + 0.0)
+    keys: list[bytes] = rows.view(f"V{rows.shape[1] * 8}").ravel().tolist()
+    return keys

@@ -1,0 +1,1 @@
+"""Bases, the functional tensor train and its compiled evaluation."""
