@@ -3,8 +3,9 @@
 Names are imported on first use, so that `import ttgc` loads neither SciPy, CasADi nor Numba.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from ttgc.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from ttgc import problems
@@ -41,32 +42,21 @@ __all__ = [
     "to_control",
 ]
 
-_HOMES = {
-    "Controller": "control.controller",
-    "InputError": "errors",
-    "NoisySampler": "samplers.noise",
-    "PMPSampler": "samplers.pontryagin",
-    "Problem": "model.problem",
-    "SDRESampler": "samplers.sdre",
-    "SampleError": "errors",
-    "TensorTrain": "tt.train",
-    "approximate": "fit.approximate",
-    "from_control": "control.python_control",
-    "load_problem": "model.loading",
-    "simulate": "control.simulation",
-    "synthesize": "control.synthesis",
-    "to_control": "control.python_control",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name == "problems":
-        return import_module("ttgc.problems")
-    if name not in _HOMES:
-        raise AttributeError(f"module 'ttgc' has no attribute {name!r}")
-    globals()[name] = getattr(import_module(f"ttgc.{_HOMES[name]}"), name)
-    return globals()[name]
-
-
-def __dir__() -> list[str]:
-    return __all__
+__getattr__, __dir__ = lazy_exports(
+    __name__,
+    {
+        "control.controller": ["Controller"],
+        "control.python_control": ["from_control", "to_control"],
+        "control.simulation": ["simulate"],
+        "control.synthesis": ["synthesize"],
+        "errors": ["InputError", "SampleError"],
+        "fit.approximate": ["approximate"],
+        "model.loading": ["load_problem"],
+        "model.problem": ["Problem"],
+        "problems": [],
+        "samplers.noise": ["NoisySampler"],
+        "samplers.pontryagin": ["PMPSampler"],
+        "samplers.sdre": ["SDRESampler"],
+        "tt.train": ["TensorTrain"],
+    },
+)

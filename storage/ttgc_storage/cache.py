@@ -1,0 +1,77 @@
+"""A sampler that looks in the store first."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from ttgc.arrays import Array
+from ttgc.batching import InProcess, Streaming, problem_of
+from ttgc.errors import InputError, SampleError
+from ttgc.sampling import Sampler, Samples, row_keys
+from ttgc_storage.store import Store
+
+Location = str | os.PathLike[str]
+
+
+def description_of(sampler: Any) -> dict[str, Any]:
+    if (problem := problem_of(sampler)) is None:
+        return {}
+    record = problem.to_record()
+    label = {"problem": problem.name, "states": record["states"], "parameters": record["parameters"]}
+    return label | {"sampler": getattr(sampler, "settings", {})}
+
+
+class CachedSampler(Streaming):
+    """Solves only the points that no store holds, and stores them as they arrive.
+
+    Args:
+        store: a folder or an s3:// URL.
+        read_from: other stores to look in. Nothing is written to them.
+        name: what identifies a sampler of your own. Change it whenever the function changes.
+
+    `solved` and `cached` count the points that were computed and that were read.
+    """
+
+    def __init__(
+        self, sampler: Sampler, store: Location | Store, *, read_from: Sequence[Location | Store] = (), name: str = ""
+    ) -> None:
+        fingerprint = hashlib.sha256(name.encode()).hexdigest()[:32] if name else getattr(sampler, "fingerprint", None)
+        if fingerprint is None:
+            raise InputError("a store needs a `name` for this sampler, to tell its samples from those of others.")
+        others = [other if isinstance(other, Store) else Store(other) for other in read_from]
+        self._store = store if isinstance(store, Store) else Store(store, create=True)
+        self._collections = [each.collection(fingerprint) for each in (self._store, *others)]
+        self.sampler: Streaming = sampler if isinstance(sampler, Streaming) else InProcess(sampler)
+        self._description: dict[str, Any] | None = description_of(sampler) or {"problem": name}
+        self.solved = self.cached = 0
+        self.on_progress: Callable[[int], None] = lambda pending: None
+
+    def stream(self, points: Array) -> Iterator[Samples]:
+        missing = points[list({key: row for row, key in enumerate(row_keys(points))}.values())]
+        for collection in self._collections:
+            if collection.dimension not in (0, points.shape[1]):
+                raise InputError(f"the stored points have {collection.dimension} coordinates, not {points.shape[1]}.")
+            found, values, gradients = collection.lookup(missing)
+            self.cached += int(found.sum())
+            yield Samples(missing, values, gradients).take(found)
+            missing = missing[~found]
+        self.on_progress(pending := len(missing))
+        try:
+            for part in self.sampler.stream(missing) if pending else ():
+                self._keep(part)
+                self.on_progress(pending := pending - len(part.values))
+                yield part
+        except SampleError as error:
+            if error.solved is not None:
+                self._keep(error.solved)
+            raise SampleError(f"{error} {self._collections[0].count():,} samples were kept in the store.") from None
+
+    def _keep(self, samples: Samples) -> None:
+        if self._description is not None:
+            self._store.describe(self._collections[0].fingerprint, self._description)
+            self._description = None
+        self._collections[0].add(samples)
+        self.solved += len(samples.values)

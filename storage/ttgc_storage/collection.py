@@ -1,0 +1,171 @@
+"""The samples of one fingerprint. Writers need no lock: each adds segments of its own, and duplicates are harmless."""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+import threading
+import time
+from collections import OrderedDict
+from collections.abc import Iterator
+
+import numpy as np
+
+from ttgc.arrays import Array
+from ttgc.sampling import Samples, row_keys
+from ttgc_storage import segments
+from ttgc_storage.errors import Damaged
+from ttgc_storage.folders import METADATA, Folder
+from ttgc_storage.index import Index
+from ttgc_storage.segments import Keys
+
+_CACHE_BYTES = 128 * 2**20
+_log = logging.getLogger("ttgc")
+
+
+class Collection:
+    """`keys` holds the sound segments seen so far, and `damage` the others, with what is wrong."""
+
+    def __init__(self, folder: Folder, fingerprint: str, location: str) -> None:
+        self._folder, self.fingerprint, self._location = folder, fingerprint, location
+        self.prefix = f"{fingerprint}/segments"
+        self.keys: dict[str, Keys] = {}
+        self.damage: dict[str, str] = {}
+        self.dimension, self.warns = 0, True
+        self._index, self._indexed = Index(), list[str]()
+        self._cache, self._cached_bytes = OrderedDict[str, Samples](), 0
+        self._lock, self._next_refresh = threading.RLock(), 0.0
+
+    def refresh(self) -> None:
+        """Catch up with other writers. A listing made during a compaction may miss both the old and the new."""
+        with self._lock:
+            for number in range(1000):
+                began = time.monotonic()
+                listed = self._folder.nodes(self.prefix)
+                self._next_refresh = time.monotonic() + max(0.5, 100 * (time.monotonic() - began))
+                gone = self.keys.keys() - set(listed)
+                for name in gone:
+                    del self.keys[name]
+                opened = [self._open(name) for name in listed if name not in self.keys and name not in self.damage]
+                if number and not gone and all(opened):
+                    break
+
+    def _open(self, name: str) -> bool:
+        """False if a compaction has removed the segment."""
+        try:
+            document = self._folder.read(f"{self.prefix}/{name}/{METADATA}")
+            self.keys[name], self.dimension = segments.decode_keys(document, self.fingerprint)
+        except Damaged as fault:
+            return self._is_damage(name, fault)
+        return True
+
+    def _is_damage(self, name: str, fault: Damaged) -> bool:
+        self.keys.pop(name, None)
+        if not self._folder.has_node(f"{self.prefix}/{name}"):
+            return False
+        self.damage[name] = str(fault)
+        if self.warns:
+            _log.warning("%s/%s/%s is damaged: %s. Its samples are not used.", self._location, self.prefix, name, fault)
+        return True
+
+    def read(self, name: str) -> Samples | None:
+        """None if the segment is damaged or gone."""
+        with self._lock:
+            if name not in self.keys:
+                return None
+            try:
+                chunk = self._folder.read(f"{self.prefix}/{name}/{segments.CHUNK}")
+                return segments.decode_rows(chunk, self.keys[name], self.dimension)
+            except Damaged as fault:
+                self._is_damage(name, fault)
+                return None
+
+    def add(self, samples: Samples) -> None:
+        """When this returns, the samples are safely stored."""
+        dimension = samples.points.shape[1]
+        for start in range(0, len(samples.values), step := segments.most_rows(dimension)):
+            part, name = samples.take(slice(start, start + step)), segments.new_name()
+            self._folder.commit(f"{self.prefix}/{name}", segments.encode(part, self.fingerprint))
+            with self._lock:
+                self.keys[name], self.dimension = segments.point_keys(part.points), dimension
+
+    def lookup(self, points: Array) -> tuple[np.ndarray, Array, Array]:
+        """Which points are stored, and their values and gradients; the other rows are NaN."""
+        values, gradients = np.full(len(points), np.nan), np.full(points.shape, np.nan)
+        found, keys = np.zeros(len(points), dtype=bool), segments.point_keys(points)
+        with self._lock:
+            stale = time.monotonic() >= self._next_refresh
+            while True:
+                if stale:
+                    self.refresh()
+                wanted, stale = np.flatnonzero(~found), False
+                numbers, rows = self._current_index().find(keys[wanted])
+                for number in np.unique(numbers[numbers >= 0]):
+                    if (samples := self._cached(self._indexed[number])) is None:
+                        stale = True
+                        continue
+                    asked, held = wanted[numbers == number], samples.take(rows[numbers == number])
+                    same = (held.points == points[asked]).all(axis=1)  # two points can share a key
+                    asked = asked[same]
+                    found[asked], values[asked], gradients[asked] = True, held.values[same], held.gradients[same]
+                if not stale:
+                    return found, values, gradients
+
+    def _current_index(self) -> Index:
+        names = list(self.keys)
+        if names[: len(self._indexed)] != self._indexed:
+            self._index, self._indexed = Index(), []
+        for number in range(len(self._indexed), len(names)):
+            self._index.add(self.keys[names[number]], number)
+        self._indexed = names
+        return self._index
+
+    def _cached(self, name: str) -> Samples | None:
+        if name not in self._cache:
+            if (samples := self.read(name)) is None:
+                return None
+            self._cache[name] = samples
+            self._cached_bytes += 2 * samples.points.nbytes
+            while self._cached_bytes > _CACHE_BYTES:
+                self._cached_bytes -= 2 * self._cache.popitem(last=False)[1].points.nbytes
+        self._cache.move_to_end(name)
+        return self._cache[name]
+
+    def scan(self) -> Iterator[Samples]:
+        """Every sound sample once, in parts, even beside a compaction."""
+        distinct, done = Distinct(), set[str]()
+        while True:
+            self.refresh()
+            complete = True
+            for name in [name for name in self.keys if name not in done]:
+                done.add(name)
+                if (samples := self.read(name)) is None:
+                    complete = False
+                elif len((new := distinct(samples)).values):
+                    yield new
+            if complete:
+                return
+
+    def count(self) -> int:
+        """The number of distinct points, from the keys alone."""
+        with self._lock:
+            self.refresh()
+            return len(np.unique(np.concatenate([np.empty(0, np.uint64), *self.keys.values()])))
+
+    def remove(self, name: str) -> None:
+        self._folder.remove(f"{self.prefix}/{name}")
+
+
+class Distinct:
+    """Lets each point through once."""
+
+    def __init__(self) -> None:
+        self._seen: set[bytes] = set()
+
+    def __call__(self, samples: Samples) -> Samples:
+        rows = []
+        for row, key in enumerate(row_keys(samples.points)):
+            if (digest := hashlib.blake2b(key, digest_size=16).digest()) not in self._seen:
+                self._seen.add(digest)
+                rows.append(row)
+        return samples.take(np.array(rows, dtype=int))

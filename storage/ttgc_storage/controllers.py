@@ -1,0 +1,163 @@
+"""Controllers as Zarr groups. A saved controller holds its problem, so it needs no other file."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import shutil
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from filelock import FileLock
+from zarr.codecs import Crc32cCodec
+
+from ttgc.control.controller import Controller, law_of
+from ttgc.control.law import Law
+from ttgc.errors import InputError
+from ttgc.model.problem import Problem
+from ttgc.tt.basis import Basis
+from ttgc.tt.train import TensorTrain
+from ttgc_storage.errors import Damaged
+from ttgc_storage.folders import METADATA, LocalFolder, reporting, sync_folder
+
+FORMAT, VERSION = "ttgc-controller", 1
+CONTROLLER = "controller.zarr"
+_PREVIOUS, _NEXT = ".previous.zarr", ".next.zarr"
+
+
+def save_controller(
+    controller: Controller, run: str | os.PathLike[str], summary: Mapping[str, Any] | None = None
+) -> None:
+    """Write `run/controller.zarr`. An earlier one stays readable until the new one is complete."""
+    law, folder = law_of(controller), Path(run).expanduser()
+    record = {
+        "problem": law.problem.to_record(),
+        "train": _train_record(law.train),
+        "inner": law.inner and _train_record(law.inner),
+        "order": np.asarray(law.order, dtype=np.int64),
+        "on_lqr": bool(law.on_lqr),
+        "origin": law.origin,
+        "radius": law.radius,
+        "summary": dict(summary or {}),
+    }
+    files = _encode(record)
+    with reporting("write to", folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        with FileLock(folder / ".controller.lock"):
+            shutil.rmtree(folder / _NEXT, ignore_errors=True)
+            LocalFolder(folder).commit(_NEXT, files)
+            if (folder / CONTROLLER).exists():
+                shutil.rmtree(folder / _PREVIOUS, ignore_errors=True)
+                (folder / CONTROLLER).rename(folder / _PREVIOUS)
+            (folder / _NEXT).rename(folder / CONTROLLER)
+            sync_folder(folder)
+            shutil.rmtree(folder / _PREVIOUS, ignore_errors=True)
+
+
+def load_controller(run: str | os.PathLike[str]) -> Controller:
+    """`run` is the folder that `ttgc fit --out` or `save_controller` wrote."""
+    return load_run(run)[0]
+
+
+def load_run(run: str | os.PathLike[str]) -> tuple[Controller, dict[str, Any]]:
+    """The controller and the summary of its fit."""
+    record = _read(Path(run).expanduser())
+    try:
+        problem, inner = Problem.from_record(record["problem"]), record["inner"] and _train(record["inner"])
+        order, train = record["order"], _train(record["train"])
+        if sorted(order) != list(range(problem.dimension)) or len(train.cores) != problem.dimension:
+            raise ValueError("the train does not match the problem")
+        law = Law(problem, train, order, record["on_lqr"], record["origin"], record["radius"], inner)
+        return Controller(law), record["summary"]
+    except (KeyError, ValueError, TypeError, IndexError) as error:
+        raise InputError(f"The controller in {run} is not valid: {error}.") from None
+
+
+def _read(folder: Path) -> dict[str, Any]:
+    fault = None
+    for _ in range(3):  # a fit may be replacing the controller at this moment
+        places = [folder / CONTROLLER, folder / _PREVIOUS, *[folder] * (folder.suffix == ".zarr")]
+        if (path := next(filter(os.path.isdir, places), None)) is not None:
+            try:
+                return _decode(path)
+            except Damaged as error:
+                fault = error
+        time.sleep(0.05)
+    if fault is None:
+        raise InputError(f"There is no controller in {folder}. Make one with: ttgc fit PROBLEM --out {folder}")
+    raise InputError(f"The controller in {folder} is damaged: {fault}. Run its fit again; the store has the samples.")
+
+
+def _train_record(train: TensorTrain) -> dict[str, Any]:
+    return {
+        "bases": [[basis.lower, basis.upper, basis.size, basis.kind] for basis in train.bases],
+        "ranks": list(train.ranks),
+        "cores": np.concatenate([core.ravel() for core in train.cores]),
+    }
+
+
+def _train(record: Mapping[str, Any]) -> TensorTrain:
+    bases, ranks = [Basis(*fields) for fields in record["bases"]], record["ranks"]
+    shapes = [(left, basis.size, right) for left, basis, right in zip(ranks, bases, ranks[1:])]
+    pieces = np.split(record["cores"], np.cumsum(np.prod(shapes, axis=1))[:-1])
+    return TensorTrain(bases, [piece.reshape(shape) for piece, shape in zip(pieces, shapes)])
+
+
+def _checksum(tree: Any, arrays: Mapping[str, np.ndarray]) -> str:
+    digest = hashlib.sha256(json.dumps(tree, sort_keys=True).encode())
+    for name in sorted(arrays):
+        digest.update(f"{name} {arrays[name].shape} {arrays[name].dtype.name}".encode())
+        digest.update(arrays[name].astype(arrays[name].dtype.newbyteorder("<")).tobytes())
+    return digest.hexdigest()
+
+
+def _encode(record: Mapping[str, Any]) -> dict[str, bytes]:
+    """Arrays become Zarr arrays, named by their path in the record. The rest becomes attributes."""
+    arrays: dict[str, np.ndarray] = {}
+
+    def without_arrays(branch: Mapping[str, Any], path: str) -> dict[str, Any]:
+        arrays.update({path + key: item for key, item in branch.items() if isinstance(item, np.ndarray)})
+        return {
+            key: without_arrays(item, f"{path}{key}.") if isinstance(item, Mapping) else item
+            for key, item in branch.items()
+            if not isinstance(item, np.ndarray)
+        }
+
+    tree, files = json.loads(json.dumps(without_arrays(record, ""))), dict[str, Any]()
+    label = {"format": FORMAT, "version": VERSION, "arrays": sorted(arrays), "checksum": _checksum(tree, arrays)}
+    group = zarr.create_group(files, attributes=label | {"record": tree})
+    for name, array in arrays.items():
+        chunks = tuple(max(1, size) for size in array.shape)
+        group.create_array(name, data=array, chunks=chunks, compressors=Crc32cCodec(), config={"write_empty_chunks": True})
+    return {key: data.to_bytes() for key, data in files.items()}
+
+
+def _decode(path: Path) -> dict[str, Any]:
+    try:
+        label = json.loads((path / METADATA).read_bytes())["attributes"]
+        if label["format"] != FORMAT:
+            raise InputError(f"{path} is not a controller.")
+        if label["version"] != VERSION:
+            raise InputError(f"{path} has format version {label['version']}; this ttgc reads {VERSION}. Upgrade ttgc.")
+        group = zarr.open_group(path, mode="r")
+        arrays = {name: np.asarray(group[name]) for name in label["arrays"]}
+        record: dict[str, Any] = label["record"]
+        sound = _checksum(record, arrays) == label["checksum"]
+    except InputError:
+        raise
+    except Exception as error:  # Zarr's errors for bad metadata and bad chunks have no common base
+        raise Damaged(f"part of it cannot be read ({type(error).__name__})") from error
+    if not sound:
+        raise Damaged("it fails its checksum")
+    for name, array in arrays.items():
+        *branches, leaf = name.split(".")
+        branch = record
+        for key in branches:
+            branch = branch[key]
+        branch[leaf] = array
+    return record

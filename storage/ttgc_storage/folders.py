@@ -1,0 +1,144 @@
+"""Where a store's bytes live: a local folder or a bucket. Both make a group of files appear all at once."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import time
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Protocol
+
+from ttgc.errors import InputError
+from ttgc_storage.errors import StoreError
+
+METADATA = "zarr.json"
+TEMPORARY = ".tmp-"
+ABANDONED_AFTER = 3600.0  # seconds; a younger unfinished write may belong to a live writer
+
+
+class Folder(Protocol):
+    """Keys are paths with slashes. A node is a prefix that holds `zarr.json` and its data."""
+
+    def children(self, prefix: str) -> list[str]:
+        """The names of the sub-folders, in order."""
+
+    def nodes(self, prefix: str) -> list[str]:
+        """The names of the committed nodes, in order."""
+
+    def has_node(self, prefix: str) -> bool: ...
+
+    def read(self, key: str) -> bytes | None: ...
+
+    def write(self, key: str, data: bytes) -> None: ...
+
+    def commit(self, prefix: str, files: Mapping[str, bytes]) -> None:
+        """Make a new node, whole or not at all."""
+
+    def remove(self, prefix: str) -> None: ...
+
+    def tidy(self, prefix: str) -> None:
+        """Delete what writers left unfinished long ago."""
+
+
+def open_folder(location: str) -> Folder:
+    if location.startswith("s3://"):
+        from ttgc_storage.bucket import Bucket
+
+        return Bucket(location)
+    if "://" in location and not location.startswith("file://"):
+        raise InputError(f"{location}: a store is a folder or an s3:// URL.")
+    return LocalFolder(Path(location.removeprefix("file://")).expanduser())
+
+
+@contextmanager
+def reporting(action: str, place: object) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StoreError(f"Cannot {action} {place}: {error.strerror or error}. What it held is intact.") from error
+
+
+def temporary_beside(path: Path) -> Path:
+    return path.with_name(TEMPORARY + uuid.uuid4().hex)
+
+
+def write_file(path: Path, data: bytes) -> None:
+    """Replace the file in one step, and only once the new bytes are on the disk."""
+    temporary = temporary_beside(path)
+    try:
+        _write_synced(temporary, data)
+        temporary.replace(path)
+        sync_folder(path.parent)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _write_synced(path: Path, data: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("wb") as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def sync_folder(path: Path) -> None:
+    with suppress(OSError):  # some file systems cannot sync a folder
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+class LocalFolder:
+    """Commits by writing under a temporary name, syncing and renaming."""
+
+    def __init__(self, root: Path) -> None:
+        self.root = root.absolute()
+
+    def children(self, prefix: str) -> list[str]:
+        with reporting("read", self.root), suppress(FileNotFoundError), os.scandir(self.root / prefix) as entries:
+            return sorted(entry.name for entry in entries if entry.is_dir() and not entry.name.startswith("."))
+        return []
+
+    nodes = children
+
+    def has_node(self, prefix: str) -> bool:
+        return (self.root / prefix).is_dir()
+
+    def read(self, key: str) -> bytes | None:
+        with reporting("read", self.root), suppress(FileNotFoundError, IsADirectoryError):
+            return (self.root / key).read_bytes()
+        return None
+
+    def write(self, key: str, data: bytes) -> None:
+        with reporting("write to", self.root):
+            write_file(self.root / key, data)
+
+    def commit(self, prefix: str, files: Mapping[str, bytes]) -> None:
+        path = self.root / prefix
+        temporary = temporary_beside(path)
+        try:
+            with reporting("write to", self.root):
+                for key, data in files.items():
+                    _write_synced(temporary / key, data)
+                for folder in {(temporary / key).parent for key in files}:
+                    sync_folder(folder)
+                temporary.rename(path)
+                sync_folder(path.parent)
+        except BaseException:
+            shutil.rmtree(temporary, ignore_errors=True)
+            raise
+
+    def remove(self, prefix: str) -> None:
+        with reporting("write to", self.root), suppress(FileNotFoundError):
+            shutil.rmtree((self.root / prefix).rename(temporary_beside(self.root / prefix)), ignore_errors=True)
+
+    def tidy(self, prefix: str) -> None:
+        for path in (self.root / prefix).glob(TEMPORARY + "*"):
+            with suppress(OSError):
+                if path.stat().st_mtime < time.time() - ABANDONED_AFTER:
+                    self.remove(f"{prefix}/{path.name}") if path.is_dir() else path.unlink()

@@ -1,0 +1,117 @@
+"""Inspect, verify, compact and merge stores. All of it is safe beside running fits."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from ttgc.sampling import Samples
+from ttgc_storage import segments
+from ttgc_storage.collection import Collection, Distinct
+from ttgc_storage.folders import METADATA
+from ttgc_storage.store import FORMAT, Store
+
+
+def summarise(store: Store) -> list[dict[str, Any]]:
+    """One entry per fingerprint, from the metadata alone."""
+    entries = []
+    for fingerprint in store.fingerprints():
+        collection, label = store.collection(fingerprint), store.attributes(fingerprint) or {}
+        count, rows = collection.count(), sum(map(len, collection.keys.values()))
+        entries.append(
+            {"fingerprint": fingerprint}
+            | {key: label.get(key) for key in ("problem", "parameters", "sampler")}
+            | {"dimension": collection.dimension, "samples": count, "segments": len(collection.keys)}
+            | {"bytes": 8 * rows * (2 * collection.dimension + 1)}
+        )
+    return entries
+
+
+def verify(store: Store) -> tuple[int, dict[str, str]]:
+    """Read everything. Returns the number of sound samples, and what is wrong with each damaged part."""
+    count, damage = 0, {}
+    if (store.attributes("") or {}).get("format") != FORMAT:
+        damage[METADATA] = "the label of the store is missing or unreadable"
+    for fingerprint in store.fingerprints():
+        collection = Collection(store.folder, fingerprint, store.location)
+        collection.warns = False
+        count += sum(len(part.values) for part in collection.scan())
+        damage |= {f"{collection.prefix}/{name}": fault for name, fault in collection.damage.items()}
+        for group in (fingerprint, collection.prefix):
+            if collection.keys and store.attributes(group) is None:
+                damage[f"{group}/{METADATA}"] = "the label is missing or unreadable"
+    return count, damage
+
+
+def compact(store: Store, *, drop_damaged: bool = False) -> tuple[int, int]:
+    """Join small segments and drop duplicates. Returns the number of segments before and after.
+
+    A segment is removed only after all its rows are in segments that this call wrote. So every removal rests on
+    younger segments, and neither a kill nor a second compaction can lose a row.
+    """
+    before = after = 0
+    for fingerprint in store.fingerprints():
+        collection = store.collection(fingerprint)
+        collection.refresh()
+        before += len(collection.keys)
+        if drop_damaged:
+            store.describe(fingerprint, {})
+            for name in list(collection.keys):
+                collection.read(name)
+            for name in collection.damage:
+                collection.remove(name)
+        _rewrite(collection, _untidy(collection))
+        store.folder.tidy(collection.prefix)
+        collection.refresh()
+        after += len(collection.keys)
+    return before, after
+
+
+def _untidy(collection: Collection) -> list[str]:
+    """The segments that are small or hold a duplicate, unless that is a single small one."""
+    keys, counts = np.unique(np.concatenate([np.empty(0, np.uint64), *collection.keys.values()]), return_counts=True)
+    full = segments.most_rows(collection.dimension) // 2
+    names = [name for name, own in collection.keys.items() if len(own) < full or counts[keys.searchsorted(own)].max() > 1]
+    return names if len(names) > 1 or (counts > 1).any() else []
+
+
+def _rewrite(collection: Collection, names: Iterable[str]) -> None:
+    distinct, sources = Distinct(), []
+
+    def parts() -> Iterator[Samples]:
+        for name in names:
+            if (samples := collection.read(name)) is not None:
+                sources.append(name)
+                yield distinct(samples)
+
+    for block in _blocks(parts()):
+        collection.add(block)
+    for name in sources:
+        collection.remove(name)
+
+
+def _blocks(parts: Iterable[Samples]) -> Iterator[Samples]:
+    """The same rows, in blocks of a full segment each and one for the rest."""
+    waiting, count = list[Samples](), 0
+    for part in parts:
+        waiting.append(part)
+        count += len(part.values)
+        if count >= (full := segments.most_rows(part.points.shape[1])):
+            joined, whole = Samples.join(waiting), count - count % full
+            yield joined.take(slice(whole))
+            waiting, count = [joined.take(slice(whole, None))], count - whole
+    if count:
+        yield Samples.join(waiting)
+
+
+def merge(target: Store, source: Store) -> int:
+    """Copy the samples that `target` lacks, and return their number."""
+    added = 0
+    for fingerprint in source.fingerprints():
+        target.describe(fingerprint, source.attributes(fingerprint) or {})
+        into = target.collection(fingerprint)
+        for block in _blocks(source.collection(fingerprint).scan()):
+            new = block.take(~into.lookup(block.points)[0])
+            into.add(new)
+            added += len(new.values)
+    return added

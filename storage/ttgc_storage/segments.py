@@ -1,0 +1,101 @@
+"""A segment: one immutable Zarr array of rows [point | value | gradient], in one checksummed chunk.
+
+Its attributes hold a 64-bit key per row, so that a reader can index a store without reading the samples.
+"""
+
+from __future__ import annotations
+
+import base64
+import hashlib
+import json
+import time
+import uuid
+from typing import Any
+
+import google_crc32c
+import numpy as np
+from numpy.typing import NDArray
+
+from ttgc.arrays import Array
+from ttgc.sampling import Samples
+from ttgc_storage.errors import Damaged
+from ttgc_storage.folders import METADATA
+
+CHUNK = "c.0.0"
+Keys = NDArray[np.uint64]
+_MOST_BYTES = 8 * 2**20
+
+
+def point_keys(points: Array) -> Keys:
+    """The sum over the coordinates of SplitMix64's mixing of their bits and their place. Part of the format."""
+    z = np.ascontiguousarray(points + 0.0).view(np.uint64)
+    z += np.arange(1, points.shape[1] + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        z ^= z >> np.uint64(shift)
+        z *= np.uint64(factor)
+    return np.asarray((z ^ (z >> np.uint64(31))).sum(axis=1, dtype=np.uint64))
+
+
+def most_rows(dimension: int) -> int:
+    return max(1, _MOST_BYTES // (8 * (2 * dimension + 1)))
+
+
+def new_name() -> str:
+    """Names sort by age."""
+    return f"{time.time_ns():016x}-{uuid.uuid4().hex[:16]}"
+
+
+def encode(samples: Samples, fingerprint: str) -> dict[str, bytes]:
+    """The segment's files."""
+    import zarr  # a run that finds every point in the store is spared this import
+    from zarr.codecs import Crc32cCodec
+
+    rows, files = np.column_stack(samples), dict[str, Any]()
+    array = zarr.create_array(
+        files,
+        shape=rows.shape,
+        chunks=rows.shape,
+        dtype="<f8",
+        fill_value=np.nan,
+        compressors=Crc32cCodec(),
+        chunk_key_encoding={"name": "default", "separator": "."},
+        attributes={"keys": base64.b64encode(point_keys(samples.points).astype("<u8").tobytes()).decode()},
+        config={"write_empty_chunks": True},
+    )
+    array[:] = rows
+    metadata = json.loads(files[METADATA].to_bytes())
+    metadata["attributes"]["checksum"] = _checksum(metadata, fingerprint)
+    return {CHUNK: files[CHUNK].to_bytes(), METADATA: json.dumps(metadata).encode()}
+
+
+def _checksum(metadata: Any, fingerprint: str) -> str:
+    """Covers the fingerprint too, so a segment copied to another problem's folder is refused."""
+    covered = metadata | {"attributes": metadata["attributes"]["keys"]}
+    return hashlib.sha256(json.dumps([fingerprint, covered], sort_keys=True).encode()).hexdigest()
+
+
+def decode_keys(document: bytes | None, fingerprint: str) -> tuple[Keys, int]:
+    """The keys of the rows, and the dimension."""
+    if document is None:
+        raise Damaged(f"{METADATA} is missing")
+    try:
+        metadata = json.loads(document)
+        if metadata["attributes"]["checksum"] == _checksum(metadata, fingerprint):
+            return np.frombuffer(base64.b64decode(metadata["attributes"]["keys"]), "<u8"), metadata["shape"][1] // 2
+    except (ValueError, KeyError, TypeError):
+        pass
+    raise Damaged(f"{METADATA} fails its checksum")
+
+
+def decode_rows(chunk: bytes | None, keys: Keys, dimension: int) -> Samples:
+    """Zarr itself would read a missing chunk as the fill value, so the bytes are checked here."""
+    if chunk is None:
+        raise Damaged("the chunk is missing")
+    if len(chunk) != 8 * len(keys) * (2 * dimension + 1) + 4:
+        raise Damaged("the chunk has the wrong size")
+    if google_crc32c.value(chunk) != 0x48674BC7:  # the CRC-32C of any bytes followed by their own CRC-32C
+        raise Damaged("the chunk fails its checksum")
+    rows = np.frombuffer(chunk, "<f8", count=len(chunk) // 8).reshape(len(keys), -1)
+    if point_keys(rows[:1, :dimension])[0] != keys[0]:
+        raise Damaged("the chunk belongs to another segment")
+    return Samples(rows[:, :dimension], rows[:, dimension], rows[:, dimension + 1 :])

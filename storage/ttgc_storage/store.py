@@ -1,0 +1,79 @@
+"""The sample store: a Zarr group with one collection of samples per fingerprint."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import threading
+from collections.abc import Mapping
+from typing import Any
+
+from ttgc.errors import InputError
+from ttgc_storage.collection import Collection
+from ttgc_storage.errors import StoreError
+from ttgc_storage.folders import METADATA, LocalFolder, open_folder
+
+FORMAT, VERSION = "ttgc-samples", 1
+STORE_IN_RUN = "samples.zarr"
+FINGERPRINT = re.compile(r"[0-9a-f]{32}")
+
+
+class Store:
+    """`location` is a folder or an s3:// URL; the folder of a run stands for the store inside it.
+
+    With `create` the store is made if it is absent, and must be writable.
+    """
+
+    def __init__(self, location: str | os.PathLike[str], *, create: bool = False) -> None:
+        self.location = os.fspath(location).rstrip("/") or os.fspath(location)
+        self.folder = open_folder(self.location)
+        self._collections, self._lock = dict[str, Collection](), threading.Lock()
+        try:
+            if isinstance(self.folder, LocalFolder) and os.path.isdir(self.folder.root / STORE_IN_RUN):
+                self.location += "/" + STORE_IN_RUN
+                self.folder = open_folder(self.location)
+            self._check(create)
+            if create:
+                self._write_group("", {"format": FORMAT, "version": VERSION})
+        except StoreError as error:
+            raise InputError(str(error).removesuffix(" What it held is intact.")) from None
+
+    def _check(self, create: bool) -> None:
+        attributes, names = self.attributes(""), self.folder.children("")
+        if attributes is not None and attributes.get("format") == FORMAT:
+            if attributes.get("version") != VERSION:
+                raise InputError(
+                    f"{self.location} has format version {attributes.get('version')}, and this ttgc reads "
+                    f"version {VERSION}. Upgrade ttgc."
+                )
+        elif not any(map(FINGERPRINT.fullmatch, names)):  # with samples in it, it is a store whose label is damaged
+            if names or attributes is not None:
+                raise InputError(f"{self.location} is not a sample store. For a new one, name an empty folder.")
+            if not create:
+                raise InputError(f"There is no sample store at {self.location}.")
+
+    def attributes(self, group: str) -> dict[str, Any] | None:
+        """None if the group's metadata is missing or unreadable."""
+        try:
+            return dict(json.loads(self.folder.read(f"{group}/{METADATA}".lstrip("/")) or b"")["attributes"])
+        except (ValueError, KeyError, TypeError):
+            return None
+
+    def _write_group(self, group: str, attributes: Mapping[str, Any]) -> None:
+        document = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+        self.folder.write(f"{group}/{METADATA}".lstrip("/"), json.dumps(document, indent=1).encode())
+
+    def fingerprints(self) -> list[str]:
+        return [name for name in self.folder.children("") if FINGERPRINT.fullmatch(name)]
+
+    def collection(self, fingerprint: str) -> Collection:
+        with self._lock:
+            return self._collections.setdefault(fingerprint, Collection(self.folder, fingerprint, self.location))
+
+    def describe(self, fingerprint: str, description: Mapping[str, Any]) -> None:
+        """Label a collection for people, unless it has a label. Call it before adding samples."""
+        if not self.attributes(fingerprint):
+            self._write_group(fingerprint, description)
+        if self.attributes(f"{fingerprint}/segments") is None:
+            self._write_group(f"{fingerprint}/segments", {})

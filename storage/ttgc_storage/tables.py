@@ -1,0 +1,78 @@
+"""Tables and samples as CSV and NPZ files."""
+
+import csv
+import io
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from ttgc.errors import InputError
+from ttgc.sampling import Samples
+from ttgc_storage.folders import reporting, temporary_beside
+
+
+def write_csv(file: IO[str], header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Text that a spreadsheet would take for a formula gets an apostrophe in front."""
+
+    def cell(item: Any) -> Any:
+        return "'" + item if isinstance(item, str) and item.lstrip(" ").startswith(tuple("=+-@\t\r\n")) else item
+
+    writer = csv.writer(file, lineterminator="\n")
+    writer.writerow(map(cell, header))
+    writer.writerows(map(cell, row) for row in rows)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` only if it is written to the end."""
+    with reporting("write", path):
+        if path.exists() and not path.is_file():  # a pipe or a device is written in place
+            with path.open("wb") as file:
+                yield file
+            return
+        path = path.resolve()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        temporary = temporary_beside(path)
+        try:
+            with temporary.open("wb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            temporary.replace(path)
+        finally:
+            temporary.unlink(missing_ok=True)
+
+
+def save_text(path: Path, text: str) -> None:
+    with replacing(path) as file:
+        file.write(text.encode())
+
+
+def save_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    with replacing(path) as file:
+        text = io.TextIOWrapper(file, encoding="utf-8", newline="")
+        write_csv(text, header, rows)
+        text.detach()
+
+
+def sample_columns(states: Sequence[str]) -> list[str]:
+    value = "V"
+    while value in states:
+        value += "_"
+    return [*states, value, *(f"d{value}/d{state}" for state in states)]
+
+
+def save_samples(path: Path, states: Sequence[str], parts: Iterable[Samples]) -> None:
+    if path.suffix.lower() == ".csv":
+        save_csv(path, sample_columns(states), (row for part in parts for row in np.column_stack(part).tolist()))
+    elif path.suffix.lower() == ".npz":
+        empty = np.empty((0, len(states)))
+        joined = Samples.join([Samples(empty, np.empty(0), empty), *parts])
+        with replacing(path) as file:
+            np.savez(file, states=np.array(states), points=joined.points, values=joined.values, gradients=joined.gradients)
+    else:
+        raise InputError(f"{path}: the name must end in .csv or .npz.")

@@ -1,0 +1,128 @@
+"""Solve a batch in chunks, so that finished samples can be kept while the rest is still at work."""
+
+from __future__ import annotations
+
+import ctypes
+import math
+import threading
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ttgc.arrays import Array, as_numbers
+from ttgc.errors import InputError, SampleError
+from ttgc.sampling import Sampler, Samples, describe_point, row_keys, sample_checked
+
+SOLVE_TIMEOUT = 600.0
+_CHUNK_SECONDS = 0.6  # long enough to hide the cost of a task and of a write, short enough to lose little
+
+
+class Streaming(ABC):
+    """A sampler that wraps `sampler`, and can hand over its results in parts."""
+
+    sampler: Sampler
+
+    @abstractmethod
+    def stream(self, points: Array) -> Iterator[Samples]:
+        """The samples of `points`, in parts and in any order."""
+
+    def __call__(self, points: Array) -> tuple[Array, Array]:
+        given = as_numbers(points, "points")
+        if given.ndim != 2:
+            raise InputError(f"points must have shape (N, d), not {given.shape}.")
+        samples = Samples.join([Samples(given[:0], np.empty(0), given[:0]), *self.stream(given)])
+        place = {key: row for row, key in enumerate(row_keys(samples.points))}
+        return samples.take(np.array([place[key] for key in row_keys(given)], dtype=int))[1:]
+
+    def __getattr__(self, name: str) -> Any:
+        """Where a sample is solved does not change it, so a store sees the wrapped sampler's identity."""
+        if name in ("fingerprint", "settings"):
+            return getattr(self.sampler, name)
+        raise AttributeError(name)
+
+
+class Pace:
+    """Sizes chunks from the measured time of a solve."""
+
+    def __init__(self) -> None:
+        self.seconds: float | None = None
+        self._largest = 0
+
+    def record(self, count: int, seconds: float) -> None:
+        latest = max(seconds / count, 1e-7)
+        # A first solve includes set-up, so a much shorter time replaces the estimate at once.
+        self.seconds = latest if self.seconds is None or latest < self.seconds / 2 else (self.seconds + latest) / 2
+        self._largest = max(self._largest, count)
+
+    def size(self, count: int, slots: int) -> int:
+        """For a batch of `count` points: equal chunks, the same number of them for every slot."""
+        if self.seconds is None:
+            return 1
+        if count * self.seconds < 0.004:  # less than the cost of one more task
+            slots = 1
+        waves = math.ceil(count * self.seconds / slots / _CHUNK_SECONDS)
+        return min(math.ceil(count / (waves * slots)), 16 * self._largest)
+
+
+def sample_within(sampler: Sampler, points: Array, seconds: float) -> Samples | None:
+    """None if the sampler takes longer. Its thread is then told to stop, which it does on its next line of Python."""
+    outcome: list[Samples | BaseException] = []
+
+    def work() -> None:
+        try:
+            outcome.append(sample_checked(sampler, points))
+        except BaseException as error:
+            outcome.append(error)
+
+    thread = threading.Thread(target=work, daemon=True)
+    thread.start()
+    try:
+        thread.join(min(seconds, threading.TIMEOUT_MAX))
+        finished = outcome[:]
+    finally:
+        if not outcome:
+            ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread.ident or 0), ctypes.py_object(SystemExit))
+    if not finished:
+        return None
+    if isinstance(finished[0], BaseException):
+        raise finished[0]
+    return finished[0]
+
+
+def problem_of(sampler: Any) -> Any:
+    """The problem that a sampler, or the one that it wraps, belongs to; None for a plain function."""
+    return problem_of(sampler.sampler) if hasattr(sampler, "sampler") else getattr(sampler, "problem", None)
+
+
+def describe_for(sampler: Sampler, point: Array) -> str:
+    return describe_point(point, getattr(problem_of(sampler), "states", None))
+
+
+def timed_out(sampler: Sampler, point: Array, seconds: float) -> SampleError:
+    where = describe_for(sampler, point)
+    return SampleError(f"The solve at {where} did not end within {seconds:g} s. Shrink [domain] or raise --solve-timeout.")
+
+
+class InProcess(Streaming):
+    """Streams the samples of a sampler that runs in this process."""
+
+    def __init__(self, sampler: Sampler, timeout: float = SOLVE_TIMEOUT) -> None:
+        self.sampler, self._timeout, self._pace = sampler, timeout, Pace()
+
+    def stream(self, points: Array) -> Iterator[Samples]:
+        start = suspect_until = 0
+        while start < len(points):
+            size = 1 if start < suspect_until else self._pace.size(len(points), 1)
+            chunk, began = points[start : start + size], time.perf_counter()
+            samples = sample_within(self.sampler, chunk, self._timeout)
+            if samples is not None:
+                self._pace.record(len(chunk), time.perf_counter() - began)
+                start += size
+                yield samples
+            elif start < suspect_until:
+                raise timed_out(self.sampler, chunk[0], self._timeout)
+            else:
+                suspect_until = start + size
