@@ -8,12 +8,15 @@ import threading
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from ttgc.arrays import Array, as_numbers
 from ttgc.errors import InputError, SampleError
+from ttgc.model.problem import Problem
+from ttgc.samplers.base import ProblemSampler
 from ttgc.sampling import Sampler, Samples, describe_point, row_keys, sample_checked
 
 SOLVE_TIMEOUT = 600.0
@@ -92,9 +95,20 @@ def sample_within(sampler: Sampler, points: Array, seconds: float) -> Samples | 
     return finished[0]
 
 
-def problem_of(sampler: Any) -> Any:
-    """The problem that a sampler, or the one that it wraps, belongs to; None for a plain function."""
-    return problem_of(sampler.sampler) if hasattr(sampler, "sampler") else getattr(sampler, "problem", None)
+def _innermost(sampler: Any) -> Any:
+    return _innermost(sampler.sampler) if hasattr(sampler, "sampler") else sampler
+
+
+def problem_of(sampler: Sampler) -> Problem | None:
+    """The problem that a sampler, or the one that it wraps, belongs to; None for a function of the user's."""
+    return inner.problem if isinstance(inner := _innermost(sampler), ProblemSampler) else None
+
+
+def warm_up(sampler: Sampler) -> None:
+    """Let a sampler of ours compile and prepare, so that this does not count as the time of a solve."""
+    if (problem := problem_of(sampler)) is not None:
+        with suppress(SampleError):
+            _innermost(sampler)(problem.equilibrium + 1e-3 * (problem.upper - problem.lower))
 
 
 def describe_for(sampler: Sampler, point: Array) -> str:
@@ -103,7 +117,9 @@ def describe_for(sampler: Sampler, point: Array) -> str:
 
 def timed_out(sampler: Sampler, point: Array, seconds: float) -> SampleError:
     where = describe_for(sampler, point)
-    return SampleError(f"The solve at {where} did not end within {seconds:g} s. Shrink [domain] or raise --solve-timeout.")
+    return SampleError(
+        f"The solve at {where} did not end within {seconds:g} s. Shrink the box or raise --solve-timeout."
+    )
 
 
 class InProcess(Streaming):
@@ -114,6 +130,8 @@ class InProcess(Streaming):
 
     def stream(self, points: Array) -> Iterator[Samples]:
         start = suspect_until = 0
+        if self._pace.seconds is None:
+            warm_up(self.sampler)
         while start < len(points):
             size = 1 if start < suspect_until else self._pace.size(len(points), 1)
             chunk, began = points[start : start + size], time.perf_counter()

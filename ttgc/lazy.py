@@ -6,8 +6,10 @@ from importlib import import_module
 from typing import Any
 
 
-def lazy_exports(package: str, homes: Mapping[str, Sequence[str]]) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
-    """The package's `__getattr__` and `__dir__`. `homes` lists each module's names; with none, it is itself exported."""
+def lazy_exports(
+    package: str, homes: Mapping[str, Sequence[str]]
+) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
+    """The package's `__getattr__` and `__dir__`. `homes` lists each module's names; none exports the module."""
     modules = {name: module for module, names in homes.items() for name in names or [module]}
 
     def get(name: str) -> Any:

@@ -7,10 +7,14 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
+
 from ttgc.arrays import Array
 from ttgc.batching import InProcess, Streaming, problem_of
 from ttgc.errors import InputError, SampleError
 from ttgc.sampling import Sampler, Samples, row_keys
+from ttgc_storage.collection import Distinct
+from ttgc_storage.segments import point_keys
 from ttgc_storage.store import Store
 
 Location = str | os.PathLike[str]
@@ -68,6 +72,13 @@ class CachedSampler(Streaming):
             if error.solved is not None:
                 self._keep(error.solved)
             raise SampleError(f"{error} {self._collections[0].count():,} samples were kept in the store.") from None
+
+    def everything(self, dimension: int) -> Samples:
+        """Every sample that the stores hold for this sampler, in an order that compaction does not change."""
+        distinct, empty = Distinct(), np.empty((0, dimension))
+        parts = (distinct(part) for collection in self._collections for part in collection.scan())
+        samples = Samples.join([Samples(empty, np.empty(0), empty), *parts])
+        return samples.take(point_keys(samples.points).argsort())
 
     def _keep(self, samples: Samples) -> None:
         if self._description is not None:

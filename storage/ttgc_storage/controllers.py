@@ -133,7 +133,9 @@ def _encode(record: Mapping[str, Any]) -> dict[str, bytes]:
     group = zarr.create_group(files, attributes=label | {"record": tree})
     for name, array in arrays.items():
         chunks = tuple(max(1, size) for size in array.shape)
-        group.create_array(name, data=array, chunks=chunks, compressors=Crc32cCodec(), config={"write_empty_chunks": True})
+        group.create_array(
+            name, data=array, chunks=chunks, compressors=Crc32cCodec(), config={"write_empty_chunks": True}
+        )
     return {key: data.to_bytes() for key, data in files.items()}
 
 

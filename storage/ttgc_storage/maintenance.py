@@ -71,7 +71,9 @@ def _untidy(collection: Collection) -> list[str]:
     """The segments that are small or hold a duplicate, unless that is a single small one."""
     keys, counts = np.unique(np.concatenate([np.empty(0, np.uint64), *collection.keys.values()]), return_counts=True)
     full = segments.most_rows(collection.dimension) // 2
-    names = [name for name, own in collection.keys.items() if len(own) < full or counts[keys.searchsorted(own)].max() > 1]
+    names = [
+        name for name, own in collection.keys.items() if len(own) < full or counts[keys.searchsorted(own)].max() > 1
+    ]
     return names if len(names) > 1 or (counts > 1).any() else []
 
 

@@ -59,10 +59,12 @@ def save_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -
         text.detach()
 
 
+def unused_name(name: str, taken: Sequence[str]) -> str:
+    return unused_name(name + "_", taken) if name in taken else name
+
+
 def sample_columns(states: Sequence[str]) -> list[str]:
-    value = "V"
-    while value in states:
-        value += "_"
+    value = unused_name("V", states)
     return [*states, value, *(f"d{value}/d{state}" for state in states)]
 
 
@@ -73,6 +75,8 @@ def save_samples(path: Path, states: Sequence[str], parts: Iterable[Samples]) ->
         empty = np.empty((0, len(states)))
         joined = Samples.join([Samples(empty, np.empty(0), empty), *parts])
         with replacing(path) as file:
-            np.savez(file, states=np.array(states), points=joined.points, values=joined.values, gradients=joined.gradients)
+            np.savez(
+                file, states=np.array(states), points=joined.points, values=joined.values, gradients=joined.gradients
+            )
     else:
         raise InputError(f"{path}: the name must end in .csv or .npz.")

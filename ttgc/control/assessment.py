@@ -41,7 +41,9 @@ def relative_error(approximate: Array, exact: Array) -> float:
 def hjb_residual(problem: Problem, states: Array, gradients: Array) -> float:
     """The L2 size of the Hamiltonian relative to the running cost. It is zero for the optimal value function."""
     controls = problem.saturation.apply(problem.steer(states, gradients))
-    return relative_error(-(gradients * problem.rates(states, controls)).sum(axis=1), problem.running_cost(states, controls))
+    return relative_error(
+        -(gradients * problem.rates(states, controls)).sum(axis=1), problem.running_cost(states, controls)
+    )
 
 
 def random_starts(problem: Problem, count: int) -> Array:
@@ -74,7 +76,9 @@ def run_trials(problem: Problem, feedback: Feedback, starts: Array) -> Trials:
     reach = 0.01 * (problem.upper - problem.lower)
 
     def settled(run: Simulation | None) -> bool:
-        return run is not None and not run.diverged and bool((np.abs(run.states[-1] - problem.equilibrium) <= reach).all())
+        return (
+            run is not None and not run.diverged and bool((np.abs(run.states[-1] - problem.equilibrium) <= reach).all())
+        )
 
     for start in starts:
         try:

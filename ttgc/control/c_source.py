@@ -40,7 +40,8 @@ def c_source(law: Law, *, prefix: str = "ttgc", single: bool = False) -> CSource
     cores = meta[meta[runtime.OUTER_ROWS] :]
     values = sizes | {
         "prefix": prefix, "real": "float" if single else "double", "f": "f" * single, "d": d, "m": m,
-        "name": _comment(problem.name), "states": map(_comment, problem.states), "controls": map(_comment, problem.controls),
+        "name": _comment(problem.name), "states": map(_comment, problem.states),
+        "controls": map(_comment, problem.controls),
         "cores": ", ".join(map(str, cores)),
         "data": _literals(data, single),
         "box": _literals(np.column_stack([problem.lower, problem.upper]).ravel(), single),
@@ -77,7 +78,7 @@ def _steering(tape: Tape, single: bool) -> str:
     lines = []
     for op, target, a, b in tape.code.tolist():
         if op == OUTPUT:
-            lines.append("s[{}] += w[{}] * y[{}];".format(target // tape.shape[1], a, target % tape.shape[1]))
+            lines.append(f"s[{target // tape.shape[1]}] += w[{a}] * y[{target % tape.shape[1]}];")
         elif op == INPUT:
             lines.append(f"w[{target}] = x[{a}];")
         elif op == CONST:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -14,13 +13,10 @@ from ttgc.control.law import Law
 from ttgc.control.runtime import aligned, control_many, control_one, pack
 from ttgc.errors import InputError
 from ttgc.model.problem import Problem
+from ttgc.threads import usable_cores
 
 _FLOAT = np.dtype(np.float64)
 _THREAD_WORK = 3_000_000  # numbers read; less than this is not worth starting a thread for
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Controller:

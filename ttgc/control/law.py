@@ -39,7 +39,10 @@ class Law:
         """The box, from the equilibrium, in which the polynomials are used. High degrees may leave it less far."""
         nodes = np.array(self.train.nodes)[np.argsort(self.order)]
         margin = np.minimum(0.15, np.cosh(7 / nodes) - 1) * (self.problem.upper - self.problem.lower) / 2
-        return self.problem.lower - margin - self.problem.equilibrium, self.problem.upper + margin - self.problem.equilibrium
+        return (
+            self.problem.lower - margin - self.problem.equilibrium,
+            self.problem.upper + margin - self.problem.equilibrium,
+        )
 
     @cached_property
     def defect(self) -> tuple[Array, Array]:

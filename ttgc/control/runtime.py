@@ -13,7 +13,9 @@ from ttgc.tt.lanes import fused, load, repeat, store
 
 # Places in `meta`. The maps take [gradient | z], or [1 | z] for the correction, to the unsaturated control if B is
 # constant, and to the full gradient if not. The two trains' rows follow the header; a first row of 0 means no train.
-STATES, CONTROLS, MAPPED, WIDTH, OUTER_ROWS, INNER_ROWS, OUTER_MAP, INNER_MAP, CORRECTION, CONSTANTS, REGISTERS = range(11)
+STATES, CONTROLS, MAPPED, WIDTH, OUTER_ROWS, INNER_ROWS, OUTER_MAP, INNER_MAP, CORRECTION, CONSTANTS, REGISTERS = range(
+    11
+)
 _HEADER = 11
 # Places in `data`: two radii, then four numbers per state, then four per control.
 FADE, INNER_RADIUS, PER_STATE = 0, 1, 4

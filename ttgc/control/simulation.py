@@ -48,7 +48,7 @@ def simulate(
         raise InputError(f"the controller must return {len(problem.controls)} controls.")
 
     def control(x: Array) -> Array:
-        return np.clip(np.ravel(controller(x)), -problem.bounds, problem.bounds)
+        return np.asarray(np.clip(np.ravel(controller(x)), -problem.bounds, problem.bounds))
 
     half = (problem.upper - problem.lower) / 2
     limit = _ESCAPE * half * max(1, np.abs((start - problem.equilibrium) / half).max())
@@ -62,7 +62,9 @@ def simulate(
 
     floor = np.append(1e-13 * half + 1e-12 * np.abs(problem.equilibrium), 1e-13 * (half**2 @ np.diag(problem.lqr) or 1))
     with np.errstate(all="ignore"):
-        moments, path, cost = _integrate(field, np.append(start - problem.equilibrium, 0), t_final, floor, limit, wanted)
+        moments, path, cost = _integrate(
+            field, np.append(start - problem.equilibrium, 0), t_final, floor, limit, wanted
+        )
     states = path[:, :d] + problem.equilibrium
     left_box = bool(((states < problem.lower - 1e-9 * half) | (states > problem.upper + 1e-9 * half)).any())
     return Simulation(moments, states, np.array([control(x) for x in states]), cost, left_box, bool(np.isinf(cost)))

@@ -15,9 +15,9 @@ from ttgc.control.assessment import lqr_sampler, settling_time
 from ttgc.control.controller import Controller
 from ttgc.control.law import Law, Origin
 from ttgc.control.ordering import choose_order
-from ttgc.control.simulation import simulate
+from ttgc.control.simulation import Feedback, simulate
 from ttgc.errors import InputError, located
-from ttgc.fit.approximate import hold_out, one_thread
+from ttgc.fit.approximate import hold_out
 from ttgc.fit.methods import run_search
 from ttgc.fit.options import FitOptions
 from ttgc.fit.search import Fit, Monitor, Outcome, Search
@@ -28,6 +28,7 @@ from ttgc.samplers.noise import NoisySampler
 from ttgc.samplers.pontryagin import PMPSampler
 from ttgc.samplers.sdre import SDRESampler
 from ttgc.sampling import Sampler, Samples
+from ttgc.threads import one_thread
 
 BuiltSampler = SDRESampler | PMPSampler | NoisySampler
 
@@ -82,10 +83,14 @@ def synthesize(problem: Problem, *, sampler: str | Sampler | None = None, **opti
     if not isinstance(problem, Problem):
         raise InputError(f"expected a ttgc.Problem, not {type(problem).__name__}.")
     settings = SynthesisOptions.for_problem(problem, options | {"sampler": None if callable(sampler) else sampler})
-    return run_synthesis(problem, sampler if callable(sampler) else settings.build_sampler(problem), settings, Monitor())
+    return run_synthesis(
+        problem, sampler if callable(sampler) else settings.build_sampler(problem), settings, Monitor()
+    )
 
 
-def run_synthesis(problem: Problem, source: Sampler | Samples, options: SynthesisOptions, monitor: Monitor) -> Synthesis:
+def run_synthesis(
+    problem: Problem, source: Sampler | Samples, options: SynthesisOptions, monitor: Monitor
+) -> Synthesis:
     """`source` is a sampler, or samples to fit with no solver."""
     lower, upper = problem.lower, problem.upper
     with one_thread():
@@ -95,7 +100,7 @@ def run_synthesis(problem: Problem, source: Sampler | Samples, options: Synthesi
         if isinstance(source, Samples):
             if options.origin == "tt-box":
                 raise InputError("origin 'tt-box' needs new samples, so it cannot be fitted from a store alone.")
-            inside = source.take(((source.points >= lower) & (source.points <= upper)).all(axis=1))
+            inside = source.take(np.flatnonzero(((source.points >= lower) & (source.points <= upper)).all(axis=1)))
             held_out = choose_held_out(inside, lower, upper, options.seed)
             ledger, method = Ledger.of(inside), fit_stored
         else:
@@ -104,7 +109,9 @@ def run_synthesis(problem: Problem, source: Sampler | Samples, options: Synthesi
         quadratic = lqr_sampler(problem)
         lqr_misfit = quadratic(held_out.points)[1] - held_out.gradients
         # Without its quadratic part V has no dense Hessian to carry. That pays unless LQR is a poor first guess.
-        helps = options.method != "cross" and norm(lqr_misfit * (upper - lower)) < 0.9 * norm(held_out.gradients * (upper - lower))
+        helps = options.method != "cross" and norm(lqr_misfit * (upper - lower)) < 0.9 * norm(
+            held_out.gradients * (upper - lower)
+        )
         on_lqr = helps if options.subtract_lqr == "auto" else options.subtract_lqr == "yes"
         target = Target(ledger, lower, upper, held_out, order, quadratic if on_lqr else None, problem.steer)
         fit = method(Search(target, options, monitor))
@@ -116,7 +123,17 @@ def run_synthesis(problem: Problem, source: Sampler | Samples, options: Synthesi
         errors = _errors(law, target)
     reason = "origin" if fit.converged and max(errors) > options.tol else fit.stop_reason
     lqr_error = target.score_misfit(lqr_misfit).errors[1]
-    return Synthesis(len(ledger), max(errors), reason, fit.gradient_weight, fit.history, Controller(law), errors[0], errors[1], lqr_error)
+    return Synthesis(
+        len(ledger),
+        max(errors),
+        reason,
+        fit.gradient_weight,
+        fit.history,
+        Controller(law),
+        errors[0],
+        errors[1],
+        lqr_error,
+    )
 
 
 def _errors(law: Law, target: Target) -> tuple[float, ...]:
@@ -134,11 +151,17 @@ def _corrected(law: Law, target: Target, fit: Fit, tol: float) -> Law:
     return candidate
 
 
+def inner_radius(problem: Problem, feedback: Feedback) -> float:
+    """The inner of the Two Boxes reaches twice as far as the run from the equilibrium strays. In half-widths."""
+    run = simulate(problem, feedback, problem.equilibrium, settling_time(problem))
+    return float(
+        np.clip(4 * np.abs((run.states - problem.equilibrium) / (problem.upper - problem.lower)).max(), 1e-6, 1)
+    )
+
+
 def _two_boxes(law: Law, target: Target, options: SynthesisOptions, monitor: Monitor) -> Law:
-    """The inner box is twice as wide as the run that starts at the equilibrium strays."""
     problem, half = law.problem, target.half_widths
-    run = simulate(problem, Controller(law), problem.equilibrium, settling_time(problem))
-    radius = float(np.clip(2 * np.abs((run.states - problem.equilibrium) / half).max(), 1e-6, 1))
+    radius = inner_radius(problem, Controller(law))
     if options.origin == "lqr-box" or target.ledger.left < 16:
         return replace(law, origin="lqr-box", radius=radius)
     lower: Array = problem.equilibrium - radius * half

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 
 from ttgc.arrays import Array, as_numbers
 from ttgc.errors import InputError
@@ -13,6 +12,7 @@ from ttgc.fit.options import FitOptions
 from ttgc.fit.search import Fit, Monitor, Search
 from ttgc.fit.target import HELD_OUT, Ledger, Target, held_out_points
 from ttgc.sampling import Sampler, Samples
+from ttgc.threads import one_thread
 
 
 def approximate(sampler: Sampler, lower: ArrayLike, upper: ArrayLike, **options: Any) -> Fit:
@@ -28,15 +28,13 @@ def approximate(sampler: Sampler, lower: ArrayLike, upper: ArrayLike, **options:
         raise InputError("the sampler must be a function from points (N, d) to (values, gradients).")
     low, high = _box(lower, upper)
     settings.node_counts(len(low))
+    return run_approximation(sampler, low, high, settings, Monitor())
+
+
+def run_approximation(sampler: Sampler, lower: Array, upper: Array, options: FitOptions, monitor: Monitor) -> Fit:
     with one_thread():
-        ledger = Ledger(sampler, settings.max_samples)
-        target = Target(ledger, low, high, hold_out(ledger, low, high))
-        return run_search(Search(target, settings, Monitor()))
-
-
-def one_thread() -> Any:
-    """The matrices are small, so one BLAS thread is fastest. It also keeps a fit independent of the core count."""
-    return threadpool_limits(1, user_api="blas")
+        ledger = Ledger(sampler, options.max_samples)
+        return run_search(Search(Target(ledger, lower, upper, hold_out(ledger, lower, upper)), options, monitor))
 
 
 def hold_out(ledger: Ledger, lower: Array, upper: Array) -> Samples:

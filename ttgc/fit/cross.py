@@ -35,12 +35,14 @@ def random_cores(nodes: Sequence[int], rank: int, *seed: int) -> list[Array]:
 class Cross:
     """The state of the algorithm between sweeps. With `max_rank` None the ranks of `start` stay fixed."""
 
-    def __init__(self, target: Target, start: Sequence[Array], penalties: Array, max_rank: int | None, seed: int) -> None:
+    def __init__(
+        self, target: Target, start: Sequence[Array], penalties: Array, max_rank: int | None, seed: int
+    ) -> None:
         self._target, self._penalties, self._max_rank = target, penalties, max_rank
         self._nodes, self._flipped = [core.shape[1] for core in start], True
         # The first point sets come from a pass over the reversed start, which takes no samples.
         self._bonds = [_Bond(Frame.empty(), Frame.empty(), Frame.empty())] * (len(start) + 1)
-        carry = np.ones((1, 1))
+        carry: np.ndarray = np.ones((1, 1))
         residuals = reverse(random_cores(self._nodes, ENRICHMENT, seed, 8))
         for k, core in enumerate(reverse(start)[:-1]):
             core = np.tensordot(carry, core, 1)

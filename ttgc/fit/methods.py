@@ -13,7 +13,6 @@ from ttgc.fit.search import Converged, Fit, Search, StopReason
 from ttgc.fit.sketch import SketchPlan, sketch
 from ttgc.fit.survey import MOST_NODES, Noise, choose_nodes, measure_noise
 from ttgc.fit.target import BudgetSpent
-from ttgc.tt.cores import ranks_of
 
 _SHORT_TRAIN = 32  # up to here regression is cheap, so a rough sketch followed by it takes the fewest samples
 

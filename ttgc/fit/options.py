@@ -27,7 +27,9 @@ class Settings(BaseModel):
                 raise unknown("setting", name, cls.model_fields)
             if isinstance(value, bool) and cls.model_fields[name].annotation is not bool:
                 raise InputError(f"{name}: {value} is not a valid value.")
-        plain = {key: value.tolist() if isinstance(value, np.ndarray | np.generic) else value for key, value in given.items()}
+        plain = {
+            key: value.tolist() if isinstance(value, np.ndarray | np.generic) else value for key, value in given.items()
+        }
         try:
             return cls(**{name: value for name, value in plain.items() if value is not None})
         except ValidationError as error:

@@ -93,7 +93,9 @@ class Regression:
                 basis = np.linalg.qr(unfolded)[0]
                 room = min(basis.shape[0], cores[k + 1][0].size, max_rank) - basis.shape[1]
                 if min(growth, room) > 0:
-                    descent = _pair_descent(sides[k], sides[k + 2], variables[k : k + 2], cores[k : k + 2], self._values)
+                    descent = _pair_descent(
+                        sides[k], sides[k + 2], variables[k : k + 2], cores[k : k + 2], self._values
+                    )
                     new = svd(descent - basis @ (basis.T @ descent))[0][:, : min(growth, room)]
                     basis = np.linalg.qr(np.hstack([basis, new]))[0]
                 cores[k + 1] = np.tensordot(basis.T @ unfolded, cores[k + 1], 1)
@@ -115,7 +117,9 @@ def _solve(left: _Side, variable: _Variable, right: _Side, values: Array, core: 
     def apply(H: Array) -> Array:
         wide = H.reshape(len(H), -1).T
         to_right, to_left = plain @ wide, left_plain @ H.reshape(-1, H.shape[2])
-        return pull_back(_dots(L, to_right), _dots(L, sloped @ wide), _pick(to_right, left.gram), _pick(to_left, right.gram))
+        return pull_back(
+            _dots(L, to_right), _dots(L, sloped @ wide), _pick(to_right, left.gram), _pick(to_left, right.gram)
+        )
 
     # If the three factors were independent, the normal matrix would be a Kronecker sum: that is the preconditioner.
     (TL, a), (TR, c) = _pencil(left, _dots(R, R)), _pencil(right, _dots(L, L))
@@ -152,7 +156,9 @@ def _pencil(side: _Side, weight: Array) -> tuple[Array, Array]:
     return vectors, spectrum
 
 
-def _pair_descent(left: _Side, right: _Side, variables: Sequence[_Variable], cores: Sequence[Array], values: Array) -> Array:
+def _pair_descent(
+    left: _Side, right: _Side, variables: Sequence[_Variable], cores: Sequence[Array], values: Array
+) -> Array:
     """The direction of steepest descent for the product of two cores, unfolded at their bond."""
     ends = []
     for side, variable, core in zip((left, right), variables, (cores[0], cores[1].transpose(2, 1, 0))):

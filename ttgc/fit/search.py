@@ -15,7 +15,9 @@ from ttgc.tt.cores import ranks_of, round_cores
 from ttgc.tt.train import TensorTrain
 
 Result = TypeVar("Result")
-StopReason = Literal["converged", "max_samples", "max_rank", "max_sweeps", "nodes", "noise", "stalled", "store_exhausted", "origin"]
+StopReason = Literal[
+    "converged", "max_samples", "max_rank", "max_sweeps", "nodes", "noise", "stalled", "store_exhausted", "origin"
+]
 
 ADVICE: dict[StopReason, str] = {
     "converged": "The held-out error is within the tolerance.",
@@ -88,7 +90,9 @@ class Search:
         self.target, self.options, self.monitor = target, options, monitor
         self.history: list[Step] = []
         # Until something better comes, the best train is zero: the baseline alone.
-        self.cores = [np.eye(size)[:1, :, None] for size in options.node_counts(target.dimension) or [2] * target.dimension]
+        self.cores = [
+            np.eye(size)[:1, :, None] for size in options.node_counts(target.dimension) or [2] * target.dimension
+        ]
         self.cores[-1] = 0 * self.cores[-1]
         self.score = target.score(self.cores)
         self.gradient_weight = options.gradient_weight if isinstance(options.gradient_weight, float) else 0.0
@@ -98,7 +102,8 @@ class Search:
         name = f"{phase} {1 + sum(step.phase.startswith(phase) for step in self.history)}"
         cores = self.monitor.run(name, work)
         score = self.target.score(cores)
-        if score.error <= self.score.error or score.bound <= self.options.tol:
+        first_sweep = self.options.method == "cross" and not self.history and np.isfinite(score.error)
+        if first_sweep or score.error <= self.score.error or score.bound <= self.options.tol:
             self.cores, self.score, self.gradient_weight = list(cores), score, gradient_weight
         self.history.append(Step(name, len(self.target.ledger), max(ranks_of(cores)), min(score.error, 1e300)))
         self.monitor.record(self.history[-1])

@@ -117,8 +117,8 @@ def _sample(target: Target, left: Frame, size: int, anchors: Array) -> Fibres:
 
 
 def _columns(left: Frame, data: Fibres, weights: Array, penalties: Array) -> Array:
-    """Coefficients (r, n, q, d - k) of the value and of each right derivative, weighted by the error that they carry."""
-    k, (_, size, count) = left.points.shape[1], data.values.shape
+    """Coefficients (r, n, q, d - k) of the value and of each right derivative, weighted by their error."""
+    k, count = left.points.shape[1], data.values.shape[2]
     # The values come with their own derivatives in the variables so far, so they get the full least-squares fit.
     apart = Frame(np.empty((count, 0)), np.eye(count), np.empty((0, count, count)))
     values = solve_core(left, apart, Fibres(data.values, data.gradients[..., : k + 1]), penalties[: k + 1])
@@ -130,7 +130,8 @@ def _coefficients(left: Frame, table: Array) -> Array:
     """From a table (p, n, ...) on left points and nodes to coefficients (r, n, ...)."""
     scale, size = magnitude(left.values), table.shape[1]
     rows = np.linalg.pinv(left.values / scale, rcond=1e-15) @ (table.reshape(len(table), -1) / scale)
-    return (np.linalg.inv(at_nodes(size)[0]) @ rows.reshape(len(rows), size, -1)).reshape(-1, *table.shape[1:])
+    coefficients: Array = np.linalg.inv(at_nodes(size)[0]) @ rows.reshape(len(rows), size, -1)
+    return coefficients.reshape(-1, *table.shape[1:])
 
 
 def _basis_error(left: Frame, data: Fibres) -> float:

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ttgc.arrays import Array, Indices, magnitude, uniform
+from ttgc.arrays import Array, Indices, uniform
 from ttgc.errors import InputError
 from ttgc.fit.refinement import additive_start, capacity, regress
 from ttgc.fit.regression import outer_rows

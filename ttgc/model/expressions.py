@@ -104,7 +104,7 @@ class _Parser:
             if name in self._scope:
                 raise InputError(f"{name!r} is not a function; for a product write {name}*(...).")
             raise unknown("function", name, FUNCTIONS)
-        arguments = []
+        arguments: list[Any] = []
         while not arguments or self._tokens[self._next] == ",":
             self._next += 1
             arguments.append(self._expression(0, depth))

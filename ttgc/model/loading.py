@@ -30,7 +30,9 @@ def load_problem(source: str | os.PathLike[str], parameters: Mapping[str, Any] |
     In a Python file, `name` is a Problem or a function that returns one. That file is run; a TOML file runs nothing.
     """
     text = os.fspath(source)
-    changes = {name: value.item() if isinstance(value, np.generic) else value for name, value in (parameters or {}).items()}
+    changes = {
+        name: value.item() if isinstance(value, np.generic) else value for name, value in (parameters or {}).items()
+    }
     if (builder := BUILT_IN.get(text.replace("_", "-"))) is not None:
         with located(text):
             return _build(builder, changes)

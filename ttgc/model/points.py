@@ -73,7 +73,11 @@ def _header(rows: Sequence[_Row], states: Sequence[str], width: int) -> _Row | N
     folded = {state.lower() for state in states}
     for number, cells in reversed(rows):
         names = [cell.lstrip("#' ") for cell in (cells[1:] if cells[0] == "#" else cells)]
-        if len(names) == 1 and len(words := re.split(r"[\s,;]+", names[0])) == width and folded <= {w.lower() for w in words}:
+        if (
+            len(names) == 1
+            and len(words := re.split(r"[\s,;]+", names[0])) == width
+            and folded <= {w.lower() for w in words}
+        ):
             names = words  # NumPy and people write the header with another delimiter than the rows
         if folded & {name.lower() for name in names} and (len(names) > 1 or len(states) == 1):
             return number, names
@@ -104,7 +108,9 @@ def _table(body: Sequence[_Row], columns: Sequence[int], width: int, states: Seq
     table, marks = np.empty((len(body), len(states))), dict[str, int]()
     for row, (number, cells) in zip(table, body):
         if not max(columns) < len(cells) <= width:
-            hint = " If the commas are decimal ones, name the columns and separate them with ';'." * (len(cells) > width)
+            hint = " If the commas are decimal ones, name the columns and separate them with ';'." * (
+                len(cells) > width
+            )
             raise InputError(f"line {number} has {len(cells)} columns; expected {width} ({_listed(states)}).{hint}")
         for k, cell in enumerate(cells[column] for column in columns):
             if not _NUMBER.fullmatch(cell) or not math.isfinite(value := float(cell.replace(",", "."))):

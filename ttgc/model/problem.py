@@ -100,7 +100,9 @@ class Problem:
 
     @staticmethod
     def _takes_parameters(given: Any, count: int) -> bool:
-        return callable(given) and not isinstance(given, ca.Function) and len(inspect.signature(given).parameters) > count
+        return (
+            callable(given) and not isinstance(given, ca.Function) and len(inspect.signature(given).parameters) > count
+        )
 
     def _as_function(self, given: Any, symbols: Sequence[Any]) -> Callable[..., Any]:
         if isinstance(given, ca.SX | ca.MX):
@@ -257,4 +259,8 @@ def _plain(value: Any) -> Any:
     """A parameter's value as JSON. It only describes the problem: the tapes already hold it."""
     if isinstance(value, np.generic):
         value = value.item()
-    return value if isinstance(value, int | str | None) or (isinstance(value, float) and np.isfinite(value)) else str(value)
+    return (
+        value
+        if isinstance(value, int | str | None) or (isinstance(value, float) and np.isfinite(value))
+        else str(value)
+    )

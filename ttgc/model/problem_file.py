@@ -69,7 +69,9 @@ def _check_keys(tables: Mapping[str, Any]) -> None:
             raise InputError(f"{key}: expected a table that starts with the line [{key}].")
     for key in _REQUIRED:
         if key not in tables:
-            raise InputError(f"[{key}] is missing." if key in _TABLES else f"{key} is missing; it goes above the tables.")
+            raise InputError(
+                f"[{key}] is missing." if key in _TABLES else f"{key} is missing; it goes above the tables."
+            )
     if not isinstance(tables.get("name", ""), str):
         raise InputError("name: expected text in quotes.")
 
@@ -81,7 +83,9 @@ def _parameters(table: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[
             with located("[parameters]"):
                 raise unknown("parameter", name, table)
     given, values = {**table, **overrides}, dict[str, float]()
-    needs = {name: sorted(names_in(text) & given.keys()) if isinstance(text, str) else [] for name, text in given.items()}
+    needs = {
+        name: sorted(names_in(text) & given.keys()) if isinstance(text, str) else [] for name, text in given.items()
+    }
     try:
         order = list(graphlib.TopologicalSorter(needs).static_order())
     except graphlib.CycleError as error:

@@ -48,7 +48,7 @@ def check_soundness(problem: Problem) -> None:
                 f"({describe_point(problem.equilibrium, problem.states)}), not 0. "
                 "Give the state and control at rest, to full precision, in [equilibrium]."
             )
-    _refuse(problem, points, ~np.isfinite(problem.linearisation[0]).all(axis=1)[None], "there is no derivative at")
+    _refuse(problem, points, ~np.isfinite(problem.linearisation[0])[None].all(axis=2), "there is no derivative at")
 
     if problem.semilinear_tape is not None:
         terms = problem.semilinear_tape(points) * (points - problem.equilibrium)[:, None, :]
@@ -63,7 +63,7 @@ def check_soundness(problem: Problem) -> None:
         ) from None
 
 
-def _refuse(problem: Problem, points: Array, faults: np.ndarray, cause: str, key: str = "[dynamics]") -> None:
+def _refuse(problem: Problem, points: Array, faults: np.ndarray | np.bool, cause: str, key: str = "[dynamics]") -> None:
     if faults.any():
         row, state = np.argwhere(faults)[0]
         raise InputError(f"{key} {problem.states[state]}: {cause} {describe_point(points[row], problem.states)}.")

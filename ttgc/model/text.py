@@ -20,7 +20,9 @@ _MARKS = (
 )
 _UNREADABLE = "\ufffd"
 # The TOML parser needs time and memory quadratic in the parts of a dotted key.
-_DEEP_KEY = re.compile(rf"""(?:^|[\[{{,])(?:[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.){{{MAX_NESTING}}}""", re.M)
+_DEEP_KEY = re.compile(
+    rf"""(?:^|[\[{{,])(?:[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.){{{MAX_NESTING}}}""", re.M
+)
 _BARE_KEY = re.compile(r"""(^|[{,])([ \t]*+)([^\s"'#=.,{}\[\]]++)(?=[ \t]*+=)""", re.M)
 
 

@@ -95,7 +95,7 @@ class _Dispatch:
         return _traced(function._implementation(*arguments, **options))
 
 
-class SymbolArray(_Dispatch, np.ndarray):  # type: ignore[misc]
+class SymbolArray(_Dispatch, np.ndarray):
     """An array of symbols."""
 
 

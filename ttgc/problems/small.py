@@ -32,7 +32,9 @@ def two_d_bounded(bound: float = 25.0, box: float = 2.0) -> Problem:
     return _two_d("two-d-bounded", {"bound": bound, "box": box})
 
 
-def lorenz(gamma: float = 0.001, sigma: float = 10.0, rho: float = 2.0, beta: float = 8 / 3, box: float = 1.0) -> Problem:
+def lorenz(
+    gamma: float = 0.001, sigma: float = 10.0, rho: float = 2.0, beta: float = 8 / 3, box: float = 1.0
+) -> Problem:
     """The Lorenz system, controlled in its second equation with weight gamma."""
 
     def semilinear(x: Any) -> Any:

@@ -36,7 +36,9 @@ class ProblemSampler(ABC):
     @property
     def fingerprint(self) -> str:
         """The name under which a store keeps these samples."""
-        return hashlib.sha256(json.dumps([self.problem.digest, self.settings], sort_keys=True).encode()).hexdigest()[:32]
+        return hashlib.sha256(json.dumps([self.problem.digest, self.settings], sort_keys=True).encode()).hexdigest()[
+            :32
+        ]
 
     def _fail(self, samples: Samples, row: int, what: str, why: str) -> NoReturn:
         """Stop at `row`, and hand over the rows before it."""

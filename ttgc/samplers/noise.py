@@ -48,8 +48,14 @@ class NoisySampler:
         return noisy.values, noisy.gradients
 
     def _disturb(self, clean: Samples) -> Samples:
-        noise = np.empty((len(clean.points), clean.points.shape[1] + 1))
-        for row, key in zip(noise, row_keys(clean.points)):
-            row[:] = uniform(row.shape, self.seed, int.from_bytes(hashlib.blake2b(key, digest_size=16).digest()))
+        noise = point_noise(clean.points, clean.points.shape[1] + 1, self.seed)
         noise = self.sigma * (ndtri(np.maximum(noise, 2.0**-54)) if self.distribution == "normal" else noise)
         return Samples(clean.points, clean.values + noise[:, 0], clean.gradients + noise[:, 1:])
+
+
+def point_noise(points: Array, count: int, seed: int) -> Array:
+    """For each point, `count` numbers in [0, 1) that depend on the seed and that point alone."""
+    noise = np.empty((len(points), count))
+    for row, key in zip(noise, row_keys(points)):
+        row[:] = uniform(row.shape, seed, int.from_bytes(hashlib.blake2b(key, digest_size=16).digest()))
+    return noise

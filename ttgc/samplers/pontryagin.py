@@ -39,6 +39,8 @@ class PMPSampler(ProblemSampler):
     A given `horizon` selects the paper's form, p(T) = 0. `accuracy` is the relative error to aim for.
     """
 
+    _exact_jacobians = True
+
     def __init__(self, problem: Problem, *, horizon: float | None = None, accuracy: float = 1e-6) -> None:
         if horizon is not None and (as_numbers(horizon, "horizon").ndim or horizon <= 0):
             raise InputError(f"horizon must be a positive time, not {horizon!r}.")
@@ -63,7 +65,7 @@ class PMPSampler(ProblemSampler):
         while times[-1] < end:
             activity = np.max(np.abs(poles) * np.exp(poles.real * times[-1] / 2.5))
             times.append(times[-1] + max(min(fineness / max(activity, 1e-300), end / 8), times[-1] / 400))
-        return np.array(times) * (end / times[-1])
+        return np.asarray(np.array(times) * (end / times[-1]))
 
     def _solve(self, points: Array) -> tuple[Array, Array]:
         problem = self.problem
@@ -173,15 +175,18 @@ class PMPSampler(ProblemSampler):
         at_start, at_end = np.zeros((2, 2 * d, 2 * d))
         at_start[:d, :d], at_end[d:, :d], at_end[d:, d:] = np.eye(d), -slope, np.eye(d)
         offset, rate, stretch = np.r_[start / state_unit, np.zeros(d)], tau / unit, tau * unit / unit[:, None]
+        jacobians = {
+            "fun_jac": lambda _, y: (system.jacobian(y.T * unit) * stretch).transpose(1, 2, 0),
+            "bc_jac": lambda a, b: (at_start, at_end),
+        }
         result = solve_bvp(
             lambda _, y: (system.field(y.T * unit)[:, :, 0] * rate).T,
             lambda a, b: at_start @ a + at_end @ b - offset,
             guess.times / tau,
             guess.y / unit[:, None],
-            fun_jac=lambda _, y: (system.jacobian(y.T * unit) * stretch).transpose(1, 2, 0),
-            bc_jac=lambda a, b: (at_start, at_end),
             tol=tolerance,
             max_nodes=min(growth * len(guess.times), 5000 + len(guess.times)),
+            **(jacobians if self._exact_jacobians else {}),
         )
         if result.status != 0 or not (result.rms_residuals <= tolerance).all():
             return None

@@ -43,9 +43,9 @@ def semilinear_form(problem: Problem) -> Semilinear:
     tapes = [Tape.record(x, A), _pullback(x, A), Tape.record(x, B), _pullback(x, B), Tape.record(x, drift)]
     rules = [np.polynomial.legendre.leggauss(n) for n in (1, *(2 ** np.arange(9 if derived else 1)))]
     nodes, weights = (np.concatenate(part) for part in zip(*rules))
-    programs: list[Any] = [(tape.code, tape.constants) for tape in tapes]
-    sizes: list[Any] = [max(tape.registers for tape in tapes), len(problem.controls), derived]
-    return Semilinear(*programs, *sizes, problem.equilibrium.copy(), problem.scales, (nodes + 1) / 2, weights / 2)
+    fields: list[Any] = [(tape.code, tape.constants) for tape in tapes]
+    fields += [max(tape.registers for tape in tapes), len(problem.controls), derived]
+    return Semilinear._make([*fields, problem.equilibrium.copy(), problem.scales, (nodes + 1) / 2, weights / 2])
 
 
 def _pullback(x: Any, matrix: Any) -> Tape:

@@ -96,7 +96,10 @@ def train_gradient(
             for b in range(0, right, 4):
                 suffix = load(work, current + b)
                 for i in range(n):
-                    weight, block = fused(repeat(work, table + 2 * i), suffix, zero()), at + 4 + (b * n + 4 * i) * left + 4 * a
+                    weight, block = (
+                        fused(repeat(work, table + 2 * i), suffix, zero()),
+                        at + 4 + (b * n + 4 * i) * left + 4 * a,
+                    )
                     s0 = fused(weight, load(data, block), s0)
                     s1 = fused(weight, load(data, block + 4), s1)
                     s2 = fused(weight, load(data, block + 8), s2)

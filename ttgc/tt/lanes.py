@@ -45,7 +45,9 @@ def _load(_: Any, array: Any, index: Any) -> Any:
 
 def _repeat(_: Any, array: Any, index: Any) -> Any:
     def build(context: Any, builder: Any, *call: Any) -> Any:
-        first = builder.insert_element(_VECTOR(ir.Undefined), builder.load(_address(context, builder, *call)), _INDEX(0))
+        first = builder.insert_element(
+            _VECTOR(ir.Undefined), builder.load(_address(context, builder, *call)), _INDEX(0)
+        )
         return _shuffle(builder, first, first, [0] * LANES)
 
     return _lanes(array, index), build
@@ -76,7 +78,7 @@ def _totals(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
         def fold(x: Any, y: Any, first: list[int], second: list[int]) -> Any:
             return builder.fadd(_shuffle(builder, x, y, first), _shuffle(builder, x, y, second))
 
-        pairs = [fold(*arguments[i : i + 2], [0, 4, 2, 6], [1, 5, 3, 7]) for i in (0, 2)]
+        pairs = [fold(arguments[i], arguments[i + 1], [0, 4, 2, 6], [1, 5, 3, 7]) for i in (0, 2)]
         return fold(pairs[0], pairs[1], [0, 1, 4, 5], [2, 3, 6, 7])
 
     return _lanes(a, b, c, d), build

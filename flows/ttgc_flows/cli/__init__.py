@@ -1,0 +1,81 @@
+"""The command line. Commands import what they need when they run, so that help is quick."""
+
+import logging
+import os
+import signal
+import sys
+import warnings
+from typing import Annotated, NoReturn
+
+import typer
+
+import ttgc
+from ttgc.errors import InputError
+from ttgc_flows.cli import controllers, experiments, problems, stores
+from ttgc_flows.errors import Stopped, one_line
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+for _command in (
+    problems.problems, problems.check, problems.sample, experiments.fit, controllers.control, controllers.simulate,
+    controllers.report, controllers.export, experiments.sweep, experiments.serve, experiments.reproduce,
+):  # fmt: skip
+    app.command()(_command)
+app.add_typer(stores.app, name="store")
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"ttgc {ttgc.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Near-optimal nonlinear feedback controllers, by tensor-train gradient cross.
+
+    Exit status: 0 done, 1 failed, 2 bad input, 3 the fit was saved but missed its tolerance.
+    """
+
+
+def main() -> None:
+    debug = os.environ.get("TTGC_DEBUG", "") not in ("", "0")
+    _set_up_logging(debug)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _stop)
+    try:
+        app(prog_name="ttgc")
+    except Stopped as stop:
+        _leave("Stopped. Solved samples are kept, and the same command resumes.", 128 + stop.args[0])
+    except Exception as error:
+        if debug:
+            raise
+        _leave(f"Error: {one_line(error)}", 2 if isinstance(error, InputError) else 1)
+
+
+def _stop(number: int, _: object) -> NoReturn:
+    signal.signal(number, signal.SIG_DFL)  # a second one does not wait for the clean-up
+    raise Stopped(number)
+
+
+def _leave(message: str, status: int) -> NoReturn:
+    print(message, file=sys.stderr)
+    sys.exit(status)
+
+
+def _set_up_logging(debug: bool) -> None:
+    """Dask and Prefect log tracebacks for faults that we report in one line, so they speak only when debugging."""
+    log = logging.getLogger("ttgc")
+    log.addHandler(logging.StreamHandler())
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    if not debug:
+        os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+        os.environ.setdefault("DASK_LOGGING__DISTRIBUTED", "critical")
+        logging.lastResort = logging.NullHandler()
+        for name in ("distributed", "tornado", "asyncio", "dask_jobqueue"):
+            logging.getLogger(name).setLevel(logging.CRITICAL)
+        warnings.filterwarnings("ignore", module=r"(distributed|dask|prefect|tornado)")

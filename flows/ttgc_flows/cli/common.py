@@ -1,0 +1,87 @@
+"""Flags that several commands share, and their output."""
+
+import json
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from ttgc.errors import InputError
+
+Source = Annotated[str, Argument(metavar="PROBLEM", help="A built-in name, a TOML file, or file.py:name.")]
+Run = Annotated[Path, Argument(metavar="RUN", help="The folder of a fit.")]
+Parameters = Annotated[list[str] | None, Option("--parameter", "-p", metavar="NAME=VALUE", help="Set a parameter.")]
+Points = Annotated[Path, Option(metavar="FILE", help="A CSV file with one state per row.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+Direct = Annotated[bool, Option("--direct", help="Run without Prefect.")]
+
+StoreAt = Annotated[str | None, Option(metavar="PATH_OR_URL", help="The sample store. Default: samples.zarr in --out.")]
+ReadFrom = Annotated[list[str] | None, Option(metavar="STORE", help="Also look in this store, which is only read.")]
+Workers = Annotated[int | None, Option(help="Dask workers; 0 solves in this process. Default: one per core.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Join a running Dask scheduler.")]
+ClusterClass = Annotated[
+    str | None, Option(metavar="NAME", help="slurm, pbs or module.Class, set up by Dask's configuration.")
+]
+SolveTimeout = Annotated[float | None, Option(metavar="SECONDS", help="When a solve counts as hung. Default: 600.")]
+
+SamplerKind = Annotated[str | None, Option(metavar="sdre|pmp", help="Default: pmp for bounded controls, else sdre.")]
+Horizon = Annotated[float | None, Option(help="Fix Pontryagin's horizon, with p(T) = 0.")]
+Method = Annotated[str | None, Option(metavar="auto|cross|sketch", help="Default: auto.")]
+Tol = Annotated[float | None, Option(help="Relative L2 error of the gradient and the control. Default: 1e-3.")]
+Nodes = Annotated[str | None, Option(metavar="N[,N...]", help="Nodes for all states, or for each. Default: chosen.")]
+GradientWeight = Annotated[str | None, Option(metavar="L|auto", help="The paper's lambda.")]
+MaxRank = Annotated[int | None, Option(help="Default: 60.")]
+MaxSamples = Annotated[int | None, Option(help="Default: 1000000.")]
+Seed = Annotated[int | None, Option(help="Default: 0.")]
+Origin = Annotated[
+    str | None, Option(metavar="smooth|none|lqr-box|tt-box", help="Near the equilibrium. Default: smooth.")
+]
+Further = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="Any other setting, such as rank=5.")]
+
+
+def assignments(given: Iterable[str] | None, flag: str) -> dict[str, Any]:
+    values = {}
+    for item in given or ():
+        name, equals, text = (part.strip() for part in item.partition("="))
+        if not (name and equals and text):
+            raise InputError(f"{flag} {item}: expected NAME=VALUE.")
+        values[name] = _number_or_text(text)
+    return values
+
+
+def _number_or_text(text: str) -> Any:
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            pass
+    return text
+
+
+def fit_settings(further: Iterable[str] | None, **flags: Any) -> dict[str, Any]:
+    given = {name: _number_or_text(value) if isinstance(value, str) else value for name, value in flags.items()}
+    settings = assignments(further, "--set") | {name: value for name, value in given.items() if value is not None}
+    if isinstance(nodes := settings.get("nodes"), str) and "," in nodes:
+        settings["nodes"] = [_number_or_text(count) for count in nodes.split(",")]
+    return settings
+
+
+def cluster_flags(
+    workers: Workers, scheduler: Scheduler, cluster: ClusterClass, timeout: SolveTimeout
+) -> dict[str, Any]:
+    return {"workers": workers, "scheduler": scheduler, "cluster": cluster, "solve_timeout": timeout}
+
+
+def show(result: Mapping[str, Any], as_json: bool, facts: Iterable[tuple[str, object]]) -> None:
+    if as_json:
+        print(json.dumps(result, allow_nan=False))
+    else:
+        show_facts(facts)
+
+
+def show_facts(facts: Iterable[tuple[str, object]]) -> None:
+    lines = list(facts)
+    width = max((len(name) for name, _ in lines), default=0)
+    for name, value in lines:
+        print("".join(letter if letter.isprintable() else " " for letter in f"{name:{width}}  {value}"))

@@ -1,0 +1,165 @@
+"""Commands that fit: fit, sweep, serve and reproduce."""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from ttgc.errors import InputError, located
+from ttgc_flows.cli import common as flag
+
+Parallel = Annotated[int, Option(min=1, max=256, help="Fits to run side by side.")]
+
+
+def fit(
+    source: flag.Source,
+    out: Annotated[Path, Option(metavar="RUN", help="The folder for the controller.")],
+    parameters: flag.Parameters = None,
+    tol: flag.Tol = None,
+    sampler: flag.SamplerKind = None,
+    horizon: flag.Horizon = None,
+    method: flag.Method = None,
+    nodes: flag.Nodes = None,
+    gradient_weight: flag.GradientWeight = None,
+    max_rank: flag.MaxRank = None,
+    max_samples: flag.MaxSamples = None,
+    seed: flag.Seed = None,
+    origin: flag.Origin = None,
+    further: flag.Further = None,
+    store: flag.StoreAt = None,
+    read_from: flag.ReadFrom = None,
+    from_store: Annotated[
+        bool, Option("--from-store", help="Fit the stored samples alone, and solve nothing.")
+    ] = False,
+    reuse: Annotated[
+        bool, Option("--reuse", help="Try the stored samples alone first, and solve if they fall short.")
+    ] = False,
+    workers: flag.Workers = None,
+    scheduler: flag.Scheduler = None,
+    cluster: flag.ClusterClass = None,
+    solve_timeout: flag.SolveTimeout = None,
+    direct: flag.Direct = False,
+    as_json: flag.Json = False,
+) -> None:
+    """Fit a controller."""
+    from ttgc_flows.fitting import FitJob, facts
+    from ttgc_flows.services import open_services
+
+    settings = flag.fit_settings(
+        further, tol=tol, sampler=sampler, horizon=horizon, method=method, nodes=nodes, gradient_weight=gradient_weight,
+        max_rank=max_rank, max_samples=max_samples, seed=seed, origin=origin,
+    )  # fmt: skip
+    job = FitJob.prepare(
+        source, flag.assignments(parameters, "-p"), settings, "only" if from_store else "first" * reuse
+    )
+    where = flag.cluster_flags(workers, scheduler, cluster, solve_timeout)
+    with open_services(out, store, read_from, where, direct=direct, writing=not from_store) as services:
+        summary = job.run(out, services)
+    flag.show(summary, as_json, [*facts(summary), ("saved", out)])
+    raise typer.Exit(0 if summary["converged"] else 3)
+
+
+def sweep(
+    file: Annotated[Path, Argument(metavar="FILE", help="An experiment file.")],
+    out: Annotated[Path | None, Option(metavar="DIR", help="Default: runs/ and the file's name.")] = None,
+    parallel: Parallel = 4,
+    store: flag.StoreAt = None,
+    read_from: flag.ReadFrom = None,
+    workers: flag.Workers = None,
+    scheduler: flag.Scheduler = None,
+    cluster: flag.ClusterClass = None,
+    solve_timeout: flag.SolveTimeout = None,
+    direct: flag.Direct = False,
+    as_json: flag.Json = False,
+) -> None:
+    """Run a grid of fits, or those of them that are missing, and write tables and plots."""
+    from ttgc.model.text import read_toml
+    from ttgc_flows.services import open_services
+    from ttgc_flows.sweeps.experiment import cases_of
+    from ttgc_flows.sweeps.results import save_results
+    from ttgc_flows.sweeps.sweep import RESERVED, Sweep
+
+    out = out or Path("runs", file.stem)
+    with located(file):
+        tables = read_toml(file)
+        planned = Sweep.plan(cases_of(tables, file.parent, RESERVED), out)
+    where = flag.cluster_flags(workers, scheduler, cluster, solve_timeout)
+    with open_services(out, store, read_from, where, direct=direct or not planned.missing, quiet=True) as services:
+        planned.run(tables.get("name", file.stem), services, parallel)
+    result = planned.counts | {"files": list(map(str, save_results(planned)))}
+    failures = [("FAILED", f"{label}: {cause}") for label, cause in planned.failures]
+    flag.show(result, as_json, [*planned.counts.items(), *failures, ("files", ", ".join(result["files"]))])
+    raise typer.Exit(1 if failures else 3 if result["missed"] else 0)
+
+
+def serve(
+    source: flag.Source,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="For dated results and `latest`. Default: runs/NAME.")
+    ] = None,
+    cron: Annotated[str | None, Option(help="Such as '0 3 * * *'.")] = None,
+    interval: Annotated[float | None, Option(metavar="SECONDS", help="The time between runs.")] = None,
+    timezone: Annotated[str | None, Option(help="Of the schedule. Default: UTC.")] = None,
+    name: Annotated[str | None, Option(help="Of the deployment. Default: the problem's.")] = None,
+    port: Annotated[int, Option(help="For the Prefect server that starts if none is configured.")] = 4200,
+    min_stabilised: Annotated[float, Option(help="The share of starts that must settle for `latest` to move.")] = 1.0,
+    parameters: flag.Parameters = None,
+    tol: flag.Tol = None,
+    further: flag.Further = None,
+    store: flag.StoreAt = None,
+    read_from: flag.ReadFrom = None,
+    workers: flag.Workers = None,
+    scheduler: flag.Scheduler = None,
+    cluster: flag.ClusterClass = None,
+    solve_timeout: flag.SolveTimeout = None,
+) -> None:
+    """Refit on a schedule, as a Prefect deployment."""
+    from ttgc.model.loading import anchored
+    from ttgc_flows import serving
+    from ttgc_flows.fitting import FitJob
+    from ttgc_flows.orchestration.runner import slug
+    from ttgc_flows.services import open_stores
+    from ttgc_flows.solving.cluster import ClusterSettings
+
+    if not 0 <= min_stabilised <= 1:
+        raise InputError(f"--min-stabilised: expected a share from 0 to 1, not {min_stabilised:g}.")
+    given = {"parameters": flag.assignments(parameters, "-p"), "settings": flag.fit_settings(further, tol=tol)}
+    problem = FitJob.prepare(source, given["parameters"], given["settings"]).problem
+    name = slug(name or problem.name)
+    ClusterSettings.parse(where := flag.cluster_flags(workers, scheduler, cluster, solve_timeout))
+    schedule, out = serving.make_schedule(cron, interval, timezone), out or Path("runs", name)
+    own, *others = (
+        each.location if "://" in each.location else os.path.abspath(each.location)
+        for each in open_stores(out, store, read_from or ())
+    )
+    places = {"problem": anchored(source, Path.cwd()), "out": str(out.absolute()), "store": own, "read_from": others}
+    serving.serve(name, schedule, places | given | where | {"min_stabilised": min_stabilised}, port)
+
+
+def reproduce(
+    name: Annotated[str, Argument(help="functions, two-d, bounded, lorenz, cucker-smale, network, or all.")],
+    quick: Annotated[bool, Option("--quick", help="At reduced size.")] = False,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Default: runs/paper, or runs/paper-quick.")] = None,
+    parallel: Parallel = 3,
+    store: flag.StoreAt = None,
+    workers: flag.Workers = None,
+    scheduler: flag.Scheduler = None,
+    cluster: flag.ClusterClass = None,
+    solve_timeout: flag.SolveTimeout = None,
+    direct: flag.Direct = False,
+) -> None:
+    """Run the paper's experiments, and write their tables and figures beside its values."""
+    from ttgc_flows.paper.reproduce import plan_reproductions
+    from ttgc_flows.services import open_services
+
+    out = out or Path("runs", "paper-quick" if quick else "paper")
+    planned = plan_reproductions(name, quick, out)
+    where = flag.cluster_flags(workers, scheduler, cluster, solve_timeout)
+    with open_services(out, store, (), where, direct=direct, quiet=True) as services:
+        for each in planned:
+            page = each.run(services, parallel)
+            failures = [("FAILED", f"{label}: {cause}") for label, cause in each.page.sweep.failures]
+            flag.show_facts([(each.page.name, page or "incomplete"), *failures])
+    raise typer.Exit(int(any(each.page.sweep.failures for each in planned)))

@@ -1,0 +1,72 @@
+"""Commands on problems: problems, check and sample."""
+
+import inspect
+import logging
+import sys
+from typing import Annotated
+
+import typer
+
+from ttgc_flows.cli import common as flag
+
+
+def problems(as_json: flag.Json = False) -> None:
+    """List the built-in problems and their parameters."""
+    from ttgc.model.loading import BUILT_IN
+
+    listing, facts = {}, []
+    for name, builder in BUILT_IN.items():
+        defaults = {key: parameter.default for key, parameter in inspect.signature(builder).parameters.items()}
+        listing[name] = {"description": builder.__doc__, "parameters": defaults}
+        facts += [(name, builder.__doc__), ("", " ".join(f"-p {key}={value:g}" for key, value in defaults.items()))]
+    flag.show(listing, as_json, facts)
+
+
+def check(
+    source: flag.Source,
+    parameters: flag.Parameters = None,
+    sampler: flag.SamplerKind = None,
+    horizon: flag.Horizon = None,
+    as_json: flag.Json = False,
+) -> None:
+    """Say whether a problem is sound, how far LQR is from its samples, and what a sample costs."""
+    from ttgc_flows.checking import check_facts, check_problem
+    from ttgc_flows.fitting import FitJob
+
+    job = FitJob.prepare(source, flag.assignments(parameters, "-p"), {"sampler": sampler, "horizon": horizon})
+    result = check_problem(job.problem, job.sampler)
+    flag.show(result, as_json, check_facts(job.problem, result))
+    raise typer.Exit(0 if result["sound"] else 1)
+
+
+def sample(
+    source: flag.Source,
+    points: flag.Points,
+    parameters: flag.Parameters = None,
+    store: Annotated[str, typer.Option(metavar="PATH_OR_URL", help="The sample store, or a run.")] = "samples.zarr",
+    read_from: flag.ReadFrom = None,
+    sampler: flag.SamplerKind = None,
+    horizon: flag.Horizon = None,
+    workers: flag.Workers = None,
+    scheduler: flag.Scheduler = None,
+    cluster: flag.ClusterClass = None,
+    solve_timeout: flag.SolveTimeout = None,
+) -> None:
+    """Print V and its gradient at the given states as CSV, solving only what the store lacks."""
+    import numpy as np
+
+    from ttgc.model.points import read_points
+    from ttgc_flows.fitting import FitJob
+    from ttgc_flows.solving.cluster import Cluster, ClusterSettings
+    from ttgc_storage.cache import CachedSampler
+    from ttgc_storage.tables import sample_columns, write_csv
+
+    job = FitJob.prepare(source, flag.assignments(parameters, "-p"), {"sampler": sampler, "horizon": horizon})
+    states = read_points(points, job.problem.states)
+    if workers is None and not (scheduler or cluster) and len(states) <= 20:
+        workers = 0  # starting workers would take longer than the solves
+    with Cluster(ClusterSettings.parse(flag.cluster_flags(workers, scheduler, cluster, solve_timeout))) as solving:
+        cache = CachedSampler(solving.sampler(job.sampler), store, read_from=read_from or ())
+        table = np.column_stack([states, *cache(states)])
+    write_csv(sys.stdout, sample_columns(job.problem.states), (row.tolist() for row in table))
+    logging.getLogger("ttgc").info("%d solved, %d from the store %s.", cache.solved, cache.cached, store)

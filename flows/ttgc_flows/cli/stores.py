@@ -1,0 +1,104 @@
+"""Commands on sample stores."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from ttgc.errors import InputError
+from ttgc_flows.cli import common as flag
+
+app = typer.Typer(help="Inspect and maintain sample stores.", no_args_is_help=True, rich_markup_mode=None)
+Location = Annotated[str, Argument(metavar="STORE", help="A folder, the folder of a run, or an s3:// URL.")]
+
+
+def _label(entry: dict[str, Any]) -> str:
+    settings = (entry["parameters"] or {}) | (entry["sampler"] or {})
+    shown = [f"{name}={value}" for name, value in settings.items() if value is not None and name != "semilinear"]
+    return " ".join([str(entry["problem"] or "unlabelled"), *shown])
+
+
+@app.command()
+def info(location: Location, as_json: flag.Json = False) -> None:
+    """List what the store holds, by problem and sampler."""
+    from ttgc_storage.maintenance import summarise
+    from ttgc_storage.store import Store
+
+    entries = summarise(store := Store(location))
+    total, facts = sum(entry["samples"] for entry in entries), []
+    for entry in entries:
+        size = f"{entry['samples']:,} samples in {entry['segments']:,} segments, {entry['bytes'] / 1e6:.1f} MB"
+        facts += [(entry["fingerprint"][:12], _label(entry)), ("", size)]
+    result = {"store": store.location, "samples": total, "collections": entries}
+    flag.show(result, as_json, [*facts, ("total", f"{total:,} samples in {store.location}")])
+
+
+@app.command()
+def verify(location: Location, as_json: flag.Json = False) -> None:
+    """Read and check every sample. The exit status is 1 if anything is damaged."""
+    from ttgc_storage import maintenance
+    from ttgc_storage.store import Store
+
+    count, damage = maintenance.verify(Store(location))
+    facts = [("sound", f"{count:,} samples"), *(("DAMAGED", f"{part}: {fault}") for part, fault in damage.items())]
+    if damage:
+        facts.append(
+            ("next", "A fit solves the lost points again. `ttgc store compact --drop-damaged` clears the rest.")
+        )
+    flag.show({"samples": count, "damage": damage}, as_json, facts)
+    raise typer.Exit(int(bool(damage)))
+
+
+@app.command()
+def compact(
+    location: Location,
+    drop_damaged: Annotated[bool, Option("--drop-damaged", help="Also delete damaged segments.")] = False,
+) -> None:
+    """Join small segments and drop duplicates. It is safe beside running fits."""
+    from ttgc_storage import maintenance
+    from ttgc_storage.store import Store
+
+    before, after = maintenance.compact(Store(Store(location).location, create=True), drop_damaged=drop_damaged)
+    print(f"{before:,} segments before, {after:,} now.")
+
+
+@app.command()
+def merge(
+    location: Annotated[str, Argument(metavar="STORE", help="The store to add to. It is made if absent.")],
+    sources: Annotated[list[str], Argument(metavar="SOURCE...", help="The stores to copy from. They are only read.")],
+) -> None:
+    """Copy into STORE the samples that it lacks."""
+    from ttgc_storage import maintenance
+    from ttgc_storage.store import Store
+
+    opened, target = [Store(source) for source in sources], Store(location, create=True)
+    for source in opened:
+        print(f"{maintenance.merge(target, source):,} samples added to {target.location} from {source.location}.")
+
+
+@app.command()
+def export(
+    location: Location,
+    file: Annotated[Path, Argument(metavar="FILE", help="A name that ends in .csv or .npz.")],
+    fingerprint: Annotated[str, Option(help="Which samples, by the start of their fingerprint in `store info`.")] = "",
+) -> None:
+    """Write the samples of one problem as CSV or NPZ."""
+    from ttgc_storage.maintenance import summarise
+    from ttgc_storage.store import Store
+    from ttgc_storage.tables import save_samples
+
+    store = Store(location)
+    entries = [entry for entry in summarise(store) if entry["samples"]]
+    chosen = [entry for entry in entries if entry["fingerprint"].startswith(fingerprint)]
+    if len(chosen) != 1:
+        choices = "; ".join(f"{entry['fingerprint'][:12]} ({_label(entry)})" for entry in entries[:20])
+        raise InputError(f"Choose the samples with --fingerprint: {choices}." if entries else f"{location} is empty.")
+    (entry,) = chosen
+    states = (store.attributes(entry["fingerprint"]) or {}).get("states") or [
+        f"x{i + 1}" for i in range(entry["dimension"])
+    ]
+    collection = store.collection(entry["fingerprint"])
+    save_samples(file, states, collection.scan())
+    print(f"{collection.count():,} samples written to {file}.")
+    raise typer.Exit(int(bool(collection.damage)))

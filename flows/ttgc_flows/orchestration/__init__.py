@@ -1,0 +1,1 @@
+"""Run work directly or as Prefect flows, and provide the Prefect server."""

@@ -1,0 +1,122 @@
+"""Use the configured Prefect server, or start one on loopback."""
+
+import logging
+import os
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from ttgc.errors import InputError
+from ttgc_flows.errors import ServiceError, one_line
+
+_DEFAULTS = {
+    "DO_NOT_TRACK": "1",
+    "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+    "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
+}
+# Prefect's temporary server is its usual application with these set: no UI, and only the services that record runs.
+_TEMPORARY = {"PREFECT_UI_ENABLED": "0", "PREFECT__SERVER_EPHEMERAL": "1", "PREFECT__SERVER_FINAL": "1"}
+_START_SECONDS = 300
+_log = logging.getLogger("ttgc")
+
+
+def analytics_off() -> None:
+    """Call it before importing Prefect. What the user has set stays."""
+    for name, value in _DEFAULTS.items():
+        os.environ.setdefault(name, value)
+
+
+@contextmanager
+def prefect_server(*, lasting: bool, port: int = 0) -> Iterator[str]:
+    """Yields the address of the API. A `lasting` server of our own has the UI and runs schedules."""
+    analytics_off()
+    from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
+
+    if (url := get_current_settings().api.url) is not None:
+        _check_configured(url)
+        yield url
+        return
+    with _own_server(get_current_settings().home, lasting, port) as url, temporary_settings({PREFECT_API_URL: url}):
+        try:
+            yield url
+        finally:
+            _flush()
+
+
+def _check_configured(url: str) -> None:
+    from prefect.client.orchestration import get_client
+
+    try:
+        with get_client(sync_client=True, httpx_settings={"timeout": 15}) as client:
+            fault = client.api_healthcheck()
+    except Exception as error:
+        fault = error
+    if fault is not None:
+        raise InputError(
+            f"Cannot reach the Prefect server at {url} ({one_line(fault)}). "
+            "Start it, unset PREFECT_API_URL, or use --direct."
+        )
+
+
+@contextmanager
+def _own_server(home: Path, lasting: bool, port: int) -> Iterator[str]:
+    from filelock import FileLock
+
+    _log.info("Starting a Prefect server." if lasting else "Starting a temporary Prefect server (--direct skips this).")
+    with ExitStack() as stack:
+        try:
+            home.mkdir(parents=True, exist_ok=True)
+            starting = stack.enter_context(FileLock(home / "ttgc-start.lock"))  # two servers must not migrate at once
+        except OSError as error:
+            raise InputError(f"Cannot write to Prefect's folder {home}: {error.strerror}. Set PREFECT_HOME.") from None
+        port = _free_port(port)
+        url, log = f"http://127.0.0.1:{port}/api", stack.enter_context(tempfile.TemporaryFile())
+        application = ["uvicorn", "--factory", "prefect.server.api.server:create_app", "--log-level", "error"]
+        command = [sys.executable, "-P", "-m", *application, "--host", "127.0.0.1", "--port", str(port)]
+        process = subprocess.Popen(
+            [sys.executable, "-P", str(Path(__file__).with_name("tether.py")), *command],
+            env=os.environ | ({"PREFECT_UI_API_URL": url} if lasting else _TEMPORARY),
+            stdin=subprocess.PIPE, stdout=log, stderr=log, start_new_session=True,
+        )  # fmt: skip
+        stack.enter_context(process)
+        if not _comes_up(process, port):
+            log.seek(0)
+            said = log.read().decode(errors="replace").strip().rpartition("\n")[2]
+            raise ServiceError(f"The Prefect server did not start: {said or 'it timed out'}. --direct runs without it.")
+        starting.release()
+        yield url
+
+
+def _free_port(port: int) -> int:
+    with socket.socket() as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            probe.bind(("127.0.0.1", port))
+        except (OSError, OverflowError):
+            raise InputError(f"Port {port} is not free. Choose another with --port, or set PREFECT_API_URL.") from None
+        return int(probe.getsockname()[1])
+
+
+def _comes_up(process: subprocess.Popen[bytes], port: int) -> bool:
+    """The server listens only once its database is ready."""
+    deadline = time.monotonic() + _START_SECONDS
+    while process.poll() is None and time.monotonic() < deadline:
+        with suppress(OSError), socket.create_connection(("127.0.0.1", port), 1):
+            return True
+        time.sleep(0.1)
+    return False
+
+
+def _flush() -> None:
+    """Send the queued logs and task states while the server still listens."""
+    from prefect.events.worker import EventsWorker
+    from prefect.logging.handlers import APILogWorker
+
+    for worker in (APILogWorker, EventsWorker):
+        with suppress(Exception):
+            worker.drain_all(timeout=10)

@@ -1,0 +1,86 @@
+"""Show a running fit on standard error and in Prefect."""
+
+import logging
+import sys
+import threading
+import time
+from collections.abc import Callable
+
+from ttgc.fit.search import Monitor, Result, Step
+from ttgc_flows.errors import Stopped
+from ttgc_flows.orchestration.runner import Runner
+from ttgc_storage.cache import CachedSampler
+
+_log = logging.getLogger("ttgc")
+
+
+class Progress(Monitor):
+    """Runs each phase as a task. `stop` ends a fit that runs in another thread than the one that hears signals."""
+
+    def __init__(self, runner: Runner, cache: CachedSampler, stop: threading.Event, *, quiet: bool) -> None:
+        self._runner, self._cache, self._stop, self._quiet = runner, cache, stop, quiet
+        self._bar, self._live = runner.progress_bar(), sys.stderr.isatty() and not quiet
+        self._phase, self._done, self._rank, self._error = "", 0.0, 0, float("inf")
+        self._began = self._drawn = self._logged = time.monotonic()
+        self._batch = (0, 0.0)  # how much of the batch at work was pending at some time, and that time
+        self._pending = 0
+        cache.on_progress = self._solving
+
+    def run(self, phase: str, work: Callable[[], Result]) -> Result:
+        self._phase, self._done, self._began = phase, 0.0, time.monotonic()
+        try:
+            self._tick()
+            return self._runner.task(phase, work)
+        finally:
+            self._draw("")
+
+    def advance(self, done: float, rank: int) -> None:
+        self._done, self._rank = done, rank
+        self._tick()
+
+    def record(self, step: Step) -> None:
+        self._rank, self._error = step.rank, step.error
+        if not self._quiet:
+            _log.info("%s", self._status())
+
+    def finish(self) -> None:
+        self._phase = "done"
+        self._bar(1.0, self._status())
+
+    def _solving(self, pending: int) -> None:
+        if pending > self._pending:
+            self._batch = (0, 0.0)
+        elif not self._batch[0]:  # the clock starts with the first result, which may have waited for the workers
+            self._batch = (pending, time.monotonic())
+        self._pending = pending
+        self._tick()
+
+    def _tick(self) -> None:
+        if self._stop.is_set():
+            raise Stopped(0)
+        now = time.monotonic()
+        if now > self._drawn + 0.2:
+            self._drawn = now
+            self._draw(self._status() + self._time_left())
+        if now > self._logged + 10:
+            self._logged, line = now, self._status() + self._time_left()
+            self._bar(self._done, line)
+            if not (self._quiet or self._live):
+                _log.info("%s", line)
+
+    def _status(self) -> str:
+        line = f"{self._phase}: {self._cache.solved + self._cache.cached:,} samples ({self._cache.cached:,} cached)"
+        return line + f", rank {self._rank}" * bool(self._rank) + f", error {self._error:.1e}" * (self._error < 1e300)
+
+    def _time_left(self) -> str:
+        """For this phase. How many phases it takes is not known ahead."""
+        (size, began), done = self._batch, self._done
+        if done:
+            began = self._began
+        elif size > self._pending > 0:
+            done = 1 - self._pending / size
+        return f", about {(time.monotonic() - began) * (1 - done) / done:.0f} s left in this phase" if done else ""
+
+    def _draw(self, line: str) -> None:
+        if self._live:
+            print(f"\r\x1b[K\x1b[?7l{line}\x1b[?7h\r", end="", file=sys.stderr, flush=True)

@@ -1,0 +1,103 @@
+"""Figures, drawn without a display."""
+
+import io
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ttgc.control.simulation import Simulation
+from ttgc.errors import InputError
+from ttgc.model.problem import Problem
+from ttgc_storage.tables import replacing
+
+_FORMATS = (".png", ".svg", ".pdf")
+
+
+def literal(text: object) -> str:
+    """Users' text, which Matplotlib must not read as a formula or as a hidden label."""
+    shown = str(text).replace("$", r"\$")
+    return " " * shown.startswith("_") + shown
+
+
+def panels(count: int, columns: int = 3) -> tuple[Figure, list[Axes]]:
+    columns = min(count, columns)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(4.4 * columns, 3.3 * rows), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
+    for panel in axes:
+        panel.grid(alpha=0.25)
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def rendered(figure: Figure, suffix: str = ".png") -> bytes:
+    with warnings.catch_warnings(), io.BytesIO() as file:
+        warnings.simplefilter("ignore")  # missing glyphs and empty logarithmic axes still give a usable figure
+        figure.savefig(file, format=suffix[1:].lower(), dpi=100)
+        return file.getvalue()
+
+
+def check_figure_path(path: Path) -> None:
+    if path.suffix.lower() not in _FORMATS:
+        raise InputError(f"{path}: the name of a plot must end in {', '.join(_FORMATS)}.")
+
+
+def save_figure(path: Path, figure: Figure) -> None:
+    with replacing(path) as file:
+        file.write(rendered(figure, path.suffix))
+
+
+def draw_curves(panel: Axes, times: Any, curves: Any, names: Sequence[str], title: str) -> None:
+    many = len(names) > 8
+    panel.plot(times, curves, linewidth=0.7 if many else 1.5, label=[literal(name) for name in names])
+    panel.set(xlabel="time", title=title)
+    if not many:
+        panel.legend(frameon=False)
+
+
+def run_figure(problem: Problem, run: Simulation, others: Mapping[str, Simulation] | None = None) -> Figure:
+    """States, controls, and the distance from the equilibrium beside that of other runs from the same start."""
+    figure, (states, controls, distance) = panels(3)
+    draw_curves(states, run.times, run.states, problem.states, "States")
+    draw_curves(controls, run.times, run.controls, problem.controls, "Controls")
+    for (name, each), style in zip(({"controller": run} | dict(others or {})).items(), ("-", "--", ":")):
+        relative = np.abs(each.states - problem.equilibrium) / ((problem.upper - problem.lower) / 2)
+        distance.semilogy(each.times, np.maximum(relative.max(axis=1), 1e-16), style, label=name)
+    distance.set(xlabel="time", ylabel="half-widths of the box", title="Distance from the equilibrium")
+    distance.legend(frameon=False)
+    return figure
+
+
+def draw_spread(panel: Axes, series: Mapping[str, Mapping[Any, Sequence[float]]], *, log: bool | None = None) -> None:
+    """For each series, the mean over its repeats at each x, in a band of one standard deviation.
+
+    The band is cut to the range of the repeats, so that it stays positive on a logarithmic axis.
+    """
+    places = list(dict.fromkeys(x for points in series.values() for x in points))
+    numeric = all(isinstance(x, int | float) for x in places)
+    for name, points in series.items():
+        xs = sorted(points) if numeric else list(points)
+        at = xs if numeric else [places.index(x) for x in xs]
+        mean, spread, low, high = (
+            np.array([take(points[x]) for x in xs]) for take in (np.mean, np.std, np.min, np.max)
+        )
+        low, high = np.maximum(mean - spread, low), np.minimum(mean + spread, high)
+        (line,) = panel.plot(at, mean, "o-" if numeric else "o", markersize=4, label=literal(name))
+        panel.vlines(at, low, high, color=line.get_color(), alpha=0.5)
+        if numeric:
+            panel.fill_between(at, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
+    positive = [x for x in places if numeric and x > 0]
+    if not numeric:
+        panel.set_xticks(range(len(places)), [literal(x) for x in places])
+    elif positive and min(places) >= 0 and max(positive) >= 50 * min(positive):
+        panel.set_xscale("log") if min(places) > 0 else panel.set_xscale("symlog", linthresh=min(positive))
+    elif len(places) <= 10:
+        panel.set_xticks(places)
+    values = [value for points in series.values() for repeats in points.values() for value in repeats]
+    if values and (min(values) > 0 and max(values) > 20 * min(values) if log is None else log):
+        panel.set_yscale("log")

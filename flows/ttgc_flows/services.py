@@ -1,0 +1,76 @@
+"""What the fits of one command share: stores, a cluster and a runner."""
+
+import os
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ttgc.errors import InputError
+from ttgc.sampling import Sampler
+from ttgc_flows.orchestration.runner import Runner, open_runner
+from ttgc_flows.progress import Progress
+from ttgc_flows.solving.cluster import Cluster, ClusterSettings
+from ttgc_storage.cache import CachedSampler
+from ttgc_storage.store import STORE_IN_RUN, Store
+
+
+@dataclass(frozen=True)
+class Services:
+    """Samples are written to the first store alone."""
+
+    stores: Sequence[Store]
+    cluster: Cluster
+    runner: Runner
+    quiet: bool = False
+    stop: threading.Event = field(default_factory=threading.Event)
+
+    def cached(self, sampler: Sampler) -> CachedSampler:
+        return CachedSampler(self.cluster.sampler(sampler), self.stores[0], read_from=self.stores[1:])
+
+    def progress(self, cache: CachedSampler) -> Progress:
+        return Progress(self.runner, cache, self.stop, quiet=self.quiet)
+
+
+@contextmanager
+def open_services(
+    out: Path,
+    store: str | None,
+    read_from: Sequence[str] | None,
+    where: Mapping[str, Any],
+    *,
+    direct: bool,
+    writing: bool = True,
+    quiet: bool = False,
+) -> Iterator[Services]:
+    """The quick checks come first, and Prefect, which is slow to start, last."""
+    settings = ClusterSettings.parse(where)
+    check_writable(out)
+    with Cluster(settings) as cluster:
+        stores = open_stores(out, store, read_from or (), writing=writing)
+        with open_runner(direct) as runner:
+            yield Services(stores, cluster, runner, quiet)
+
+
+def check_writable(folder: Path) -> None:
+    existing = next(each for each in (folder.absolute(), *folder.absolute().parents) if os.path.lexists(each))
+    if not (existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)):
+        raise InputError(
+            f"Cannot write to {folder}: {existing} is {'read-only' if existing.is_dir() else 'not a folder'}."
+        )
+
+
+def open_stores(out: Path, store: str | None, read_from: Sequence[str], *, writing: bool = True) -> list[Store]:
+    """The run's own store, then those that are only read. Also makes the folder `out`."""
+    others = [Store(location) for location in read_from]
+    check_writable(out)
+    if store and Path(store).resolve() == out.resolve():
+        store = None
+    own = Store(store or out / STORE_IN_RUN, create=writing or (bool(others) and not store))
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot write to {out}: {error.strerror}.") from None
+    return [own, *others]

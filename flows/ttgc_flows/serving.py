@@ -1,0 +1,49 @@
+"""Deploy the scheduled fit, and run what its schedule starts."""
+
+import logging
+import os
+from collections.abc import Mapping
+from datetime import timedelta
+from typing import Any
+
+from ttgc.errors import InputError
+from ttgc_flows.orchestration.server import analytics_off, prefect_server
+
+_log = logging.getLogger("ttgc")
+
+
+def make_schedule(cron: str | None, interval: float | None, timezone: str | None) -> Any:
+    if (cron is None) == (interval is None):
+        raise InputError("give one schedule: --cron '0 3 * * *' or --interval SECONDS.")
+    if interval is not None and not 1 <= interval <= 1e9:
+        raise InputError(f"--interval: expected from 1 to 1e9 seconds, not {interval:g}.")
+    analytics_off()
+    from prefect.client.schemas.schedules import CronSchedule, IntervalSchedule
+    from pydantic import ValidationError
+
+    try:
+        if cron is not None:
+            return CronSchedule(cron=cron, timezone=timezone)
+        return IntervalSchedule(interval=timedelta(seconds=interval or 0), timezone=timezone)
+    except ValidationError as error:
+        if "timezone" in error.errors()[0]["loc"]:
+            raise InputError(f"--timezone: {timezone!r} is not a name such as Europe/Rome.") from None
+        raise InputError(f"--cron: {cron!r} is not a cron schedule such as '0 3 * * *'.") from None
+
+
+def serve(name: str, schedule: Any, parameters: Mapping[str, Any], port: int) -> None:
+    """Runs until it is stopped, and then pauses the schedule."""
+    with prefect_server(lasting=True, port=port) as url:
+        from prefect import serve as run_deployments
+        from prefect.types.entrypoint import EntrypointType
+
+        from ttgc_flows.scheduled import scheduled_fit
+
+        os.environ["PREFECT_API_URL"] = url  # each run is a process of its own
+        deployment: Any = scheduled_fit.to_deployment(
+            name, schedules=[schedule], parameters=dict(parameters), entrypoint_type=EntrypointType.MODULE_PATH
+        )
+        _log.info(
+            "Serving %s/%s. Prefect is at %s. Stop with Ctrl-C.", scheduled_fit.name, name, url.removesuffix("/api")
+        )
+        run_deployments(deployment, limit=1, print_starting_message=False)

@@ -1,0 +1,1 @@
+"""Where samples are solved: Dask clusters, and the sampler that feeds them."""

@@ -1,0 +1,151 @@
+"""Start, join and close the Dask cluster of a run."""
+
+from __future__ import annotations
+
+import logging
+import pkgutil
+import threading
+from contextlib import ExitStack, suppress
+from typing import TYPE_CHECKING, Any
+
+from pydantic import Field, model_validator
+
+from ttgc.batching import SOLVE_TIMEOUT, InProcess, Streaming
+from ttgc.errors import InputError, unknown
+from ttgc.fit.options import Settings
+from ttgc.sampling import Sampler
+from ttgc.threads import usable_cores
+from ttgc_flows.errors import ServiceError, one_line
+from ttgc_flows.solving.fanout import DaskSampler
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_CLASSES = {name.lower(): f"dask_jobqueue.{name}Cluster" for name in ("SLURM", "PBS", "SGE", "LSF", "HTCondor")}
+_QUEUE_WAIT = 24 * 3600.0
+_log = logging.getLogger("ttgc")
+
+
+class ClusterSettings(Settings):
+    """With none of the first three, one local worker per core."""
+
+    workers: int | None = Field(None, ge=0)
+    scheduler: str | None = Field(None, min_length=1)
+    cluster: str | None = Field(None, min_length=1)
+    solve_timeout: float = Field(SOLVE_TIMEOUT, gt=0)
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> ClusterSettings:
+        if self.scheduler and (self.workers is not None or self.cluster):
+            raise ValueError("--scheduler joins a running cluster, so it goes with neither --workers nor --cluster.")
+        if self.cluster and not self.workers:
+            raise ValueError("--cluster needs --workers, the number of workers to ask for.")
+        if not self.cluster and (self.workers or 0) > (most := max(64, 4 * usable_cores())):
+            raise ValueError(f"workers: {self.workers} is too many for this machine; the limit is {most}.")
+        return self
+
+
+class Cluster:
+    """A running scheduler is joined at once. Workers of our own start with the first point that the store lacks."""
+
+    def __init__(self, settings: ClusterSettings) -> None:
+        self.settings, self._lock, self._closing = settings, threading.Lock(), ExitStack()
+        self._client: Client | None = None
+        self._started: Any = None
+        self._closed = False
+
+    def __enter__(self) -> Cluster:
+        if self.settings.scheduler:
+            self._client = self._join(self.settings.scheduler)
+        elif self.settings.cluster:
+            self._started = self._own(cluster_from_configuration(self.settings.cluster))
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._closed = True
+            self._closing.close()
+
+    def sampler(self, sampler: Sampler) -> Streaming:
+        timeout = self.settings.solve_timeout
+        if self.settings.workers == 0:
+            return InProcess(sampler, timeout)
+        return DaskSampler(sampler, self.client, timeout=timeout, wait=_QUEUE_WAIT if self.settings.cluster else 300)
+
+    def client(self) -> Client:
+        with self._lock:
+            if self._closed:
+                raise ServiceError("The Dask cluster is closed.")
+            if self._client is None:
+                try:
+                    self._client = self._connect(self._start())
+                except Exception as error:
+                    raise ServiceError(f"The Dask cluster did not start: {one_line(error)}") from error
+            return self._client
+
+    def _start(self) -> Any:
+        from distributed import LocalCluster
+
+        if self._started is not None:
+            self._started.scale(self.settings.workers)
+            _log.info("Asked %s for %d workers.", self.settings.cluster, self.settings.workers)
+            return self._started
+        return self._own(
+            LocalCluster(
+                n_workers=self.settings.workers or usable_cores(),
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+                memory_limit=0,
+                silence_logs=logging.CRITICAL,
+                preload=["ttgc_flows.solving.worker"],
+            )
+        )
+
+    def _join(self, address: str) -> Client:
+        try:
+            client = self._connect(address)
+        except Exception as error:
+            tls = " Check Dask's TLS settings too." if address.startswith("tls://") else ""
+            cause = "" if isinstance(error, OSError) else f" ({one_line(error)})"
+            raise InputError(f"Cannot reach the Dask scheduler at {address}{cause}. Is it running?{tls}") from error
+        if not client.nthreads():
+            _log.info("The scheduler has no workers yet; waiting for some.")
+        return client
+
+    def _connect(self, target: Any) -> Client:
+        from distributed import Client
+
+        timeout = 10 if isinstance(target, str) else 60
+        client: Client = self._own(Client(target, timeout=timeout, set_as_default=False))
+        return client
+
+    def _own(self, service: Any) -> Any:
+        def close() -> None:
+            with suppress(Exception):  # the work is over, and a service that is gone needs no closing
+                service.close(timeout=20)
+
+        self._closing.callback(close)
+        return service
+
+
+def cluster_from_configuration(name: str) -> Any:
+    """A batch system's name or a dotted class name. The class gets the keywords in Dask's setting `ttgc.cluster`."""
+    import dask.config
+
+    if "." not in name and name.lower() not in _CLASSES:
+        raise unknown("cluster", name, _CLASSES)
+    try:
+        kind = pkgutil.resolve_name(_CLASSES.get(name.lower(), name))
+    except (ImportError, AttributeError, ValueError) as error:
+        extra = " Install ttgc with its `jobqueue` extra." if name.lower() in _CLASSES else ""
+        raise InputError(f"--cluster {name}: {error}.{extra}") from None
+    if not (isinstance(kind, type) and hasattr(kind, "scale")):
+        raise InputError(f"--cluster {name}: this is not a Dask cluster class.")
+    try:
+        return kind(**{key.replace("-", "_"): value for key, value in dask.config.get("ttgc.cluster", {}).items()})
+    except Exception as error:
+        raise InputError(
+            f"--cluster {name}: Dask's configuration does not make a cluster. {one_line(error)}"
+        ) from error

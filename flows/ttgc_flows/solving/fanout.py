@@ -1,0 +1,170 @@
+"""A sampler that solves on Dask workers."""
+
+from __future__ import annotations
+
+import hashlib
+import pickle
+import queue
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import cloudpickle
+
+import ttgc
+from ttgc.arrays import Array
+from ttgc.batching import SOLVE_TIMEOUT, Pace, Streaming, describe_for, timed_out
+from ttgc.errors import InputError, SampleError
+from ttgc.sampling import Sampler, Samples
+from ttgc_flows.errors import ServiceError, one_line
+from ttgc_flows.solving.worker import solve_chunk
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+_PATIENCE = 60.0  # seconds for the scheduler to answer
+_KEPT = "The samples solved so far are kept; run the command again to resume."
+
+
+@dataclass(frozen=True)
+class _Chunk:
+    points: Array
+    needs_sampler: bool = False
+    suspect: bool = False  # it was part of a chunk that hung or killed workers
+
+
+class _Call:
+    """Unpickling this solves a chunk. So a worker without ttgc fails one task, where it would otherwise die."""
+
+    def __init__(self, *arguments: Any) -> None:
+        self._arguments = arguments
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return solve_chunk, self._arguments
+
+
+class DaskSampler(Streaming):
+    """Solves each batch on a cluster, in chunks sized from the measured time of a solve.
+
+    Args:
+        client: a `distributed.Client`, or a function that gives one when the first point has to be solved.
+        timeout: seconds after which a solve counts as hung.
+        wait: seconds to wait while the cluster has no worker.
+    """
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        client: Client | Callable[[], Client],
+        *,
+        timeout: float = SOLVE_TIMEOUT,
+        wait: float = 300.0,
+    ) -> None:
+        self.sampler, self._timeout, self._wait = sampler, timeout, wait
+        self._client: Callable[[], Client] = client if callable(client) else lambda: client
+        try:
+            self._payload: bytes = cloudpickle.dumps(sampler)
+        except Exception as error:
+            raise InputError(f"the sampler cannot be sent to workers ({one_line(error)}).") from None
+        self._token, self._pace = hashlib.sha256(self._payload).hexdigest(), Pace()
+        self._slots, self._counted, self._submitted = 0, -1e9, 0
+
+    def stream(self, points: Array) -> Iterator[Samples]:
+        client, start = self._client(), 0
+        again, running, finished = deque[_Chunk](), dict["Future[Any]", _Chunk](), queue.SimpleQueue["Future[Any]"]()
+        staffed = answered = time.monotonic()
+        try:
+            while start < len(points) or again or running:
+                if slots := self._count_slots(client):
+                    staffed = time.monotonic()
+                else:
+                    answered = time.monotonic()
+                # A second chunk per slot hides the round trip, once it is known how large a chunk should be.
+                while (again or start < len(points)) and len(running) < slots * (2 if self._pace.seconds else 1):
+                    if not again:
+                        again.append(_Chunk(points[start : start + self._pace.size(len(points), slots)]))
+                        start += len(again[0].points)
+                    chunk = again.popleft()
+                    running[self._submit(client, chunk, finished.put)] = chunk
+                try:
+                    future = finished.get(timeout=0.25)
+                except queue.Empty:
+                    self._check_patience(time.monotonic() - staffed, time.monotonic() - answered)
+                    continue
+                answered, chunk = time.monotonic(), running.pop(future)
+                if (samples := self._receive(future, chunk, again)) is not None:
+                    yield samples
+        finally:
+            for future in running:
+                future.release()
+
+    def _count_slots(self, client: Client) -> int:
+        """Workers come and go. Asking also shows that the scheduler is alive."""
+        if not self._slots or time.monotonic() > self._counted + 1:
+            with _scheduler_errors():
+                self._slots = sum(client.nthreads(callback_timeout=_PATIENCE).values())
+            self._counted = time.monotonic()
+        return self._slots
+
+    def _check_patience(self, unstaffed: float, silent: float) -> None:
+        if not self._slots and unstaffed > self._wait:
+            raise ServiceError(f"The Dask cluster has had no worker for {self._wait:g} s. {_KEPT}")
+        if silent > 3 * self._timeout + _PATIENCE:
+            raise ServiceError(
+                f"No worker has answered for {silent:.0f} s. Check them, or raise --solve-timeout. {_KEPT}"
+            )
+
+    def _submit(self, client: Client, chunk: _Chunk, when_done: Callable[[Any], None]) -> Future[Any]:
+        self._submitted += 1
+        payload = self._payload if chunk.needs_sampler or self._submitted <= self._slots else None
+        call = pickle.dumps(_Call(ttgc.__version__, self._token, payload, chunk.points, self._timeout))
+        with _scheduler_errors():
+            future: Future[Any] = client.submit(pickle.loads, call, pure=False)
+            future.add_done_callback(when_done)
+        return future
+
+    def _receive(self, future: Future[Any], chunk: _Chunk, again: deque[_Chunk]) -> Samples | None:
+        """The chunk's samples, or None if it was put in `again`."""
+        from distributed import KilledWorker
+
+        with _scheduler_errors():
+            try:
+                status, *details = future.result(timeout=_PATIENCE)
+            except KilledWorker:
+                status, details = "killed", []
+            except (
+                TimeoutError
+            ):  # the worker left with the result, or the scheduler is gone, which the next count shows
+                status, details = "unknown", []
+            except (ImportError, AttributeError) as error:
+                status, details = "refused", [f"A worker lacks ttgc {ttgc.__version__} ({error}). Install it on all."]
+        if status == "solved":
+            self._pace.record(len(chunk.points), details[2])
+            return Samples(chunk.points, details[0], details[1])
+        if status == "refused":
+            raise ServiceError(details[0])
+        if status == "failed":
+            raise SampleError(*details)
+        if status == "unknown":
+            again.append(replace(chunk, needs_sampler=True))
+        elif not chunk.suspect:
+            again.extend(_Chunk(point[None], suspect=True) for point in chunk.points)
+        elif status == "late":
+            raise timed_out(self.sampler, chunk.points[0], self._timeout)
+        else:
+            cause = f"raised {details[0]}" if details else "keeps killing its worker, perhaps for lack of memory"
+            raise SampleError(f"The solve at {describe_for(self.sampler, chunk.points[0])} {cause.rstrip('.')}.")
+        return None
+
+
+@contextmanager
+def _scheduler_errors() -> Iterator[None]:
+    from distributed.client import FutureCancelledError
+
+    try:
+        yield
+    except (Exception, FutureCancelledError) as error:  # a closed client raises errors of many types
+        raise ServiceError(f"The connection to the Dask scheduler is lost. {_KEPT}") from error

@@ -1,0 +1,1 @@
+"""Experiments: grids of fits on one cluster and one store."""

@@ -1,0 +1,74 @@
+"""The tables and plots of a sweep."""
+
+import statistics
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from ttgc_flows.reporting.plots import draw_spread, literal, panels, save_figure
+from ttgc_flows.sweeps.sweep import Row, Sweep
+from ttgc_storage.tables import save_csv
+
+_SUMMARISED = ("error", "samples", "rank", "seconds", "stabilised", "cost")
+
+
+def save_rows(path: Path, rows: Sequence[Row], first: Iterable[str] = ()) -> None:
+    last = ["run", "failure"]
+    header = [
+        name for name in dict.fromkeys([*first, *(name for row in rows for name in row)]) if name not in last
+    ] + last
+    save_csv(path, header, ([row.get(name) for name in header] for row in rows))
+
+
+def axes_of(sweep: Sweep) -> list[str]:
+    return list(dict.fromkeys(name for case in sweep.cases for name in case.axes))
+
+
+def series_of(rows: Iterable[Row], x: str, y: str, name: Callable[[Row], str]) -> dict[str, dict[Any, list[float]]]:
+    """For each name, the repeats of y at each x."""
+    series: dict[str, dict[Any, list[float]]] = defaultdict(lambda: defaultdict(list))
+    for row in rows:
+        if row.get(y) is not None:
+            series[name(row)][_hashable(row.get(x, "default"))].append(row[y])
+    return series
+
+
+def _hashable(value: Any) -> Any:
+    return str(value) if isinstance(value, list) else value
+
+
+def save_results(sweep: Sweep) -> list[Path]:
+    """One row per fit; the mean and standard deviation over seeds; and a figure of those along the first axis."""
+    paths = [sweep.out / name for name in ("results.csv", "summary.csv", "results.png")]
+    save_rows(paths[0], sweep.rows, axes_of(sweep))
+    axes = [name for name in axes_of(sweep) if name != "seed"]
+    _save_summary(paths[1], sweep.rows, axes)
+    x = next((name for name in axes if name != "variant"), "variant" if axes else "seed")
+
+    def name(row: Row) -> str:
+        return ", ".join(f"{axis}={row[axis]}" for axis in axes if axis != x and axis in row)
+
+    figure, plots = panels(len(_SUMMARISED))
+    for panel, y in zip(plots, _SUMMARISED):
+        draw_spread(panel, series_of(sweep.rows, x, y, name))
+        panel.set(xlabel=literal(x), title=y)
+    handles, labels = plots[0].get_legend_handles_labels()
+    if 1 < len(labels) <= 24:
+        figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False)
+    save_figure(paths[2], figure)
+    return paths
+
+
+def _save_summary(path: Path, rows: Sequence[Row], axes: Sequence[str]) -> None:
+    groups = defaultdict(list)
+    for row in rows:
+        groups[tuple(_hashable(row.get(axis)) for axis in axes)].append(row)
+    table = []
+    for key, group in groups.items():
+        cells: list[Any] = [*key, len(group), sum("failure" in row for row in group)]
+        for y in _SUMMARISED:
+            values = [row[y] for row in group if row.get(y) is not None]
+            cells += [statistics.fmean(values), statistics.pstdev(values)] if values else [None, None]
+        table.append(cells)
+    save_csv(path, [*axes, "fits", "failed", *(f"{y}_{what}" for y in _SUMMARISED for what in ("mean", "std"))], table)

@@ -1,0 +1,156 @@
+"""Run the cases of an experiment side by side, and only those that have no result yet."""
+
+from __future__ import annotations
+
+import contextvars
+import json
+import logging
+import queue
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ttgc.control.controller import Controller
+from ttgc.errors import InputError
+from ttgc.threads import one_thread
+from ttgc_flows.errors import Stopped, one_line
+from ttgc_flows.fitting import FitJob
+from ttgc_flows.services import Services
+from ttgc_flows.sweeps.experiment import Case
+from ttgc_storage.controllers import load_controller
+from ttgc_storage.tables import save_text
+
+Row = dict[str, Any]
+Measure = Callable[[Controller], Row]
+RESULTS = (
+    "converged", "stop_reason", "error", "control_error", "lqr_control_error", "rank", "samples", "solved", "cached",
+    "seconds", "stabilised", "cost", "lqr_cost",
+)  # fmt: skip
+RESERVED = frozenset([*RESULTS, "run", "failure"])
+_RESULT_FILE = "result.json"
+_log = logging.getLogger("ttgc")
+
+
+@dataclass(frozen=True)
+class Work:
+    """A checked case. `identity` names its folder, so a changed problem or setting is never taken for done."""
+
+    identity: str
+    run: Callable[[Path, Services], Row]
+
+
+def fit_work(job: FitJob, label: str, measure: Measure | None = None) -> Work:
+    def run(folder: Path, services: Services) -> Row:
+        summary = job.run(folder, services, label)
+        row = {name: max(summary["ranks"]) if name == "rank" else summary[name] for name in RESULTS}
+        return row | (measure(load_controller(folder)) if measure else {})
+
+    return Work(job.identity, run)
+
+
+def prepare_fit(case: Case) -> Work:
+    return fit_work(FitJob.prepare(case.problem, case.parameters, case.settings), case.label)
+
+
+@dataclass
+class Sweep:
+    """Each row holds a case's axes, its folder under `run`, and either its results or its `failure`."""
+
+    cases: Sequence[Case]
+    out: Path
+    rows: list[Row] = field(default_factory=list)
+    missing: dict[str, tuple[Work, list[int]]] = field(default_factory=dict)
+
+    @staticmethod
+    def plan(cases: Sequence[Case], out: Path, prepare: Callable[[Case], Work] = prepare_fit) -> Sweep:
+        """A fault in some cases fails those alone. A fault in all of them is bad input."""
+        sweep = Sweep(cases, out, [dict(case.axes) for case in cases])
+        for number, (case, row) in enumerate(zip(cases, sweep.rows)):
+            try:
+                work = prepare(case)
+            except InputError as error:
+                row["failure"] = str(error)
+                continue
+            row["run"] = f"runs/{work.identity}"
+            if (saved := _saved_result(out / row["run"])) is not None:
+                row |= saved
+            else:
+                sweep.missing.setdefault(row["run"], (work, []))[1].append(number)
+        if len(sweep.failures) == len(cases):
+            raise InputError(sweep.rows[0]["failure"])
+        return sweep
+
+    @property
+    def failures(self) -> list[tuple[str, str]]:
+        return [(case.label, row["failure"]) for case, row in zip(self.cases, self.rows) if "failure" in row]
+
+    @property
+    def counts(self) -> dict[str, Any]:
+        ran = [self.rows[numbers[0]] for _, numbers in self.missing.values()]
+        return {
+            "cases": len(self.rows),
+            "ran": len(ran),
+            "solved": sum(row.get("solved", 0) for row in ran),
+            "missed": sum(row.get("converged") is False for row in self.rows),
+            "failed": len(self.failures),
+        }
+
+    def run(self, name: str, services: Services, parallel: int) -> None:
+        def work() -> None:
+            self._run_missing(services, parallel)
+            services.runner.publish(f"sweep-{name}", f"Sweep {name}", [*self.counts.items(), *self.failures[:50]])
+
+        services.runner.flow("sweep", name, {"out": self.out, "cases": len(self.cases)}, work)
+
+    def _run_missing(self, services: Services, parallel: int) -> None:
+        """The threads mostly wait for Dask. They inherit the context, which makes their flows subflows."""
+        waiting, finished = queue.SimpleQueue[str](), queue.SimpleQueue[tuple[str, Row]]()
+        for run in self.missing:
+            waiting.put(run)
+
+        def take_cases() -> None:
+            with suppress(queue.Empty, Stopped):
+                while not services.stop.is_set():
+                    run = waiting.get_nowait()
+                    finished.put((run, self._attempt(run, services)))
+
+        threads = [
+            threading.Thread(target=contextvars.copy_context().run, args=[take_cases], daemon=True)
+            for _ in range(parallel)
+        ]
+        bar = services.runner.progress_bar()
+        with one_thread():
+            try:
+                for thread in threads:
+                    thread.start()
+                for count in range(1, len(self.missing) + 1):
+                    run, result = finished.get()
+                    for number in self.missing[run][1]:
+                        self.rows[number] |= result
+                    said = result.get("failure") or f"error {result['error']:.1e}, {result['samples']:,} samples"
+                    _log.info("[%d/%d] %s: %s", count, len(self.missing), self.cases[number].label, said)
+                    bar(count / len(self.missing), f"{count} of {len(self.missing)} fits")
+            except BaseException:
+                services.stop.set()
+                raise
+            finally:
+                for thread in filter(threading.Thread.is_alive, threads):
+                    thread.join(3)
+
+    def _attempt(self, run: str, services: Services) -> Row:
+        try:
+            result = self.missing[run][0].run(self.out / run, services)
+            save_text(self.out / run / _RESULT_FILE, json.dumps(result, indent=1))
+        except Exception as error:
+            return {"failure": one_line(error)}
+        return result
+
+
+def _saved_result(folder: Path) -> Row | None:
+    try:
+        return dict(json.loads((folder / _RESULT_FILE).read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return None

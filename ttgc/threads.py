@@ -1,0 +1,34 @@
+"""Cores and BLAS threads."""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+from threadpoolctl import threadpool_limits
+
+_lock, _limit, _users = threading.Lock(), ExitStack(), 0
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """The matrices are small, so one BLAS thread is fastest. It also keeps a fit independent of the core count.
+
+    The limit holds for the whole process, so it is lifted only when the last of several fits ends.
+    """
+    global _users
+    with _lock:
+        if not _users:
+            _limit.enter_context(threadpool_limits(1, user_api="blas"))
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _limit.close()
