@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ttgc.arrays import Array
 from ttgc.errors import SampleError
@@ -65,3 +66,13 @@ def row_keys(points: Array) -> list[bytes]:
     rows = np.ascontiguousarray(points + 0.0)
     keys: list[bytes] = rows.view(f"V{rows.shape[1] * 8}").ravel().tolist()
     return keys
+
+
+def coordinate_hashes(points: Array) -> NDArray[np.uint64]:
+    """SplitMix64's mixing of each coordinate's bits and its place. Stores hold sums of these, so it must not change."""
+    z = np.ascontiguousarray(points + 0.0).view(np.uint64)
+    z += np.arange(1, points.shape[1] + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        z ^= z >> np.uint64(shift)
+        z *= np.uint64(factor)
+    return z ^ (z >> np.uint64(31))

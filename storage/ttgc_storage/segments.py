@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ttgc.arrays import Array
-from ttgc.sampling import Samples
+from ttgc.sampling import Samples, coordinate_hashes
 from ttgc_storage.errors import Damaged
 from ttgc_storage.folders import METADATA
 
@@ -27,13 +27,7 @@ _MOST_BYTES = 8 * 2**20
 
 
 def point_keys(points: Array) -> Keys:
-    """The sum over the coordinates of SplitMix64's mixing of their bits and their place. Part of the format."""
-    z = np.ascontiguousarray(points + 0.0).view(np.uint64)
-    z += np.arange(1, points.shape[1] + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        z ^= z >> np.uint64(shift)
-        z *= np.uint64(factor)
-    return np.asarray((z ^ (z >> np.uint64(31))).sum(axis=1, dtype=np.uint64))
+    return np.asarray(coordinate_hashes(points).sum(axis=1, dtype=np.uint64))
 
 
 def most_rows(dimension: int) -> int:

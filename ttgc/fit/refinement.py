@@ -63,7 +63,7 @@ def refine(search: Search, nodes: Sequence[int], weights: Sequence[float], noisy
         samples = Samples.join([fresh, target.paid_for(min(count // 2, capacity(cores) - count) + 1)])
         # Fibre points lie towards the corners, so they count for less than uniform ones.
         shares = np.where(np.arange(len(samples.values)) < count, 1.0, 0.1)
-        if max(ranks_of(cores)) == 1 and d > 1 and search.options.max_rank > 1 and not cores[-1].any():
+        if max(ranks_of(cores)) == 1 and d > 1 and search.options.max_rank > 1 and not cores[-1][:, 1:].any():
             cores = additive_start(fresh, [core.shape[1] for core in cores])
         before = search.score.error
         trials = {w: regress(search, cores, samples, shares, w, growth, 0.002 if noisy else 0.05) for w in weights}

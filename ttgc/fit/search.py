@@ -89,11 +89,11 @@ class Search:
     def __init__(self, target: Target, options: FitOptions, monitor: Monitor) -> None:
         self.target, self.options, self.monitor = target, options, monitor
         self.history: list[Step] = []
-        # Until something better comes, the best train is zero: the baseline alone.
+        # Until something better comes, the best train is a constant.
         self.cores = [
             np.eye(size)[:1, :, None] for size in options.node_counts(target.dimension) or [2] * target.dimension
         ]
-        self.cores[-1] = 0 * self.cores[-1]
+        self.cores[-1] = target.value_mean * self.cores[-1]
         self.score = target.score(self.cores)
         self.gradient_weight = options.gradient_weight if isinstance(options.gradient_weight, float) else 0.0
 
@@ -102,14 +102,23 @@ class Search:
         name = f"{phase} {1 + sum(step.phase.startswith(phase) for step in self.history)}"
         cores = self.monitor.run(name, work)
         score = self.target.score(cores)
-        first_sweep = self.options.method == "cross" and not self.history and np.isfinite(score.error)
-        if first_sweep or score.error <= self.score.error or score.bound <= self.options.tol:
+        if self._is_better(score):
             self.cores, self.score, self.gradient_weight = list(cores), score, gradient_weight
         self.history.append(Step(name, len(self.target.ledger), max(ranks_of(cores)), min(score.error, 1e300)))
         self.monitor.record(self.history[-1])
         if score.bound <= self.options.tol:
             raise Converged
         return score.error
+
+    def _is_better(self, score: Score) -> bool:
+        if score.bound <= self.options.tol:
+            return True
+        if self.options.rank and not self.history:
+            return bool(np.isfinite(score.error))
+        # Where the gradients say nothing, as under heavy noise, they favour the flattest train. So values count too.
+        if min(score.error, self.score.error) > 0.9:
+            return score.misfit <= self.score.misfit
+        return score.error <= self.score.error
 
     def result(self, reason: StopReason) -> Fit:
         cores, score = (self.cores, self.score) if self.options.rank else self._trimmed()

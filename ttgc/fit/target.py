@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,6 +27,7 @@ class Score:
 
     errors: tuple[float, ...]
     bound: float  # the largest error plus two standard errors of its estimate
+    misfit: float = np.inf  # the size of the errors in the normalised values and gradients together
 
     @property
     def error(self) -> float:
@@ -146,6 +147,10 @@ class Target:
         return norm(self._check.values) / np.sqrt(len(self._check.values))  # type: ignore[no-any-return]
 
     @property
+    def value_mean(self) -> float:
+        return float(self._check.values.mean())
+
+    @property
     def natural_weight(self) -> float:
         """The gradient weight at which a value and a derivative across the half-width count the same."""
         return float(self.half_widths.max() ** 2)
@@ -158,8 +163,10 @@ class Target:
     def score(self, cores: Sequence[Array]) -> Score:
         with np.errstate(all="ignore"):
             tables = [legendre(t, core.shape[1]) for t, core in zip(self._check.points.T, cores)]
-            misfit = (contract(cores, tables)[1] - self._check.gradients)[:, self._place]
-            return self.score_misfit(misfit * (self._scale / self.half_widths))
+            values, gradients = contract(cores, tables)
+            misfit = np.column_stack([values - self._check.values, gradients - self._check.gradients])
+            score = self.score_misfit(misfit[:, 1 + self._place] * (self._scale / self.half_widths))
+            return replace(score, misfit=norm(misfit)) if np.isfinite(misfit).all() else score
 
     def score_misfit(self, misfit: Array) -> Score:
         """The score of errors (N, d) in the gradients at the held-out points, in the user's units."""

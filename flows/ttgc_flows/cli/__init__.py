@@ -42,28 +42,36 @@ def _root(
 
 
 def main() -> None:
-    debug = os.environ.get("TTGC_DEBUG", "") not in ("", "0")
-    _set_up_logging(debug)
+    _set_up_logging(_debugging())
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
+    sys.exit(run_command(sys.argv[1:]))
+
+
+def run_command(arguments: list[str]) -> int:
+    """Returns the exit status."""
     try:
-        app(prog_name="ttgc")
+        app(arguments, prog_name="ttgc")
+    except SystemExit as leaving:
+        return int(leaving.code or 0)
     except Stopped as stop:
-        _leave("Stopped. Solved samples are kept, and the same command resumes.", 128 + stop.args[0])
+        print("Stopped. Solved samples are kept, and the same command resumes.", file=sys.stderr)
+        return 128 + int(stop.args[0])
     except Exception as error:
-        if debug:
+        if _debugging():
             raise
-        _leave(f"Error: {one_line(error)}", 2 if isinstance(error, InputError) else 1)
+        print(f"Error: {one_line(error)}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    return 0
+
+
+def _debugging() -> bool:
+    return os.environ.get("TTGC_DEBUG", "") not in ("", "0")
 
 
 def _stop(number: int, _: object) -> NoReturn:
     signal.signal(number, signal.SIG_DFL)  # a second one does not wait for the clean-up
     raise Stopped(number)
-
-
-def _leave(message: str, status: int) -> NoReturn:
-    print(message, file=sys.stderr)
-    sys.exit(status)
 
 
 def _set_up_logging(debug: bool) -> None:

@@ -75,6 +75,7 @@ def merge(
     opened, target = [Store(source) for source in sources], Store(location, create=True)
     for source in opened:
         print(f"{maintenance.merge(target, source):,} samples added to {target.location} from {source.location}.")
+    raise typer.Exit(int(any(source.collection(each).damage for source in opened for each in source.fingerprints())))
 
 
 @app.command()

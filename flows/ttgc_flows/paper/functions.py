@@ -71,7 +71,7 @@ def present(page: Page) -> None:
     page.figure("errors", "The mean error against the exact function, on 2,000 random points.", figure)
     page.table(
         "errors",
-        "The same errors. The paper prints two values, for (b) at σ = 0.1: above 1 with λ = 0, and 0.1 with its best λ.",
+        "The same errors. The paper gives two, for (b) at σ = 0.1: above 1 with λ = 0, and 0.1 with its best λ.",
         ["function", "σ", *names],
         table,
     )

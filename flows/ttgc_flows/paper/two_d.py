@@ -67,7 +67,7 @@ def _errors(study: Study, feedback: Feedback) -> Row:
     for exact in _references(study["starts"], study["t_final"]):
         run = _run(feedback, exact.states[0], study["t_final"])
         squares = np.inf if run.diverged else np.trapezoid((run.controls - exact.controls)[:, 0] ** 2, exact.times)
-        errors.append([abs(run.cost - exact.cost), np.sqrt(squares)])
+        errors.append([abs(run.cost - exact.cost), float(np.sqrt(squares))])
     return dict(zip(("err_J", "err_u"), np.mean(errors, axis=0).tolist()))
 
 
@@ -85,7 +85,8 @@ def present(page: Page) -> None:
         caption = (
             f"Table 1: the mean {what} error over {page.study['starts']} starts and {len(page.values('seed'))} seed(s)."
         )
-        page.table(key, f"{caption} Plain LQR has {lqr[key]:.1e}.", [*header, "default method"], table)
+        said = f"has {lqr[key]:.1e}" if np.isfinite(lqr[key]) else "diverges from some of them"
+        page.table(key, f"{caption} Plain LQR {said}.", [*header, "default method"], table)
     figure, axes = panels(3)
     start, end = np.array([1.0, -1.0]), page.study["t_final"]
     exact = _run(direct_feedback(_problem(), SDRESampler(_problem())), start, end)

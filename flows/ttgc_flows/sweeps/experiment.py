@@ -22,10 +22,7 @@ class Case:
     parameters: dict[str, Any]
     settings: dict[str, Any]
     axes: dict[str, Any]
-
-    @property
-    def label(self) -> str:
-        return ", ".join(f"{name}={value}" for name, value in self.axes.items()) or Path(self.problem).name
+    label: str
 
 
 def cases_of(tables: Mapping[str, Any], folder: Path, reserved: frozenset[str] = frozenset()) -> list[Case]:
@@ -58,9 +55,10 @@ def cases_of(tables: Mapping[str, Any], folder: Path, reserved: frozenset[str] =
             parameters, settings = (
                 {name: value for (t, name), value in chosen.items() if t == table} for table in _KEYS[2:]
             )
-            cases.append(
-                Case(problem, parameters, settings, {name: chosen[key] for key, name in columns.items() if key in grid})
-            )
+            axes = {name: chosen[key] for key, name in columns.items() if key in grid}
+            telling = [name for key, name in columns.items() if key in grid and (key[0] != "fit" or len(grid[key]) > 1)]
+            label = ", ".join(f"{name}={axes[name]}" for name in telling) or Path(problem).name
+            cases.append(Case(problem, parameters, settings, axes, label))
     return cases
 
 
