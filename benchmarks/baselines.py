@@ -1,22 +1,11 @@
-"""What ttgc is measured and tested against, written with SciPy alone."""
-
-import time
+"""What ttgc is measured and tested against, written without its solvers."""
 
 import casadi as ca
 import numpy as np
 import scipy.linalg
 from scipy.integrate import simpson, solve_bvp
 
-
-def best_time(function, seconds=0.5, least=3):
-    """The shortest of repeated runs, after one to warm up."""
-    function()
-    times, end = [], time.perf_counter() + seconds
-    while len(times) < least or time.perf_counter() < end:
-        start = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - start)
-    return min(times)
+import ttgc
 
 
 def matrices_and_derivatives(problem, x):
@@ -57,3 +46,23 @@ def plain_pontryagin(agents, x, horizon, tol):
     path = result.sol(times)
     cost = (path[:d] ** 2).sum(axis=0) / agents + agents / 4 * (path[3 * agents :] ** 2).sum(axis=0)
     return simpson(cost, x=times), result.y[d:, 0]
+
+
+def slycot_riccati(A, G, Q):
+    import slycot
+
+    return slycot.sb02md(len(A), A, G, Q, "C")[0]
+
+
+def shuffled_flock(agents):
+    """Cucker-Smale with its states in a random order, and that order."""
+    order, zero = np.random.default_rng(0).permutation(2 * agents), np.zeros((agents, agents))
+
+    def matrix(x):
+        y = x[np.argsort(order)][:agents]
+        pull = 1 / (1 + (y[:, None] - y) ** 2) / agents
+        return np.block([[zero, np.eye(agents)], [zero, pull - np.diag(pull.sum(axis=1))]])[np.ix_(order, order)]
+
+    B = np.vstack([zero, np.eye(agents)])[order]
+    sizes = {"states": 2 * agents, "controls": agents, "Q": 1 / agents, "R": 1 / agents, "domain": (-0.5, 0.5)}
+    return ttgc.Problem(lambda x, u: matrix(x) @ x + B @ u, semilinear=matrix, **sizes), order

@@ -104,15 +104,6 @@ def listening(port):
         return True
 
 
-def inside(problem, count, seed=0):
-    return np.random.default_rng(seed).uniform(problem.lower, problem.upper, (count, problem.dimension))
-
-
-def relative(approximate, exact):
-    scale = np.abs(exact).max()
-    return np.linalg.norm((approximate - exact) / scale) / np.linalg.norm(np.asarray(exact) / scale)
-
-
 def differences(function, points, step=1e-5):
     steps = step * np.eye(points.shape[1])
     return np.stack([(function(points + h) - function(points - h)) / (2 * step) for h in steps], axis=-1)

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from support import Counted, relative, ridge
+from measuring import relative
+from support import Counted, ridge
 
 import ttgc
 

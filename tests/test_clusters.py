@@ -14,7 +14,8 @@ import faulty
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from support import HERE, PENDULUM, TTGC, alive, background, cli, free_port, inside, listening, shell, wait_for
+from measuring import inside
+from support import HERE, PENDULUM, TTGC, alive, background, cli, free_port, listening, shell, wait_for
 
 import ttgc
 from ttgc_flows import DaskSampler, ServiceError
@@ -46,7 +47,8 @@ def test_workers_give_the_same_controller_as_this_process(client):
         ttgc.synthesize(problem, sampler=DaskSampler(ttgc.SDRESampler(problem), client)),
         ttgc.synthesize(problem),
     )
-    assert np.array_equal(remote.controller(points := inside(problem, 20)), local.controller(points))
+    points = inside(problem, 20)
+    assert np.array_equal(remote.controller(points), local.controller(points))
 
 
 @pytest.mark.parametrize(
@@ -182,9 +184,8 @@ def test_a_stopped_or_killed_driver_resumes_to_the_same_controller():
         assert kept > earlier
     assert shell(*LONG_FIT, "--out", "run", "--workers", 2).json["cached"] == kept
     problem, controller = ttgc.problems.cucker_smale(), load_controller("run")
-    assert np.array_equal(
-        controller(points := inside(problem, 20)), ttgc.synthesize(problem, sampler="pmp").controller(points)
-    )
+    points = inside(problem, 20)
+    assert np.array_equal(controller(points), ttgc.synthesize(problem, sampler="pmp").controller(points))
     by_sdre = ttgc.synthesize(problem).controller
     costs = [ttgc.simulate(problem, law, points[0]).cost for law in (controller, by_sdre)]
     assert costs[0] == pytest.approx(costs[1], rel=1e-3)
@@ -248,7 +249,7 @@ def test_a_fit_through_a_stand_in_for_sbatch(tmp_path):
 
 
 def test_any_cluster_class_can_be_named():
-    options = {"n_workers": 0, "processes": False, "threads_per_worker": 2} | LOOPBACK
+    options = {"n_workers": 0, "processes": False, "protocol": "tcp://", "threads_per_worker": 2} | LOOPBACK
     with dask.config.set({"ttgc.cluster": options}):
         ran = cli("fit", PENDULUM, "--out", "run", "--cluster", "distributed.LocalCluster", "--workers", 1, "--direct")
     assert ran.status == 0

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import HERE, PENDULUM, cli, free_port, inside, relative
+from measuring import inside, relative
+from support import HERE, PENDULUM, cli, free_port
 
 import ttgc
 from ttgc_storage import load_controller, save_controller

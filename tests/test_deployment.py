@@ -10,7 +10,8 @@ from functools import cache
 import control
 import numpy as np
 import pytest
-from support import cli, inside, relative
+from measuring import inside, relative
+from support import cli
 
 import ttgc
 import ttgc_storage

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import httpx
 import pytest
-from filelock import FileLock
 from support import PENDULUM, ROOT, TTGC, alive, background, cli, free_port, listening, shell, wait_for
 
 from ttgc_storage import load_controller
@@ -128,8 +127,7 @@ def test_runs_do_not_overlap_and_a_crash_does_not_block_the_next(server):
         first.kill()
         first.wait()
         assert scheduled_fit(str(PENDULUM), "out", workers=0)["passed"]
-    with FileLock("out/.schedule.lock", timeout=0):
-        assert load_controller("out/latest").problem.name == "pendulum"
+    assert load_controller("out/latest").problem.name == "pendulum"
 
 
 def test_the_example_runs_on_a_work_pool(server, tmp_path):

@@ -1,7 +1,8 @@
 import casadi as ca
 import numpy as np
 import pytest
-from support import PENDULUM, cli, inside
+from measuring import inside
+from support import PENDULUM, cli
 
 import ttgc
 from ttgc.model.points import read_points

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import scipy.linalg
 from baselines import matrices_and_derivatives, paper_recipe, plain_pontryagin
-from support import differences, inside, relative, ridge
+from measuring import inside, relative
+from support import differences, ridge
 
 import ttgc
 from ttgc import problems

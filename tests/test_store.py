@@ -10,7 +10,8 @@ import pytest
 import zarr
 from faulty import bowl
 from kills import kill_round
-from support import HERE, PENDULUM, ROOT, Counted, background, cli, free_port, inside, listening, wait_for
+from measuring import inside
+from support import HERE, PENDULUM, ROOT, Counted, background, cli, free_port, listening, wait_for
 
 import ttgc
 from ttgc.batching import InProcess
@@ -176,4 +177,5 @@ def test_version_1_files_still_open():
         assert cache.solved == 0
     assert cli("report", run, "--starts", 1, "--direct").status == 0
     save_controller(controller, "again")
-    assert np.array_equal(load_controller("again")(points := inside(problem, 5)), controller(points))
+    points = inside(problem, 5)
+    assert np.array_equal(load_controller("again")(points), controller(points))

@@ -3,7 +3,9 @@ from functools import cache
 import numpy as np
 import pytest
 import scipy.linalg
-from support import ROOT, differences, inside, relative
+from baselines import shuffled_flock
+from measuring import inside, relative
+from support import ROOT, differences
 
 import ttgc
 from ttgc import problems
@@ -41,19 +43,7 @@ def test_the_reported_error_is_honest(name):
 
 
 def test_few_samples_whatever_the_order_of_the_states():
-    base, order = problems.cucker_smale(10), np.random.default_rng(0).permutation(20)
-    place = np.argsort(order)
-
-    def matrix(x):
-        y = x[place][:10]
-        pull = 0.1 / (1 + (y[:, None] - y) ** 2)
-        A = np.block([[np.zeros((10, 10)), np.eye(10)], [np.zeros((10, 10)), pull - np.diag(pull.sum(axis=1))]])
-        return A[np.ix_(order, order)]
-
-    B = base.linearisation[1][order]
-    problem = ttgc.Problem(
-        lambda x, u: matrix(x) @ x + B @ u, semilinear=matrix, states=20, controls=10, Q=0.1, R=0.1, domain=(-0.5, 0.5)
-    )
+    base, (problem, order) = problems.cucker_smale(10), shuffled_flock(10)
     ordered, shuffled, points = flock(10, tol=2e-3), ttgc.synthesize(problem, tol=2e-3), inside(base, 200)
     assert ordered.samples <= 8000
     assert shuffled.samples <= 1.5 * ordered.samples

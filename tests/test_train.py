@@ -2,7 +2,8 @@ import itertools
 
 import numpy as np
 import pytest
-from support import differences, relative
+from measuring import relative
+from support import differences
 
 import ttgc
 from ttgc.fit.frames import Fibres, Frame, solve_core
@@ -24,10 +25,7 @@ def random_train(seed, kind="legendre"):
 def test_derivatives_and_integral_match_differences_and_quadrature(seed, kind):
     train, points = random_train(seed, kind)
     assert relative(train.gradient(points), differences(train, points)) < 1e-6
-    assert (
-        relative(train.hessian(points[0]), differences(train.gradient, points[:1])[0] + 1e-30) < 1e-5
-        or max(train.nodes) < 3
-    )
+    assert train.hessian(points[0]) == pytest.approx(differences(train.gradient, points[:1])[0], rel=1e-5, abs=1e-6)
     nodes, weights = np.polynomial.legendre.leggauss(4)
     halves = [(basis.upper - basis.lower) / 2 for basis in train.bases]
     grid = list(itertools.product(*(basis.lower + half * (nodes + 1) for basis, half in zip(train.bases, halves))))

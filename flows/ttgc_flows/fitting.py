@@ -91,6 +91,7 @@ class FitJob:
                 if self.stored == "only":
                     raise
             _log.info("The stored samples do not reach the tolerance by themselves; sampling as usual.")
+            cache.cached = 0
         return run_synthesis(self.problem, cache, self.options, progress)
 
 

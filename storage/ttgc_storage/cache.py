@@ -78,6 +78,7 @@ class CachedSampler(Streaming):
         distinct, empty = Distinct(), np.empty((0, dimension))
         parts = (distinct(part) for collection in self._collections for part in collection.scan())
         samples = Samples.join([Samples(empty, np.empty(0), empty), *parts])
+        self.cached = len(samples.values)
         return samples.take(point_keys(samples.points).argsort())
 
     def _keep(self, samples: Samples) -> None:

@@ -48,10 +48,14 @@ class Store:
                     f"version {VERSION}. Upgrade ttgc."
                 )
         elif not any(map(FINGERPRINT.fullmatch, names)):  # with samples in it, it is a store whose label is damaged
-            if names or attributes is not None:
+            if names or attributes is not None or self._holds_other_files():
                 raise InputError(f"{self.location} is not a sample store. For a new one, name an empty folder.")
             if not create:
                 raise InputError(f"There is no sample store at {self.location}.")
+
+    def _holds_other_files(self) -> bool:
+        files = self.folder.root.glob("[!.]*") if isinstance(self.folder, LocalFolder) else ()
+        return any(file.name != METADATA and not FINGERPRINT.fullmatch(file.name) for file in files)
 
     def attributes(self, group: str) -> dict[str, Any] | None:
         """None if the group's metadata is missing or unreadable."""

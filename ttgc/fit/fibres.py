@@ -11,14 +11,14 @@ from ttgc.fit.search import Search
 from ttgc.fit.sketch import VALUE_WEIGHT
 from ttgc.fit.survey import MOST_NODES
 from ttgc.sampling import Samples, coordinate_hashes
-from ttgc.tt.basis import legendre
+from ttgc.tt.basis import gauss, legendre
 from ttgc.tt.cores import rank_for, svd
 
 _MOST_BUNDLES = 200
 
 
 class Bundle(NamedTuple):
-    """Fibres along one variable, with equally many nodes, that agree in all later variables."""
+    """Fibres on the Gauss nodes of one variable that agree in all later variables."""
 
     rows: Indices
     nodes: int
@@ -30,20 +30,18 @@ class Bundle(NamedTuple):
 
 def find_bundles(points: Array) -> list[list[Bundle]]:
     """For each variable its bundles, the largest first."""
-    hashes = coordinate_hashes(points)
+    hashes, found = coordinate_hashes(points), []
     total = later = hashes.sum(axis=1, dtype=np.uint64)
-    found = []
-    for own in hashes.T:
-        later = later - own
-        _, fibre, sizes = np.unique(total - own, return_inverse=True, return_counts=True)
-        rows = np.flatnonzero(sizes[fibre] > 1)
-        rows = rows[later[rows].argsort(kind="stable")]
-        bundles = []
-        for group in np.split(rows, np.flatnonzero(np.diff(later[rows])) + 1) if len(rows) else ():
-            nodes = int(np.bincount(sizes[fibre[group]]).argmax())
-            bundles.append(Bundle(group[sizes[fibre[group]] >= nodes], nodes))
-        # Pairs of points that differ in one variable also arise by chance, so bundles of them go last.
-        bundles.sort(key=lambda bundle: (bundle.nodes > 2 and bundle.fibres > 1, len(bundle.rows)), reverse=True)
+    for t, own in zip(points.T, hashes.T):
+        later, fibre, bundles = later - own, np.unique(total - own, return_inverse=True)[1], []
+        levels, level = np.unique(t, return_inverse=True)
+        for size in range(2, min(MOST_NODES, np.bincount(fibre).max()) + 1):
+            rows = np.flatnonzero((np.abs(levels[:, None] - gauss(size)[0]).min(axis=1) < 1e-9)[level])
+            rows = rows[np.bincount(fibre[rows])[fibre[rows]] == size]
+            rows = rows[later[rows].argsort(kind="stable")]
+            groups = np.split(rows, np.flatnonzero(np.diff(later[rows])) + 1)
+            bundles += [Bundle(group, size) for group in groups if len(group)]
+        bundles.sort(key=lambda bundle: (bundle.fibres > 1, len(bundle.rows)), reverse=True)
         found.append(bundles[:_MOST_BUNDLES])
     return found
 

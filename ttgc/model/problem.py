@@ -79,7 +79,6 @@ class Problem:
             if rates.numel() != d:
                 raise InputError(f"expected {d} equations, one per state, not {rates.numel()}.")
             self.dynamics_tape = Tape.record(ca.vertcat(x, u), rates)
-        self._symbolic = (x, u, rates)
         B = ca.jacobian(rates, u)
         if ca.depends_on(B, u):
             state = next(state for i, state in enumerate(self.states) if ca.depends_on(B[i, :], u))
@@ -160,6 +159,7 @@ class Problem:
 
     @cached_property
     def _symbolic(self) -> tuple[Any, Any, Any]:
+        """From the tape, as on a worker, so that samples round alike wherever they are solved."""
         x, u = ca.SX.sym("x", self.dimension), ca.SX.sym("u", len(self.controls))
         return x, u, self.dynamics_tape.expression(ca.vertcat(x, u))
 

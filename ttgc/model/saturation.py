@@ -41,12 +41,15 @@ class Saturation:
         """The running cost (...) of applied controls (..., m). It is finite at the bounds."""
         bounded = np.isfinite(self.bounds)
         free = np.where(bounded, 0.0, u - self.holding)
+        quadratic = np.asarray(((free @ self.R) * free).sum(axis=-1))
+        if not bounded.any():
+            return quadratic
         b, held = self.bounds[bounded], self.holding[bounded]
         applied = np.clip(u[..., bounded], -b, b)
         change = applied - held
         divergence = xlog1py(b + applied, change / (b + held)) + xlog1py(b - applied, -change / (b - held))
         weights = np.diag(self.R)[bounded] / self.slope[bounded]
-        return np.asarray(np.einsum("...i,ij,...j->...", free, self.R, free) + divergence @ weights)
+        return np.asarray(quadratic + divergence @ weights)
 
     def symbolic(self, s: Any) -> tuple[Any, Any]:
         """The control minus the holding control, and its cost, as CasADi expressions of s."""

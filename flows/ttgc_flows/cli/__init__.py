@@ -86,4 +86,5 @@ def _set_up_logging(debug: bool) -> None:
         logging.lastResort = logging.NullHandler()
         for name in ("distributed", "tornado", "asyncio", "dask_jobqueue"):
             logging.getLogger(name).setLevel(logging.CRITICAL)
+        logging.getLogger("distributed.client").addFilter(lambda _: False)  # Dask resets this one's level
         warnings.filterwarnings("ignore", module=r"(distributed|dask|prefect|tornado)")
