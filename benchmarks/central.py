@@ -44,9 +44,7 @@ if __name__ == "__main__":
     (sdre := ttgc.SDRESampler(problem))(problem.upper)
     ttgc.synthesize(ttgc.problems.lorenz())
     _, solving, rest = central(sdre, lambda sampler: ttgc.synthesize(problem, sampler=sampler))
-    print(
-        f"Cucker-Smale, d = 100: {solving:.1f} s of solves, and {rest:.1f} s, or {rest / solving:.1%} of that, of other work."
-    )
+    print(f"Cucker-Smale, d = 100: solves {solving:.1f} s, other work {rest:.1f} s, or {rest / solving:.1%} of that.")
     header("d", "samples", "gradient data, MB", "central time, s", "s per GB", "peak memory, MB", "memory / data")
     for d in (100, 300, 1000):
 

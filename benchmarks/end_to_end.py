@@ -57,7 +57,6 @@ if __name__ == "__main__":
     print(
         f"\nRank {max(run['ranks'])}, control error {run['control_error']:.1e}, largest state at T = 30: {final:.0e}."
     )
-    print(
-        f"Two workers against one: {runs[1]['wall'] / runs[2]['wall']:.2f}×, or {runs[1]['seconds'] / runs[2]['seconds']:.2f}× for the fit."
-    )
+    whole, alone = (runs[1][key] / runs[2][key] for key in ("wall", "seconds"))
+    print(f"Two workers against one: {whole:.2f}× for the command, {alone:.2f}× for the fit.")
     print(f"Warm against cold: {runs[2]['wall'] / runs[3]['wall']:.1f}×.")

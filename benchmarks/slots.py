@@ -1,4 +1,4 @@
-"""A whole fit at d = 100, store included, with a sampler that sleeps 100 ms per point, on many worker slots."""
+"""A sampler that sleeps 100 ms per point at d = 100, store included, on many worker slots."""
 
 import logging
 import tempfile
@@ -24,8 +24,8 @@ def sleeping(points):
 
 
 if __name__ == "__main__":
-    header("slots", "samples", "seconds", "efficiency")
-    for slots in (64, 128, 256, 512):
+    header("slots", "efficiency, a batch of 10,000", "efficiency, a whole fit", "the fit, s")
+    for slots in (64, 128, 256, 512, 1024):
         local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.ERROR}
         with (
             LocalCluster(n_workers=4, threads_per_worker=slots // 4, **local) as cluster,
@@ -34,5 +34,6 @@ if __name__ == "__main__":
         ):
             DaskSampler(sleeping, client)(np.random.default_rng(0).random((slots, 100)))  # workers import ttgc
             sampler = CachedSampler(DaskSampler(sleeping, client), store, name="sleeping")
+            _, batch = timed(lambda sampler=sampler: sampler(np.random.default_rng(1).random((10_000, 100))))
             fit, seconds = timed(lambda sampler=sampler: ttgc.approximate(sampler, -np.ones(100), np.ones(100)))
-        row(slots, fit.samples, f"{seconds:.0f}", f"{0.1 * fit.samples / slots / seconds:.0%}")
+        row(slots, f"{1000 / slots / batch:.0%}", f"{0.1 * fit.samples / slots / seconds:.0%}", f"{seconds:.0f}")

@@ -8,7 +8,7 @@ import queue
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +20,7 @@ from ttgc.batching import SOLVE_TIMEOUT, Pace, Streaming, describe_for, timed_ou
 from ttgc.errors import InputError, SampleError
 from ttgc.sampling import Sampler, Samples
 from ttgc_flows.errors import ServiceError, one_line
-from ttgc_flows.solving.worker import solve_chunk
+from ttgc_flows.solving.worker import Reply, solve_chunk
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -74,29 +74,26 @@ class DaskSampler(Streaming):
 
     def stream(self, points: Array) -> Iterator[Samples]:
         client, start = self._client(), 0
-        again, running, finished = deque[_Chunk](), dict["Future[Any]", _Chunk](), queue.SimpleQueue["Future[Any]"]()
+        waiting, running, finished = deque[_Chunk](), dict["Future[Any]", _Chunk](), queue.SimpleQueue["Future[Any]"]()
         staffed = answered = time.monotonic()
         try:
-            while start < len(points) or again or running:
+            while start < len(points) or waiting or running:
                 if slots := self._count_slots(client):
                     staffed = time.monotonic()
                 else:
                     answered = time.monotonic()
                 # A second chunk per slot hides the round trip, once it is known how large a chunk should be.
-                while (again or start < len(points)) and len(running) < slots * (2 if self._pace.seconds else 1):
-                    if not again:
-                        again.append(_Chunk(points[start : start + self._pace.size(len(points), slots)]))
-                        start += len(again[0].points)
-                    chunk = again.popleft()
-                    running[self._submit(client, chunk, finished.put)] = chunk
-                try:
-                    future = finished.get(timeout=0.25)
-                except queue.Empty:
+                room = slots * (2 if self._pace.seconds else 1) - len(running)
+                while start < len(points) and len(waiting) < room:
+                    waiting.append(_Chunk(points[start : start + self._pace.size(len(points), slots)]))
+                    start += len(waiting[-1].points)
+                if chunks := [waiting.popleft() for _ in range(min(room, len(waiting)))]:
+                    running.update(zip(self._submit(client, chunks, finished.put), chunks))
+                if not (done := _drain(finished)):
                     self._check_patience(time.monotonic() - staffed, time.monotonic() - answered)
                     continue
-                answered, chunk = time.monotonic(), running.pop(future)
-                if (samples := self._receive(future, chunk, again)) is not None:
-                    yield samples
+                answered = time.monotonic()
+                yield from self._receive([running.pop(future) for future in done], _replies(client, done), waiting)
         finally:
             for future in running:
                 future.release()
@@ -117,33 +114,32 @@ class DaskSampler(Streaming):
                 f"No worker has answered for {silent:.0f} s. Check them, or raise --solve-timeout. {_KEPT}"
             )
 
-    def _submit(self, client: Client, chunk: _Chunk, when_done: Callable[[Any], None]) -> Future[Any]:
-        self._submitted += 1
-        payload = self._payload if chunk.needs_sampler or self._submitted <= self._slots else None
-        call = pickle.dumps(_Call(ttgc.__version__, self._token, payload, chunk.points, self._timeout))
+    def _submit(self, client: Client, chunks: list[_Chunk], when_done: Callable[[Any], None]) -> list[Future[Any]]:
+        calls = []
+        for chunk in chunks:
+            self._submitted += 1
+            payload = self._payload if chunk.needs_sampler or self._submitted <= self._slots else None
+            calls.append(pickle.dumps(_Call(ttgc.__version__, self._token, payload, chunk.points, self._timeout)))
         with _scheduler_errors():
-            future: Future[Any] = client.submit(pickle.loads, call, pure=False)
-            future.add_done_callback(when_done)
-        return future
+            futures: list[Future[Any]] = client.map(pickle.loads, calls, key=f"solve_{self._token[:8]}", pure=False)
+            for future in futures:
+                future.add_done_callback(when_done)
+        return futures
 
-    def _receive(self, future: Future[Any], chunk: _Chunk, again: deque[_Chunk]) -> Samples | None:
-        """The chunk's samples, or None if it was put in `again`."""
-        from distributed import KilledWorker
+    def _receive(self, chunks: list[_Chunk], replies: list[Reply], again: deque[_Chunk]) -> Iterator[Samples]:
+        """What finished together is handed on as one part, and before any failure is raised."""
+        solved = []
+        for chunk, (status, *details) in zip(chunks, replies):
+            if status == "solved":
+                self._pace.record(len(chunk.points), details[2])
+                solved.append(Samples(chunk.points, details[0], details[1]))
+        if solved:
+            yield Samples.join(solved)
+        for chunk, (status, *details) in zip(chunks, replies):
+            if status != "solved":
+                self._retry_or_raise(chunk, status, details, again)
 
-        with _scheduler_errors():
-            try:
-                status, *details = future.result(timeout=_PATIENCE)
-            except KilledWorker:
-                status, details = "killed", []
-            except (
-                TimeoutError
-            ):  # the worker left with the result, or the scheduler is gone, which the next count shows
-                status, details = "unknown", []
-            except (ImportError, AttributeError) as error:
-                status, details = "refused", [f"A worker lacks ttgc {ttgc.__version__} ({error}). Install it on all."]
-        if status == "solved":
-            self._pace.record(len(chunk.points), details[2])
-            return Samples(chunk.points, details[0], details[1])
+    def _retry_or_raise(self, chunk: _Chunk, status: str, details: list[Any], again: deque[_Chunk]) -> None:
         if status == "refused":
             raise ServiceError(details[0])
         if status == "failed":
@@ -157,7 +153,34 @@ class DaskSampler(Streaming):
         else:
             cause = f"raised {details[0]}" if details else "keeps killing its worker, perhaps for lack of memory"
             raise SampleError(f"The solve at {describe_for(self.sampler, chunk.points[0])} {cause.rstrip('.')}.")
-        return None
+
+
+def _drain(finished: queue.SimpleQueue[Future[Any]]) -> list[Future[Any]]:
+    try:
+        return [finished.get(timeout=0.25), *(finished.get() for _ in range(finished.qsize()))]
+    except queue.Empty:
+        return []
+
+
+def _replies(client: Client, futures: list[Future[Any]]) -> list[Reply]:
+    """One round trip for all, unless one of them went wrong."""
+    with suppress(Exception):
+        return list(client.sync(client.gather, futures, callback_timeout=_PATIENCE))
+    return [_reply(future) for future in futures]
+
+
+def _reply(future: Future[Any]) -> Reply:
+    from distributed import KilledWorker
+
+    with _scheduler_errors():
+        try:
+            return tuple(future.result(timeout=_PATIENCE))
+        except KilledWorker:
+            return ("killed",)
+        except TimeoutError:  # the worker left with the result, or the scheduler is gone, which the next count shows
+            return ("unknown",)
+        except (ImportError, AttributeError) as error:
+            return "refused", f"A worker lacks ttgc {ttgc.__version__} ({error}). Install it on all."
 
 
 @contextmanager

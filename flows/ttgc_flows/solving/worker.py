@@ -18,12 +18,13 @@ from ttgc.errors import SampleError
 from ttgc.sampling import Sampler
 from ttgc_flows.errors import one_line
 
+Reply = tuple[Any, ...]  # a status and its details
 _KEPT = 32
 _samplers, _lock = OrderedDict[str, Sampler](), threading.Lock()
 
 
-def solve_chunk(version: str, token: str, payload: bytes | None, points: Array, timeout: float) -> tuple[Any, ...]:
-    """Returns a status and its details. `payload` is the pickled sampler, which a worker needs only once."""
+def solve_chunk(version: str, token: str, payload: bytes | None, points: Array, timeout: float) -> Reply:
+    """`payload` is the pickled sampler, which a worker needs only once."""
     if version != ttgc.__version__:
         return (
             "refused",
