@@ -8,19 +8,21 @@ from pathlib import Path
 
 import httpx
 import pytest
-from support import PENDULUM, ROOT, TTGC, alive, background, cli, free_port, listening, shell, wait_for
+from prefect.settings import PREFECT_API_URL, temporary_settings
+from support import PENDULUM, ROOT, TTGC, alive, background, cli, free_port, listening, wait_for
 
 from ttgc_storage import load_controller
 
 
 @pytest.fixture(scope="module")
 def server(tmp_path_factory):
-    """The address of a server that was started as a user starts one."""
-    port, home = free_port(), tmp_path_factory.mktemp("prefect")
+    """A server as a user starts and configures one. The tests that must find none configured come first."""
+    port = free_port()
     command = [sys.executable, "-m", "prefect", "server", "start", "--host", "127.0.0.1", "--port", port, "--no-ui"]
-    with background(command, home / "log", PREFECT_HOME=str(home)):
+    url = f"http://127.0.0.1:{port}/api"
+    with background(command, tmp_path_factory.mktemp("prefect") / "log"), temporary_settings({PREFECT_API_URL: url}):
         wait_for(lambda: listening(port))
-        yield f"http://127.0.0.1:{port}/api"
+        yield url
 
 
 def listed(url, what, **filters):
@@ -28,7 +30,7 @@ def listed(url, what, **filters):
 
 
 def test_a_fit_needs_no_set_up_and_leaves_no_process():
-    with background([*TTGC, "fit", PENDULUM, "--out", "run"], "log") as driver:
+    with background([*TTGC, "fit", PENDULUM, "--out", "run", "--workers", 1], "log") as driver:
         wait_for(lambda: any(Path("run").glob("samples.zarr/*/segments")) or not alive([driver]))
         children = driver.children(recursive=True)
         commands = [" ".join(child.cmdline()) for child in children]
@@ -37,43 +39,6 @@ def test_a_fit_needs_no_set_up_and_leaves_no_process():
     assert any("prefect.server" in command for command in commands)
     assert "Traceback" not in Path("log").read_text()
     assert load_controller("run").problem.name == "pendulum"
-
-
-def test_a_fit_and_its_report_are_flows_with_tasks_and_artifacts(server):
-    Path("mine.toml").write_text(PENDULUM.read_text().replace('"pendulum"', '"{my} <b>Arm</b> 5%"'))
-    assert shell("fit", "mine.toml", "--out", "run", "--workers", 0, "--json", PREFECT_API_URL=server).json["converged"]
-    assert shell("report", "run", "--starts", 2, PREFECT_API_URL=server).status == 0
-    artifacts = {artifact["key"]: artifact for artifact in listed(server, "artifacts")}
-    summary = artifacts["fit-my-b-arm-b-5"]
-    assert "<b>" not in summary["data"]
-    assert "stabilised all 2" in artifacts["report-my-b-arm-b-5"]["data"]
-    of_the_fit = {"flow_runs": {"id": {"any_": [summary["flow_run_id"]]}}}
-    assert [each["data"] for each in listed(server, "artifacts", **of_the_fit) if each["type"] == "progress"] == [100]
-    assert listed(server, "flow_runs", **of_the_fit)[0]["state_type"] == "COMPLETED"
-    wait_for(lambda: {task["name"] for task in listed(server, "task_runs", **of_the_fit)} >= {"sketch 1", "save"}, 60)
-
-
-def test_the_fits_of_a_sweep_are_subflows_on_one_cluster(server):
-    Path("grid.toml").write_text('name = "gammas"\nproblem = "lorenz"\n[parameters]\ngamma = [1, 0.1, 0.01]')
-    assert shell("sweep", "grid.toml", "--workers", 1, "--json", PREFECT_API_URL=server).json["ran"] == 3
-    (parent,) = listed(server, "flow_runs", flow_runs={"name": {"any_": ["gammas"]}})
-    children = listed(server, "flow_runs", flow_runs={"parent_flow_run_id": {"any_": [parent["id"]]}})
-    assert sorted((run["name"], run["state_type"]) for run in children) == [
-        (f"gamma={g}", "COMPLETED") for g in (0.01, 0.1, 1)
-    ]
-
-
-def test_an_unreachable_server_is_bad_input():
-    ran = shell("fit", PENDULUM, "--out", "run", PREFECT_API_URL=f"http://127.0.0.1:{free_port()}/api")
-    assert (ran.status, ran.err.count("\n")) == (2, 1)
-    assert "Cannot reach the Prefect server" in ran.err
-
-
-@pytest.mark.parametrize(
-    "flags", [[], ["--cron", "often"], ["--interval", 0], ["--interval", 60, "--timezone", "Mars"]]
-)
-def test_bad_schedules(flags):
-    assert cli("serve", PENDULUM, *flags).status == 2
 
 
 def test_a_schedule_on_a_server_of_our_own():
@@ -86,7 +51,21 @@ def test_a_schedule_on_a_server_of_our_own():
         assert alive([serving]), Path("log").read_text()
         return len(found) >= count and [json.loads(path.read_text()) | {"folder": path.parent} for path in found]
 
-    command = [*TTGC, "serve", "mine.toml", "--interval", 5, "--out", "out", "--port", port, "--workers", 1]
+    command = [
+        *TTGC,
+        "serve",
+        "mine.toml",
+        "--interval",
+        5,
+        "--out",
+        "out",
+        "--port",
+        port,
+        "--workers",
+        1,
+        "--name",
+        "often",
+    ]
     with background(command, "log", **quick) as serving:
         first, second = wait_for(lambda: summaries(2))[:2]
         assert (first["solved"], second["solved"], second["passed"]) == (first["samples"], 0, True)
@@ -111,14 +90,49 @@ def test_a_schedule_on_a_server_of_our_own():
     assert load_controller("out/latest").problem.name == "pendulum"
 
 
-def test_runs_do_not_overlap_and_a_crash_does_not_block_the_next(server):
-    from prefect.settings import PREFECT_API_URL, temporary_settings
+def test_a_fit_and_its_report_are_flows_with_tasks_and_artifacts(server):
+    Path("mine.toml").write_text(PENDULUM.read_text().replace('"pendulum"', '"{my} <b>Arm</b> 5%"'))
+    assert cli("fit", "mine.toml", "--out", "run", "--workers", 0, "--json").json["converged"]
+    assert cli("report", "run", "--starts", 2).status == 0
+    artifacts = {artifact["key"]: artifact for artifact in listed(server, "artifacts")}
+    summary = artifacts["fit-my-b-arm-b-5"]
+    assert "<b>" not in summary["data"]
+    assert "stabilised all 2" in artifacts["report-my-b-arm-b-5"]["data"]
+    of_the_fit = {"flow_runs": {"id": {"any_": [summary["flow_run_id"]]}}}
+    assert [each["data"] for each in listed(server, "artifacts", **of_the_fit) if each["type"] == "progress"] == [100]
+    assert listed(server, "flow_runs", **of_the_fit)[0]["state_type"] == "COMPLETED"
+    wait_for(lambda: {task["name"] for task in listed(server, "task_runs", **of_the_fit)} >= {"sketch 1", "save"}, 60)
 
+
+def test_the_fits_of_a_sweep_are_subflows_on_one_cluster(server):
+    Path("grid.toml").write_text('name = "gammas"\nproblem = "lorenz"\n[parameters]\ngamma = [1, 0.1, 0.01]')
+    assert cli("sweep", "grid.toml", "--workers", 1, "--json").json["ran"] == 3
+    (parent,) = listed(server, "flow_runs", flow_runs={"name": {"any_": ["gammas"]}})
+    children = listed(server, "flow_runs", flow_runs={"parent_flow_run_id": {"any_": [parent["id"]]}})
+    assert sorted((run["name"], run["state_type"]) for run in children) == [
+        (f"gamma={g}", "COMPLETED") for g in (0.01, 0.1, 1)
+    ]
+
+
+def test_an_unreachable_server_is_bad_input():
+    with temporary_settings({PREFECT_API_URL: f"http://127.0.0.1:{free_port()}/api"}):
+        ran = cli("fit", PENDULUM, "--out", "run")
+    assert (ran.status, ran.err.count("\n")) == (2, 1)
+    assert "Cannot reach the Prefect server" in ran.err
+
+
+@pytest.mark.parametrize(
+    "flags", [[], ["--cron", "often"], ["--interval", 0], ["--interval", 60, "--timezone", "Mars"]]
+)
+def test_bad_schedules(flags):
+    assert cli("serve", PENDULUM, *flags).status == 2
+
+
+def test_runs_do_not_overlap_and_a_crash_does_not_block_the_next(server):
     from ttgc_flows import scheduled_fit
 
     call = "import ttgc_flows; ttgc_flows.scheduled_fit('two-d-bounded', 'out', workers=0)"
     with (
-        temporary_settings({PREFECT_API_URL: server}),
         background([sys.executable, "-c", call], "log", PREFECT_API_URL=server) as first,
     ):
         wait_for(lambda: any(Path("out").glob("samples.zarr/*/segments")))

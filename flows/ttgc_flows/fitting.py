@@ -109,7 +109,7 @@ def closed_loop_check(controller: Controller) -> dict[str, Any]:
     """The share of a few random starts that is stabilised, and their mean cost if all are. Likewise for LQR."""
     problem, check = controller.problem, dict[str, Any]()
     for prefix, feedback in (("", controller), ("lqr_", lqr_feedback(problem))):
-        trials = run_trials(problem, feedback, random_starts(problem, CHECK_STARTS))
+        trials = run_trials(problem, feedback, random_starts(problem, CHECK_STARTS), rough=True)
         check[f"{prefix}stabilised"] = float(trials.stabilised.mean())
         check[f"{prefix}cost"] = float(trials.costs.mean()) if trials.stabilised.all() else None
     return check

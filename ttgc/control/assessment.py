@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ttgc.arrays import Array, box_points, norm
-from ttgc.control.simulation import Feedback, Simulation, simulate
+from ttgc.control.simulation import Feedback, Simulation, closed_loop
 from ttgc.errors import InputError, SampleError, SimulationError
 from ttgc.model.problem import Problem
 from ttgc.sampling import Sampler
@@ -70,8 +70,11 @@ class Trials:
         return float(np.mean([run is None or run.left_box for run in self.runs]))
 
 
-def run_trials(problem: Problem, feedback: Feedback, starts: Array) -> Trials:
-    """A run is stabilised if it ends within 2% of a half-width of the equilibrium. Slow runs get five times as long."""
+def run_trials(problem: Problem, feedback: Feedback, starts: Array, *, rough: bool = False) -> Trials:
+    """A run is stabilised if it ends within 2% of a half-width of the equilibrium. Slow runs get five times as long.
+
+    A `rough` run has its cost to about five digits, and only its first and last states.
+    """
     runs: list[Simulation | None] = []
     reach = 0.01 * (problem.upper - problem.lower)
 
@@ -82,9 +85,12 @@ def run_trials(problem: Problem, feedback: Feedback, starts: Array) -> Trials:
 
     for start in starts:
         try:
-            run = simulate(problem, feedback, start, settling_time(problem))
-            if not (run.diverged or settled(run)):
-                run = simulate(problem, feedback, start, 5 * settling_time(problem))
+            for end in (settling_time(problem), 5 * settling_time(problem)):
+                run = closed_loop(
+                    problem, feedback, start, end, np.array([0, end]) if rough else None, 1e4 if rough else 1
+                )
+                if run.diverged or settled(run):
+                    break
             runs.append(run)
         except (SampleError, SimulationError, InputError):
             runs.append(None)

@@ -46,6 +46,19 @@ def simulate(
         raise InputError("times must increase from 0 to at most t_final.")
     if as_numbers(controller(start), "the control").size != len(problem.controls):
         raise InputError(f"the controller must return {len(problem.controls)} controls.")
+    return closed_loop(problem, controller, start, t_final, wanted)
+
+
+def closed_loop(
+    problem: Problem,
+    controller: Feedback,
+    start: Array,
+    t_final: float,
+    wanted: Array | None = None,
+    slack: float = 1.0,
+) -> Simulation:
+    """`simulate` without its checks. The integrator's tolerances are `slack` times the usual ones."""
+    d = problem.dimension
 
     def control(x: Array) -> Array:
         return np.asarray(np.clip(np.ravel(controller(x)), -problem.bounds, problem.bounds))
@@ -63,7 +76,7 @@ def simulate(
     floor = np.append(1e-13 * half + 1e-12 * np.abs(problem.equilibrium), 1e-13 * (half**2 @ np.diag(problem.lqr) or 1))
     with np.errstate(all="ignore"):
         moments, path, cost = _integrate(
-            field, np.append(start - problem.equilibrium, 0), t_final, floor, limit, wanted
+            field, np.append(start - problem.equilibrium, 0), t_final, slack * 1e-9, slack * floor, limit, wanted
         )
     states = path[:, :d] + problem.equilibrium
     left_box = bool(((states < problem.lower - 1e-9 * half) | (states > problem.upper + 1e-9 * half)).any())
@@ -71,14 +84,20 @@ def simulate(
 
 
 def _integrate(
-    field: Callable[[float, Array], Array], y0: Array, end: float, floor: Array, limit: Array, wanted: Array | None
+    field: Callable[[float, Array], Array],
+    y0: Array,
+    end: float,
+    rtol: float,
+    floor: Array,
+    limit: Array,
+    wanted: Array | None,
 ) -> tuple[Array, Array, float]:
-    solver = DOP853(field, 0, y0, end, rtol=1e-9, atol=floor)
+    solver = DOP853(field, 0, y0, end, rtol=rtol, atol=floor)
     moments = [np.zeros(1) if wanted is None else wanted[wanted == 0]]
     path, cost = [np.tile(y0, (len(moments[0]), 1))], np.inf
     for step in range(_MAX_STEPS):
         if step == _EXPLICIT_STEPS:  # so many steps mean that the loop is stiff
-            solver = Radau(field, solver.t, solver.y, end, rtol=1e-8, atol=10 * floor)
+            solver = Radau(field, solver.t, solver.y, end, rtol=10 * rtol, atol=10 * floor)
         try:
             solver.step()
         except ValueError:  # Radau met dynamics that are not finite

@@ -84,12 +84,14 @@ class Cluster:
             return self._client
 
     def _start(self) -> Any:
+        import dask.config
         from distributed import LocalCluster
 
         if self._started is not None:
             self._started.scale(self.settings.workers)
             _log.info("Asked %s for %d workers.", self.settings.cluster, self.settings.workers)
             return self._started
+        self._closing.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
         return self._own(
             LocalCluster(
                 n_workers=self.settings.workers or usable_cores(),
