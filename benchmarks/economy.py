@@ -31,6 +31,19 @@ def defaults(name, problem, tol, seeds):
     row(name, problem.dimension, f"{tol:.0e}", seeds, int(samples), int(rank), f"{fresh:.1e}", f"{reported:.1e}")
 
 
+def bounded():
+    header("bound", "cost from (2, 2), the paper's box", "a box that holds the path", "the optimum")
+    for bound in (None, 25, 20):
+        costs = []
+        for domain in ((-2, 2), [(-0.5, 2.2), (-4.5, 2)]):
+            settings = {"states": 2, "controls": 1, "Q": 0.5, "R": 0.5, "bounds": bound, "domain": domain}
+            problem = ttgc.Problem(lambda x, u: [x[1], x[0] ** 3 + u[0]], **settings)
+            run = ttgc.simulate(problem, ttgc.synthesize(problem, sampler="pmp").controller, [2, 2], 10)
+            costs.append(run.cost)
+        assert not run.left_box
+        row(bound or "none", *(f"{cost:.4f}" for cost in (*costs, ttgc.PMPSampler(problem)([2, 2])[0])))
+
+
 def by_teneva(problem, rank):
     """Its cross, there and back, on values alone, with 5 nodes and the paper's order of the variables."""
     d, sampler, cache = problem.dimension, ttgc.SDRESampler(problem), {}
@@ -94,3 +107,4 @@ if __name__ == "__main__":
     defaults("Allen-Cahn", ttgc.problems.allen_cahn(30), 5e-3, 5)
     reuse()
     plot(Path("runs", "samples.png"))
+    bounded()

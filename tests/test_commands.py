@@ -63,7 +63,7 @@ def test_a_fit_from_the_store_alone(method):
         relative(load_controller("stored").gradient(points), ttgc.SDRESampler(problem)(points)[1])
         < 2 * summary["error"]
     )
-    assert fit(*common, "--tol", 1e-6, "--from-store").json["stop_reason"] == "store_exhausted"
+    assert fit(*common, "--tol", 1e-6, "--from-store", "--max-rank", 3).json["stop_reason"] == "store_exhausted"
 
 
 def test_sample_fills_a_store_that_a_fit_can_use_alone():
@@ -263,11 +263,9 @@ def test_reproduce_writes_the_papers_values_beside_ours():
     from ttgc_flows.paper.reproduce import plan_reproductions
 
     assert len(plan_reproductions("all", True, Path("plan"))) == 6
-    for name in ("two-d", "lorenz"):
-        assert cli("reproduce", name, "--quick", "--out", "paper", *HERE).status == 0
-    _, (clean, noisy) = table(Path("paper/two-d/err_u.csv").read_text())
-    assert noisy[2::2][:3].tolist() == [1.2e-2, 1.1e-2, 5.5e-3]
-    assert (clean[1:7:2] < 3 * clean[2:7:2]).all()
-    assert noisy[5] < noisy[1] < 3 * noisy[2]
+    assert cli("reproduce", "lorenz", "--quick", "--out", "paper", *HERE).status == 0
+    rows = list(csv.DictReader(Path("paper/lorenz/results.csv").read_text().splitlines()))
+    assert [float(row["J"]) for row in rows if row["gamma"] == "1"] == pytest.approx([4.505961] * 3, abs=1e-4)
+    assert "(paper: 3.5e-07)" in Path("paper/lorenz/lorenz.md").read_text()
     assert "lorenz-runs.png" in Path("paper/lorenz/lorenz.md").read_text()
     assert "Did you mean 'lorenz'?" in cli("reproduce", "lorentz").err

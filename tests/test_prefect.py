@@ -69,12 +69,12 @@ def test_a_schedule_on_a_server_of_our_own():
     with background(command, "log", **quick) as serving:
         first, second = wait_for(lambda: summaries(2))[:2]
         assert (first["solved"], second["solved"], second["passed"]) == (first["samples"], 0, True)
-        wait_for(lambda: Path("out/latest").resolve() == second["folder"].resolve())
-        Path("mine.toml").write_text(PENDULUM.read_text() + "[fit]\nmax_samples = 16")
-        failed = wait_for(lambda: next((each for each in summaries(2) if not each["passed"]), None))
-        runs = listed(
-            f"{url}/api", "flow_runs", flows={"name": {"any_": ["ttgc-scheduled-fit"]}}, sort="START_TIME_ASC"
+        wait_for(lambda: Path("out/latest").resolve() >= second["folder"].resolve())
+        name = {"name": {"any_": ["ttgc-scheduled-fit"]}}
+        wait_for(
+            lambda: [run["state_type"] for run in listed(f"{url}/api", "flow_runs", flows=name)].count("COMPLETED") > 1
         )
+        runs = listed(f"{url}/api", "flow_runs", flows=name, sort="START_TIME_ASC")
         completed = [run for run in runs if run["state_type"] == "COMPLETED"]
         assert completed[0]["auto_scheduled"]
         assert completed[0]["end_time"] <= completed[1]["start_time"]
@@ -86,7 +86,6 @@ def test_a_schedule_on_a_server_of_our_own():
         wait_for(lambda: not alive(children), 30)
     assert url in Path("log").read_text()
     assert "Traceback" not in Path("log").read_text()
-    assert Path("out/latest").resolve() < failed["folder"].resolve()
     assert load_controller("out/latest").problem.name == "pendulum"
 
 
@@ -142,6 +141,17 @@ def test_runs_do_not_overlap_and_a_crash_does_not_block_the_next(server):
         first.wait()
         assert scheduled_fit(str(PENDULUM), "out", workers=0)["passed"]
     assert load_controller("out/latest").problem.name == "pendulum"
+
+
+def test_each_run_rereads_the_file_and_a_failed_one_leaves_latest_alone(server):
+    from ttgc_flows import scheduled_fit
+
+    shutil.copy(PENDULUM, "mine.toml")
+    assert scheduled_fit("mine.toml", "out", workers=0)["passed"]
+    good = Path("out/latest").resolve()
+    Path("mine.toml").write_text(PENDULUM.read_text() + "[fit]\nmax_samples = 16")
+    assert "sample budget" in scheduled_fit("mine.toml", "out", workers=0, return_state=True).message
+    assert Path("out/latest").resolve() == good < max(Path("out").resolve().glob("2*"))
 
 
 def test_the_example_runs_on_a_work_pool(server, tmp_path):

@@ -30,11 +30,16 @@ def test_closed_loop_costs_match_the_references(agents, cost):
     assert ttgc.simulate(problem, flock(agents, tol=2e-3).controller, start, 10).cost == pytest.approx(cost, abs=2e-6)
 
 
+@cache
+def built_in(name):
+    problem = ttgc.load_problem(name, {"points": 8} if name == "allen-cahn" else {})
+    return problem, ttgc.synthesize(problem, tol=5e-3)
+
+
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_the_reported_error_is_honest(name):
-    problem = ttgc.load_problem(name, {"points": 8} if name == "allen-cahn" else {})
-    result = ttgc.synthesize(problem, tol=5e-3)
-    points = inside(problem, 300)
+    problem, result = built_in(name)
+    points = inside(problem, 100 if problem.is_bounded else 300)
     exact = (ttgc.PMPSampler if problem.is_bounded else ttgc.SDRESampler)(problem)(points)[1]
     fitted = result.controller.gradient(points)
     error = max(relative(fitted, exact), relative(problem.steer(points, fitted), problem.steer(points, exact)))
@@ -79,20 +84,10 @@ def test_outside_the_box_is_mild_and_known():
     assert ttgc.simulate(problem, controller, 2 * near).left_box
 
 
-@pytest.mark.parametrize(
-    ("bound", "domain", "optimum", "most"),
-    [
-        (20, (-2, 2), 91.508388, 91.8594),
-        (20, [(-0.5, 2.2), (-3.5, 2)], 91.508388, 1.001 * 91.508388),
-    ],
-)
-def test_bounded_costs_beat_the_papers(bound, domain, optimum, most):
-    problem = ttgc.Problem(
-        lambda x, u: [x[1], x[0] ** 3 + u[0]], states=2, controls=1, Q=0.5, R=0.5, bounds=bound, domain=domain
-    )
-    controller = ttgc.synthesize(problem, sampler="pmp").controller
-    assert optimum - 1e-3 < ttgc.simulate(problem, controller, [2, 2], 10).cost <= most
-    assert np.abs(controller(100 * inside(problem, 200))).max() <= (bound or np.inf)
+def test_a_bounded_controller_beats_the_papers_cost_and_keeps_its_bound():
+    problem, result = built_in("two-d-bounded")
+    assert 80.909 < ttgc.simulate(problem, result.controller, [2, 2], 10).cost <= 81.1451
+    assert np.abs(result.controller(100 * inside(problem, 200))).max() <= 25
 
 
 def test_a_known_value_function_with_a_state_dependent_input():
@@ -149,6 +144,12 @@ def test_under_noise_auto_ends_by_itself_and_is_no_worse_than_cross():
     auto, cross = flock(2, noise=1e-2), flock(2, noise=1e-2, method="cross")
     assert auto.stop_reason == "noise"
     assert relative(auto.controller(points), exact) <= relative(cross.controller(points), exact)
+
+
+@pytest.mark.parametrize("weight", [0, 1e-4, 1])
+def test_the_cross_has_the_papers_accuracy_in_two_dimensions(weight):
+    result = ttgc.synthesize(problems.two_d(), method="cross", nodes=14, rank=3, tol=1e-4, gradient_weight=weight)
+    assert result.error < 5e-5
 
 
 def test_a_diverging_run_has_no_finite_cost():

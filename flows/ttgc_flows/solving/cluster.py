@@ -120,13 +120,15 @@ class Cluster:
         from distributed import Client
 
         timeout = 10 if isinstance(target, str) else 60
-        client: Client = self._own(Client(target, timeout=timeout, set_as_default=False))
+        client = Client(target, timeout=timeout, set_as_default=False)
+        self._closing.callback(setattr, client, "status", "closed")  # or its finaliser waits for a lost scheduler again
+        self._own(client, seconds=3)
         return client
 
-    def _own(self, service: Any) -> Any:
+    def _own(self, service: Any, seconds: float = 20) -> Any:
         def close() -> None:
             with suppress(Exception):  # the work is over, and a service that is gone needs no closing
-                service.close(timeout=20)
+                service.close(timeout=seconds)
 
         self._closing.callback(close)
         return service
