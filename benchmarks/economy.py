@@ -11,7 +11,7 @@ from measuring import header, inside, relative, row
 
 import ttgc
 from ttgc.tt.basis import Basis, gauss
-from ttgc_flows.reporting.plots import panels, save_figure
+from ttgc_flows.reporting.plots import legend_below, panels, save_figure
 
 
 def judge(problem):
@@ -77,7 +77,9 @@ def plot(path):
         for name, fits in curves.items():
             panel.loglog([count for count, _ in fits], [error(gradient) for _, gradient in fits], "o-", label=name)
         panel.set(xlabel="samples", ylabel="control error", title=f"Cucker-Smale, d = {2 * agents}")
-    axes[0].legend(frameon=False)
+        panel.set_xticks(ticks := [3000, 10_000, 30_000, 100_000], [f"{tick:,}" for tick in ticks])
+        panel.tick_params(which="minor", labelbottom=False)
+    legend_below(figure)
     save_figure(path, figure)
     print(f"\nThe plot is in {path}.")
 

@@ -60,7 +60,7 @@ def kill_round(store, seed):
     return len(points)
 
 
-def main(rounds=100):
+def main(rounds=50):
     with tempfile.TemporaryDirectory() as folder:
         for seed in range(rounds):
             count = kill_round(Path(folder, "store"), seed)

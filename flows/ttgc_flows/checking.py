@@ -1,5 +1,6 @@
 """Try a problem before fitting it."""
 
+import math
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -35,9 +36,10 @@ def check_problem(problem: Problem, sampler: Sampler) -> dict[str, Any]:
                 seconds.append(time.perf_counter() - began)
             except SampleError as error:
                 failures.append(str(error))
-    distance = None
+    distance = pace = None
     if good:
         points, _, gradients = Samples.join(good)
+        pace = _seconds_in_a_batch(sampler, points[: math.ceil(0.5 / np.mean(seconds))])
         distance = relative_error(
             problem.steer(points, lqr_sampler(problem)(points)[1]), problem.steer(points, gradients)
         )
@@ -50,8 +52,16 @@ def check_problem(problem: Problem, sampler: Sampler) -> dict[str, Any]:
         "trials": len(good) + len(failures),
         "failures": failures,
         "lqr_control_error": distance,
-        "seconds_per_sample": float(np.median(seconds)) if good else None,
+        "seconds_per_sample": pace,
     }
+
+
+def _seconds_in_a_batch(sampler: Sampler, points: Array) -> float:
+    """What a fit pays per sample. A lone call of a quick sampler is mostly overhead."""
+    with one_thread():
+        began = time.perf_counter()
+        sampler(points)
+        return (time.perf_counter() - began) / len(points)
 
 
 def _until(deadline: float, points: Array) -> Iterator[Array]:
@@ -76,5 +86,5 @@ def check_facts(problem: Problem, result: dict[str, Any]) -> list[tuple[str, str
     if distance is not None:
         verdict = "; LQR may be all that you need" * (distance < 0.01)
         facts.append(("LQR", f"its control is {100 * distance:.2g}% from the samples{verdict}"))
-        facts.append(("time per sample", f"{1e3 * result['seconds_per_sample']:.2g} ms"))
+        facts.append(("time per sample", f"{1e3 * result['seconds_per_sample']:.3g} ms"))
     return [*facts, ("verdict", f"NOT sound. {failures[0]}" if failures else "sound")]

@@ -17,7 +17,7 @@ from ttgc.control.synthesis import inner_radius
 from ttgc.samplers.pontryagin import PMPSampler
 from ttgc_flows.paper.flocking import errors, flock, job_of, starts
 from ttgc_flows.paper.page import Page, Study, series_name
-from ttgc_flows.reporting.plots import draw_spread, panels
+from ttgc_flows.reporting.plots import draw_spread, legend_below, panels
 from ttgc_flows.sweeps.experiment import Case
 from ttgc_flows.sweeps.results import series_of
 from ttgc_flows.sweeps.sweep import Work, fit_work
@@ -83,7 +83,7 @@ def _dimensions(page: Page) -> None:
     for panel, (y, title) in zip(axes, _TITLES.items()):
         draw_spread(panel, series_of(rows, "d", y, series_name) | series_of(lqr, "d", y, lambda _: "LQR"))
         panel.set(xlabel="d", title=title)
-    axes[0].legend(frameon=False)
+    legend_below(figure)
     caption = (
         f"Mean and standard deviation over {len(page.values('seed'))} seeds. The paper's ranks lie from 11.5 to 16."
     )
@@ -96,7 +96,7 @@ def _weights(page: Page) -> None:
     for panel, y in zip(axes, _TITLES):
         draw_spread(panel, series_of(rows, "gradient_weight", y, lambda row: f"d = {row['d']}"), log=True)
         panel.set(xlabel="λ", title=_TITLES[y])
-    axes[0].legend(frameon=False)
+    legend_below(figure)
     page.figure("weights", "The gradient weight. The paper finds λ = 1e-6 best in almost all cases.", figure)
 
 
@@ -106,11 +106,9 @@ def _sizes(page: Page) -> None:
         lqr = errors(cross["agents"], lqr_feedback(flock(cross["agents"]))) | {
             "control_error": cross["lqr_control_error"]
         }
-        for name, row in (
-            ("cross", cross),
-            ("default method", page.rows(variant="default", d=cross["d"])[0]),
-            ("LQR", lqr),
-        ):
+        longer = [("cross, three sweeps", row) for row in page.rows(variant="three sweeps", d=cross["d"])]
+        default = page.rows(variant="default", d=cross["d"])[0]
+        for name, row in (("cross", cross), *longer, ("default method", default), ("LQR", lqr)):
             table.append(
                 [cross["d"], name, *map(row.get, ("rank", "samples", "control_error", "err_J", "err_J_random"))]
             )

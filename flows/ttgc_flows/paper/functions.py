@@ -12,7 +12,7 @@ from ttgc.fit.approximate import run_approximation
 from ttgc.fit.options import FitOptions
 from ttgc.samplers.noise import NoisySampler
 from ttgc_flows.paper.page import Page, Study, series_name
-from ttgc_flows.reporting.plots import draw_spread, panels
+from ttgc_flows.reporting.plots import draw_spread, legend_below, panels
 from ttgc_flows.services import Services
 from ttgc_flows.sweeps.experiment import Case
 from ttgc_flows.sweeps.results import series_of
@@ -67,7 +67,7 @@ def present(page: Page) -> None:
         panel.set(xlabel="noise σ", ylabel="mean error", title=f"({letter}), d = {dimension}")
         for noise in page.values("noise"):
             table.append([f"({letter}), d = {dimension}", noise, *(series[name][noise][0] for name in names)])
-    axes[0].legend(frameon=False)
+    legend_below(figure)
     page.figure("errors", "The mean error against the exact function, on 2,000 random points.", figure)
     page.table(
         "errors",

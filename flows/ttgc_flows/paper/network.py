@@ -17,7 +17,7 @@ from ttgc.fit.target import held_out_points
 from ttgc.model.problem import Problem
 from ttgc_flows.paper.flocking import errors, flock, job_of, run_from, starts
 from ttgc_flows.paper.page import Page, Study
-from ttgc_flows.reporting.plots import draw_curves, draw_spread, panels
+from ttgc_flows.reporting.plots import draw_curves, draw_spread, legend_below, panels
 from ttgc_flows.services import Services
 from ttgc_flows.sweeps.experiment import Case
 from ttgc_flows.sweeps.results import series_of
@@ -122,7 +122,7 @@ def present(page: Page) -> None:
             panel, series_of([row for row in rows if "," not in row["law"]], "d", y, lambda row: row["law"]), log=True
         )
         panel.set(xlabel="d", title=title)
-    axes[0].legend(frameon=False)
+    legend_below(figure)
     page.figure("dimensions", "The laws by dimension, without Two Boxes.", figure)
 
     (figure, axes), agents, laws = panels(6), fits[-2]["agents"], _laws(page, fits[-2])

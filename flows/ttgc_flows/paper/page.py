@@ -54,6 +54,8 @@ class Page:
 
 
 def _cell(item: Any) -> str:
+    if item == float("inf"):
+        return "diverges"
     if isinstance(item, float):
         return (
             f"{item:.1e}".replace("e-0", "e-")

@@ -35,6 +35,14 @@ def panels(count: int, columns: int = 3) -> tuple[Figure, list[Axes]]:
     return figure, axes
 
 
+def legend_below(figure: Figure) -> None:
+    """One legend for all panels, from the first."""
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    if 1 < len(labels) <= 24:
+        columns = 3 if max(map(len, labels)) > 25 else 5
+        figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
+
+
 def rendered(figure: Figure, suffix: str = ".png") -> bytes:
     with warnings.catch_warnings(), io.BytesIO() as file:
         warnings.simplefilter("ignore")  # missing glyphs and empty logarithmic axes still give a usable figure
@@ -100,4 +108,4 @@ def draw_spread(panel: Axes, series: Mapping[str, Mapping[Any, Sequence[float]]]
         panel.set_xticks(places)
     values = [value for points in series.values() for repeats in points.values() for value in repeats]
     if values and (min(values) > 0 and max(values) > 20 * min(values) if log is None else log):
-        panel.set_yscale("log")
+        panel.set_yscale("log", nonpositive="mask")

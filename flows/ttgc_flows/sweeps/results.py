@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from ttgc_flows.reporting.plots import draw_spread, literal, panels, save_figure
+from ttgc_flows.reporting.plots import draw_spread, legend_below, literal, panels, save_figure
 from ttgc_flows.sweeps.sweep import Row, Sweep
 from ttgc_storage.tables import save_csv
 
@@ -53,9 +53,7 @@ def save_results(sweep: Sweep) -> list[Path]:
     for panel, y in zip(plots, _SUMMARISED):
         draw_spread(panel, series_of(sweep.rows, x, y, name))
         panel.set(xlabel=literal(x), title=y)
-    handles, labels = plots[0].get_legend_handles_labels()
-    if 1 < len(labels) <= 24:
-        figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False)
+    legend_below(figure)
     save_figure(paths[2], figure)
     return paths
 
