@@ -20,7 +20,7 @@ def batch(number):
 
 
 def query(store, count):
-    points = np.vstack([batch(number)[: 10_000 * BATCH // count] for number in range(count // BATCH)])
+    points = np.vstack([batch(number)[: 10_000 * BATCH // count].copy() for number in range(count // BATCH)])
     cache, opening = timed(lambda: CachedSampler(bowl, store, name="bowl"))
     (_, gradients), seconds = timed(lambda: cache(points))
     assert cache.solved == 0

@@ -25,7 +25,7 @@ def sleeping(points):
 
 if __name__ == "__main__":
     header("slots", "efficiency, a batch of 10,000", "efficiency, a whole fit", "the fit, s")
-    for slots in (64, 128, 256, 512, 1024):
+    for slots in (64, 128, 256, 512):
         local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.ERROR}
         with (
             LocalCluster(n_workers=4, threads_per_worker=slots // 4, **local) as cluster,

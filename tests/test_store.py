@@ -1,6 +1,7 @@
 import json
 import shutil
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -179,3 +180,16 @@ def test_version_1_files_still_open():
     save_controller(controller, "again")
     points = inside(problem, 5)
     assert np.array_equal(load_controller("again")(points), controller(points))
+
+
+def test_solves_share_one_thread_which_ends_with_its_caller():
+    threads = set()
+
+    def sampler(points):
+        threads.add(threading.current_thread())
+        return bowl(points)
+
+    with ThreadPoolExecutor(1) as pool:
+        list(pool.map(InProcess(sampler), np.array_split(POINTS, 5)))
+    (thread,) = threads
+    wait_for(lambda: not thread.is_alive(), 10)

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import ctypes
 import math
+import queue
 import threading
 import time
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import suppress
@@ -21,6 +23,7 @@ from ttgc.sampling import Sampler, Samples, describe_point, row_keys, sample_che
 
 SOLVE_TIMEOUT = 600.0
 _CHUNK_SECONDS = 0.6  # long enough to hide the cost of a task and of a write, short enough to lose little
+_callers = threading.local()
 
 
 class Streaming(ABC):
@@ -70,29 +73,45 @@ class Pace:
         return min(math.ceil(count / (waves * slots)), 16 * self._largest)
 
 
+class _Helper:
+    """A thread that solves for one caller, and ends when this object is dropped.
+
+    A thread per chunk would be simpler, but on Python 3.11 starting one can deadlock with Dask's profiler.
+    """
+
+    def __init__(self) -> None:
+        self.jobs = queue.SimpleQueue[tuple[Sampler, Array] | None]()
+        self.outcomes = queue.SimpleQueue[Samples | BaseException]()
+        self.thread = threading.Thread(target=_serve, args=(self.jobs, self.outcomes), daemon=True)
+        self.thread.start()
+        weakref.finalize(self, self.jobs.put, None).atexit = False
+
+
+def _serve(jobs: queue.SimpleQueue[Any], outcomes: queue.SimpleQueue[Any]) -> None:
+    with suppress(SystemExit):
+        for job in iter(jobs.get, None):
+            try:
+                outcomes.put(sample_checked(*job))
+            except BaseException as error:
+                outcomes.put(error)
+
+
 def sample_within(sampler: Sampler, points: Array, seconds: float) -> Samples | None:
     """None if the sampler takes longer. Its thread is then told to stop, which it does on its next line of Python."""
-    outcome: list[Samples | BaseException] = []
-
-    def work() -> None:
-        try:
-            outcome.append(sample_checked(sampler, points))
-        except BaseException as error:
-            outcome.append(error)
-
-    thread = threading.Thread(target=work, daemon=True)
-    thread.start()
+    helper, outcome = vars(_callers).pop("helper", None) or _Helper(), None
+    helper.jobs.put((sampler, points))
     try:
-        thread.join(min(seconds, threading.TIMEOUT_MAX))
-        finished = outcome[:]
+        with suppress(queue.Empty):
+            outcome = helper.outcomes.get(timeout=min(seconds, threading.TIMEOUT_MAX))
     finally:
-        if not outcome:
-            ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread.ident or 0), ctypes.py_object(SystemExit))
-    if not finished:
-        return None
-    if isinstance(finished[0], BaseException):
-        raise finished[0]
-    return finished[0]
+        if outcome is None:
+            identity = ctypes.c_ulong(helper.thread.ident or 0)
+            ctypes.pythonapi.PyThreadState_SetAsyncExc(identity, ctypes.py_object(SystemExit))
+        else:
+            _callers.helper = helper
+    if isinstance(outcome, BaseException):
+        raise outcome
+    return outcome
 
 
 def _innermost(sampler: Any) -> Any:

@@ -1,7 +1,9 @@
 """What runs on a Dask worker. The name and first argument of `solve_chunk` must stay, so that versions can refuse."""
 
+import ctypes
 import functools
 import pickle
+import platform
 import signal
 import threading
 import time
@@ -20,6 +22,7 @@ from ttgc_flows.errors import one_line
 
 Reply = tuple[Any, ...]  # a status and its details
 _KEPT = 32
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # from malloc.h
 _samplers, _lock = OrderedDict[str, Sampler](), threading.Lock()
 
 
@@ -52,7 +55,7 @@ def _sampler(token: str, payload: bytes | None) -> Sampler | None:
             if payload is None:
                 return None
             sampler = pickle.loads(payload)
-            _one_thread_per_slot()
+            _tune_process()
             warm_up(sampler)
             _samplers[token] = sampler
             if len(_samplers) > _KEPT:
@@ -62,8 +65,12 @@ def _sampler(token: str, payload: bytes | None) -> Sampler | None:
 
 
 @functools.cache
-def _one_thread_per_slot() -> None:
+def _tune_process() -> None:
     threadpool_limits(1, user_api="blas")
+    # Dask has glibc return freed memory from 64 kB up. At d = 100 the page faults then double the time of a solve.
+    if platform.libc_ver()[0] == "glibc":
+        for setting, size in ((_TRIM_THRESHOLD, 64 * 2**20), (_MMAP_THRESHOLD, 16 * 2**20)):
+            ctypes.CDLL(None).mallopt(setting, size)
 
 
 def dask_setup(_: object) -> None:
