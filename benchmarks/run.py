@@ -5,7 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-NAMES = ["online", "samplers", "economy", "end_to_end", "slots", "central", "large_store", "kills"]
+NAMES = ["online", "samplers", "economy", "end_to_end", "two_workers", "slots", "central", "large_store", "kills"]
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or NAMES:
