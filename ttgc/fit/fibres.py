@@ -35,7 +35,7 @@ def find_bundles(points: Array) -> list[list[Bundle]]:
     for t, own in zip(points.T, hashes.T):
         later, fibre, bundles = later - own, np.unique(total - own, return_inverse=True)[1], []
         levels, level = np.unique(t, return_inverse=True)
-        for size in range(2, min(MOST_NODES, np.bincount(fibre).max()) + 1):
+        for size in range(2, min(MOST_NODES, int(np.bincount(fibre).max())) + 1):
             rows = np.flatnonzero((np.abs(levels[:, None] - gauss(size)[0]).min(axis=1) < 1e-9)[level])
             rows = rows[np.bincount(fibre[rows])[fibre[rows]] == size]
             rows = rows[later[rows].argsort(kind="stable")]
