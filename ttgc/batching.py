@@ -39,7 +39,7 @@ class Streaming(ABC):
         given = as_numbers(points, "points")
         if given.ndim != 2:
             raise InputError(f"points must have shape (N, d), not {given.shape}.")
-        samples = Samples.join([Samples(given[:0], np.empty(0), given[:0]), *self.stream(given)])
+        samples = Samples.join([Samples.empty(given.shape[1]), *self.stream(given)])
         place = {key: row for row, key in enumerate(row_keys(samples.points))}
         return samples.take(np.array([place[key] for key in row_keys(given)], dtype=int))[1:]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -25,8 +26,17 @@ class Samples(NamedTuple):
         return Samples(self.points[rows], self.values[rows], self.gradients[rows])
 
     @staticmethod
+    def empty(dimension: int) -> Samples:
+        return Samples(np.empty((0, dimension)), np.empty(0), np.empty((0, dimension)))
+
+    @staticmethod
     def join(parts: Sequence[Samples]) -> Samples:
         return Samples(*(np.concatenate(arrays) for arrays in zip(*parts)))
+
+
+def fingerprint_of(description: str) -> str:
+    """The name under which a store keeps a sampler's samples. Stores hold these, so it must not change."""
+    return hashlib.sha256(description.encode()).hexdigest()[:32]
 
 
 def describe_point(point: Array, names: Sequence[str] | None = None) -> str:

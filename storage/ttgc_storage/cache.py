@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import numpy as np
-
 from ttgc.arrays import Array
 from ttgc.batching import InProcess, Streaming, problem_of
 from ttgc.errors import InputError, SampleError
-from ttgc.sampling import Sampler, Samples, row_keys
+from ttgc.sampling import Sampler, Samples, fingerprint_of, row_keys
 from ttgc_storage.collection import Distinct
 from ttgc_storage.segments import point_keys
 from ttgc_storage.store import Store
@@ -42,7 +39,7 @@ class CachedSampler(Streaming):
     def __init__(
         self, sampler: Sampler, store: Location | Store, *, read_from: Sequence[Location | Store] = (), name: str = ""
     ) -> None:
-        fingerprint = hashlib.sha256(name.encode()).hexdigest()[:32] if name else getattr(sampler, "fingerprint", None)
+        fingerprint = fingerprint_of(name) if name else getattr(sampler, "fingerprint", None)
         if fingerprint is None:
             raise InputError("a store needs a `name` for this sampler, to tell its samples from those of others.")
         others = [other if isinstance(other, Store) else Store(other) for other in read_from]
@@ -75,9 +72,9 @@ class CachedSampler(Streaming):
 
     def everything(self, dimension: int) -> Samples:
         """Every sample that the stores hold for this sampler, in an order that compaction does not change."""
-        distinct, empty = Distinct(), np.empty((0, dimension))
+        distinct = Distinct()
         parts = (distinct(part) for collection in self._collections for part in collection.scan())
-        samples = Samples.join([Samples(empty, np.empty(0), empty), *parts])
+        samples = Samples.join([Samples.empty(dimension), *parts])
         self.cached = len(samples.values)
         return samples.take(point_keys(samples.points).argsort())
 

@@ -72,8 +72,7 @@ def save_samples(path: Path, states: Sequence[str], parts: Iterable[Samples]) ->
     if path.suffix.lower() == ".csv":
         save_csv(path, sample_columns(states), (row for part in parts for row in np.column_stack(part).tolist()))
     elif path.suffix.lower() == ".npz":
-        empty = np.empty((0, len(states)))
-        joined = Samples.join([Samples(empty, np.empty(0), empty), *parts])
+        joined = Samples.join([Samples.empty(len(states)), *parts])
         with replacing(path) as file:
             np.savez(
                 file, states=np.array(states), points=joined.points, values=joined.values, gradients=joined.gradients

@@ -1,6 +1,5 @@
 """What the samplers of a control problem share."""
 
-import hashlib
 import json
 from abc import ABC, abstractmethod
 from typing import Any, NoReturn
@@ -11,7 +10,7 @@ from numpy.typing import ArrayLike
 from ttgc.arrays import Array, as_points
 from ttgc.errors import SampleError
 from ttgc.model.problem import Problem
-from ttgc.sampling import Samples, describe_point
+from ttgc.sampling import Samples, describe_point, fingerprint_of
 
 
 class ProblemSampler(ABC):
@@ -36,9 +35,7 @@ class ProblemSampler(ABC):
     @property
     def fingerprint(self) -> str:
         """The name under which a store keeps these samples."""
-        return hashlib.sha256(json.dumps([self.problem.digest, self.settings], sort_keys=True).encode()).hexdigest()[
-            :32
-        ]
+        return fingerprint_of(json.dumps([self.problem.digest, self.settings], sort_keys=True))
 
     def _fail(self, samples: Samples, row: int, what: str, why: str) -> NoReturn:
         """Stop at `row`, and hand over the rows before it."""

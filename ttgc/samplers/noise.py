@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from ttgc.arrays import Array, as_numbers, uniform
 from ttgc.errors import InputError, SampleError
-from ttgc.sampling import Sampler, Samples, row_keys, sample_checked
+from ttgc.sampling import Sampler, Samples, fingerprint_of, row_keys, sample_checked
 
 
 class NoisySampler:
@@ -37,7 +37,7 @@ class NoisySampler:
     def fingerprint(self) -> str:
         """Differs from the wrapped sampler's, so that noisy and clean samples never mix in a store."""
         clean = self.sampler.fingerprint  # type: ignore[attr-defined]
-        return hashlib.sha256(f"{clean} {self.sigma.hex()} {self.seed} {self.distribution}".encode()).hexdigest()[:32]
+        return fingerprint_of(f"{clean} {self.sigma.hex()} {self.seed} {self.distribution}")
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         try:

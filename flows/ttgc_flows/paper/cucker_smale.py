@@ -15,21 +15,12 @@ from ttgc.control.assessment import lqr_feedback, random_starts
 from ttgc.control.controller import Controller, law_of
 from ttgc.control.synthesis import inner_radius
 from ttgc.samplers.pontryagin import PMPSampler
-from ttgc_flows.paper.flocking import errors, flock, job_of, starts
+from ttgc_flows.paper.flocking import TITLES, errors, flock, job_of, starts
 from ttgc_flows.paper.page import Page, Study, series_name
 from ttgc_flows.reporting.plots import draw_spread, legend_below, panels
 from ttgc_flows.sweeps.experiment import Case
 from ttgc_flows.sweeps.results import series_of
 from ttgc_flows.sweeps.sweep import Work, fit_work
-
-_TITLES = {
-    "err_J": "Cost error, the paper's start",
-    "err_J_random": "Cost error, random starts",
-    "y_max": "Largest state at T = 10",
-    "control_error": "Held-out control error",
-    "rank": "Rank",
-    "samples": "Samples",
-}
 
 
 class WithoutJacobians(PMPSampler):
@@ -79,8 +70,8 @@ def _dimensions(page: Page) -> None:
     sizes = page.values("agents", variant="dimensions")
     rows = page.rows(variant="dimensions") + [row for row in page.rows(variant="default") if row["agents"] in sizes]
     lqr = [errors(agents, lqr_feedback(flock(agents))) for agents in sizes]
-    figure, axes = panels(len(_TITLES))
-    for panel, (y, title) in zip(axes, _TITLES.items()):
+    figure, axes = panels(len(TITLES))
+    for panel, (y, title) in zip(axes, TITLES.items()):
         draw_spread(panel, series_of(rows, "d", y, series_name) | series_of(lqr, "d", y, lambda _: "LQR"))
         panel.set(xlabel="d", title=title)
     legend_below(figure)
@@ -93,9 +84,9 @@ def _dimensions(page: Page) -> None:
 def _weights(page: Page) -> None:
     rows = [row for row in page.rows(variant="weights") if page.rows(variant="weights", d=row["d"], gradient_weight=0)]
     figure, axes = panels(3)
-    for panel, y in zip(axes, _TITLES):
+    for panel, y in zip(axes, TITLES):
         draw_spread(panel, series_of(rows, "gradient_weight", y, lambda row: f"d = {row['d']}"), log=True)
-        panel.set(xlabel="λ", title=_TITLES[y])
+        panel.set(xlabel="λ", title=TITLES[y])
     legend_below(figure)
     page.figure("weights", "The gradient weight. The paper finds λ = 1e-6 best in almost all cases.", figure)
 

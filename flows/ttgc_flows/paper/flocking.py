@@ -13,6 +13,14 @@ from ttgc_flows.paper.page import Study
 from ttgc_flows.sweeps.experiment import Case
 from ttgc_flows.sweeps.sweep import Row
 
+TITLES = {
+    "err_J": "Cost error, the paper's start",
+    "err_J_random": "Cost error, random starts",
+    "y_max": "Largest state at T = 10",
+    "control_error": "Held-out control error",
+    "rank": "Rank",
+    "samples": "Samples",
+}
 flock = cache(ttgc.problems.cucker_smale)
 
 

@@ -11,6 +11,7 @@ from ttgc.arrays import Array, box_points
 from ttgc.fit.approximate import run_approximation
 from ttgc.fit.options import FitOptions
 from ttgc.samplers.noise import NoisySampler
+from ttgc.sampling import fingerprint_of
 from ttgc_flows.paper.page import Page, Study, series_name
 from ttgc_flows.reporting.plots import draw_spread, legend_below, panels
 from ttgc_flows.services import Services
@@ -26,7 +27,7 @@ class Function:
 
     @property
     def fingerprint(self) -> str:
-        return hashlib.sha256(f"paper function {self.letter} {self.dimension}".encode()).hexdigest()[:32]
+        return fingerprint_of(f"paper function {self.letter} {self.dimension}")
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         if self.letter == "a":

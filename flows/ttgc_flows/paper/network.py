@@ -15,7 +15,7 @@ from ttgc.control.synthesis import inner_radius
 from ttgc.errors import InputError
 from ttgc.fit.target import held_out_points
 from ttgc.model.problem import Problem
-from ttgc_flows.paper.flocking import errors, flock, job_of, run_from, starts
+from ttgc_flows.paper.flocking import TITLES, errors, flock, job_of, run_from, starts
 from ttgc_flows.paper.page import Page, Study
 from ttgc_flows.reporting.plots import draw_curves, draw_spread, legend_below, panels
 from ttgc_flows.services import Services
@@ -112,16 +112,11 @@ def present(page: Page) -> None:
     page.table("errors", "The last four columns are from the paper's start, at T = 10.", header, table)
 
     figure, axes = panels(3)
-    titles = {
-        "control_error": "Held-out control error",
-        "err_J": "Cost error, the paper's start",
-        "y_max": "Largest state at T = 10",
-    }
-    for panel, (y, title) in zip(axes, titles.items()):
+    for panel, y in zip(axes, ("control_error", "err_J", "y_max")):
         draw_spread(
             panel, series_of([row for row in rows if "," not in row["law"]], "d", y, lambda row: row["law"]), log=True
         )
-        panel.set(xlabel="d", title=title)
+        panel.set(xlabel="d", title=TITLES[y])
     legend_below(figure)
     page.figure("dimensions", "The laws by dimension, without Two Boxes.", figure)
 

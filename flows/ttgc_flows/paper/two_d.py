@@ -1,6 +1,5 @@
 """The 2D problem under noise: Table 1."""
 
-import hashlib
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
@@ -12,6 +11,7 @@ from ttgc.control.assessment import direct_feedback, lqr_feedback, random_starts
 from ttgc.control.simulation import Feedback, Simulation
 from ttgc.samplers.noise import point_noise
 from ttgc.samplers.sdre import SDRESampler
+from ttgc.sampling import fingerprint_of
 from ttgc_flows.fitting import FitJob
 from ttgc_flows.paper.page import Page, Study, series_name
 from ttgc_flows.reporting.plots import panels
@@ -29,9 +29,7 @@ class NoisyRiccati:
 
     @property
     def fingerprint(self) -> str:
-        return hashlib.sha256(f"{self.sampler.fingerprint} noise in P {self.sigma} {self.seed}".encode()).hexdigest()[
-            :32
-        ]
+        return fingerprint_of(f"{self.sampler.fingerprint} noise in P {self.sigma} {self.seed}")
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         (values, gradients), d = self.sampler(points), points.shape[1]

@@ -16,7 +16,7 @@ from ttgc.fit.options import Settings
 from ttgc.sampling import Sampler
 from ttgc.threads import usable_cores
 from ttgc_flows.errors import ServiceError, one_line
-from ttgc_flows.solving.fanout import DaskSampler
+from ttgc_flows.solving.fanout import WORKER_WAIT, DaskSampler
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -70,7 +70,8 @@ class Cluster:
         timeout = self.settings.solve_timeout
         if self.settings.workers == 0:
             return InProcess(sampler, timeout)
-        return DaskSampler(sampler, self.client, timeout=timeout, wait=_QUEUE_WAIT if self.settings.cluster else 300)
+        wait = _QUEUE_WAIT if self.settings.cluster else WORKER_WAIT
+        return DaskSampler(sampler, self.client, timeout=timeout, wait=wait)
 
     def client(self) -> Client:
         with self._lock:

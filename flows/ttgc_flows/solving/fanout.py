@@ -25,6 +25,7 @@ from ttgc_flows.solving.worker import Reply, solve_chunk
 if TYPE_CHECKING:
     from distributed import Client, Future
 
+WORKER_WAIT = 300.0
 _PATIENCE = 60.0  # seconds for the scheduler to answer
 _KEPT = "The samples solved so far are kept; run the command again to resume."
 
@@ -61,7 +62,7 @@ class DaskSampler(Streaming):
         client: Client | Callable[[], Client],
         *,
         timeout: float = SOLVE_TIMEOUT,
-        wait: float = 300.0,
+        wait: float = WORKER_WAIT,
     ) -> None:
         self.sampler, self._timeout, self._wait = sampler, timeout, wait
         self._client: Callable[[], Client] = client if callable(client) else lambda: client
