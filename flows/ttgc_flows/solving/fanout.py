@@ -7,7 +7,7 @@ import pickle
 import queue
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -35,6 +35,7 @@ class _Chunk:
     points: Array
     needs_sampler: bool = False
     suspect: bool = False  # it was part of a chunk that hung or killed workers
+    alone: bool = False  # Dask blames every task on a dead worker, so a verdict needs a run alone
 
 
 class _Call:
@@ -88,7 +89,7 @@ class DaskSampler(Streaming):
                 while start < len(points) and len(waiting) < room:
                     waiting.append(_Chunk(points[start : start + self._pace.size(len(points), slots)]))
                     start += len(waiting[-1].points)
-                if chunks := [waiting.popleft() for _ in range(min(room, len(waiting)))]:
+                if chunks := _next_chunks(waiting, running.values(), room):
                     running.update(zip(self._submit(client, chunks, finished.put), chunks))
                 if not (done := _drain(finished)):
                     self._check_patience(time.monotonic() - staffed, time.monotonic() - answered)
@@ -151,9 +152,23 @@ class DaskSampler(Streaming):
             again.extend(_Chunk(point[None], suspect=True) for point in chunk.points)
         elif status == "late":
             raise timed_out(self.sampler, chunk.points[0], self._timeout)
+        elif status == "killed" and not chunk.alone:
+            again.append(replace(chunk, alone=True))
         else:
             cause = f"raised {details[0]}" if details else "keeps killing its worker, perhaps for lack of memory"
             raise SampleError(f"The solve at {describe_for(self.sampler, chunk.points[0])} {cause.rstrip('.')}.")
+
+
+def _next_chunks(waiting: deque[_Chunk], running: Collection[_Chunk], room: int) -> list[_Chunk]:
+    """Take what may start now. A chunk that must run alone waits for the others, and they for it."""
+    chunks: list[_Chunk] = []
+    if any(chunk.alone for chunk in running):
+        return chunks
+    while waiting and len(chunks) < room:
+        if waiting[0].alone:
+            return chunks if chunks or running else [waiting.popleft()]
+        chunks.append(waiting.popleft())
+    return chunks
 
 
 def _drain(finished: queue.SimpleQueue[Future[Any]]) -> list[Future[Any]]:
