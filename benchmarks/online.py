@@ -12,8 +12,8 @@ from baselines import slycot_riccati
 from measuring import best_times, header, inside, relative, row, timed
 
 import ttgc
-from ttgc.control.c_source import c_source
 from ttgc.control.controller import law_of
+from ttgc.export.c_source import c_source
 
 LOOP = """#include "controller.h"
 void many(const double *x, double *u, long count)

@@ -14,8 +14,8 @@ import pytest
 import typer
 from support import PENDULUM, ROOT, cli
 
-from ttgc.control.synthesis import SynthesisOptions
 from ttgc.model.tracing import FUNCTIONS
+from ttgc.synthesis.box import SynthesisOptions
 from ttgc_flows.cli import app
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

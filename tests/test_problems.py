@@ -5,7 +5,7 @@ from measuring import inside
 from support import PENDULUM, cli
 
 import ttgc
-from ttgc.model.points import read_points
+from ttgc.reading.points import read_points
 
 TEXT = PENDULUM.read_text()
 EQUATION = "g*sin(theta) - 0.1*omega + u"

@@ -10,16 +10,16 @@ from ttgc.lazy import lazy_exports
 if TYPE_CHECKING:
     from ttgc import problems
     from ttgc.control.controller import Controller
-    from ttgc.control.python_control import from_control, to_control
     from ttgc.control.simulation import simulate
-    from ttgc.control.synthesis import synthesize
     from ttgc.errors import InputError, SampleError
+    from ttgc.export.python_control import from_control, to_control
     from ttgc.fit.approximate import approximate
-    from ttgc.model.loading import load_problem
     from ttgc.model.problem import Problem
+    from ttgc.reading.loading import load_problem
     from ttgc.samplers.noise import NoisySampler
-    from ttgc.samplers.pontryagin import PMPSampler
-    from ttgc.samplers.sdre import SDRESampler
+    from ttgc.samplers.pontryagin.sampler import PMPSampler
+    from ttgc.samplers.sdre.sampler import SDRESampler
+    from ttgc.synthesis.box import synthesize
     from ttgc.tt.train import TensorTrain
 
 __version__ = "0.1.0"
@@ -46,17 +46,17 @@ __getattr__, __dir__ = lazy_exports(
     __name__,
     {
         "control.controller": ["Controller"],
-        "control.python_control": ["from_control", "to_control"],
+        "export.python_control": ["from_control", "to_control"],
         "control.simulation": ["simulate"],
-        "control.synthesis": ["synthesize"],
+        "synthesis.box": ["synthesize"],
         "errors": ["InputError", "SampleError"],
         "fit.approximate": ["approximate"],
-        "model.loading": ["load_problem"],
+        "reading.loading": ["load_problem"],
         "model.problem": ["Problem"],
         "problems": [],
         "samplers.noise": ["NoisySampler"],
-        "samplers.pontryagin": ["PMPSampler"],
-        "samplers.sdre": ["SDRESampler"],
+        "samplers.pontryagin.sampler": ["PMPSampler"],
+        "samplers.sdre.sampler": ["SDRESampler"],
         "tt.train": ["TensorTrain"],
     },
 )

@@ -9,12 +9,12 @@ import numpy as np
 
 from ttgc.arrays import Array
 from ttgc.batching import sample_within, timed_out, warm_up
-from ttgc.control.assessment import lqr_sampler, relative_error
 from ttgc.errors import SampleError
 from ttgc.model.lqr import hidden_modes
 from ttgc.model.problem import Problem
 from ttgc.model.soundness import probe_points
 from ttgc.sampling import Sampler, Samples
+from ttgc.synthesis.assessment import lqr_sampler, relative_error
 from ttgc.threads import one_thread
 
 _TRIALS, _SECONDS, _TIMEOUT = 40, 5.0, 60.0

@@ -15,13 +15,13 @@ from typing import Any
 import numpy as np
 
 import ttgc
-from ttgc.control.assessment import lqr_feedback, random_starts, run_trials
 from ttgc.control.controller import Controller, law_of
-from ttgc.control.synthesis import Synthesis, SynthesisOptions, run_synthesis
 from ttgc.errors import InputError, located
-from ttgc.model.loading import load_problem
 from ttgc.model.problem import Problem
+from ttgc.reading.loading import load_problem
 from ttgc.sampling import Sampler
+from ttgc.synthesis.assessment import lqr_feedback, random_starts, run_trials
+from ttgc.synthesis.box import Synthesis, SynthesisOptions, run_synthesis
 from ttgc_flows.progress import Progress
 from ttgc_flows.services import Services
 from ttgc_storage.cache import CachedSampler

@@ -1,1 +1,1 @@
-"""Feedback controllers, simulation and C source generation."""
+"""Controllers online: their laws, their kernels and simulation."""

@@ -1,1 +1,1 @@
-"""Control problems: their definition, their checks and their files."""
+"""Control problems: their definition and their checks."""

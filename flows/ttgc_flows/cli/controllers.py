@@ -16,7 +16,7 @@ _log = logging.getLogger("ttgc")
 
 def control(run: flag.Run, points: flag.Points) -> None:
     """Print the controls for the given states as CSV."""
-    from ttgc.model.points import read_points
+    from ttgc.reading.points import read_points
     from ttgc_storage.controllers import load_controller
     from ttgc_storage.tables import write_csv
 
@@ -114,9 +114,9 @@ def export(
     as_json: flag.Json = False,
 ) -> None:
     """Export the controller as C99."""
-    from ttgc.control.c_source import c_source
     from ttgc.control.controller import law_of
-    from ttgc.control.rounding import rounded
+    from ttgc.export.c_source import c_source
+    from ttgc.export.rounding import rounded
     from ttgc_flows.services import check_writable
     from ttgc_storage.controllers import load_controller
     from ttgc_storage.tables import save_text

@@ -75,7 +75,7 @@ def sweep(
     as_json: flag.Json = False,
 ) -> None:
     """Run a grid of fits, or those of them that are missing, and write tables and plots."""
-    from ttgc.model.text import read_toml
+    from ttgc.reading.text import read_toml
     from ttgc_flows.services import open_services
     from ttgc_flows.sweeps.experiment import cases_of
     from ttgc_flows.sweeps.results import save_results
@@ -116,7 +116,7 @@ def serve(
     solve_timeout: flag.SolveTimeout = None,
 ) -> None:
     """Refit on a schedule, as a Prefect deployment."""
-    from ttgc.model.loading import anchored
+    from ttgc.reading.loading import anchored
     from ttgc_flows import serving
     from ttgc_flows.fitting import FitJob
     from ttgc_flows.orchestration.runner import slug

@@ -12,7 +12,7 @@ from ttgc_flows.cli import common as flag
 
 def problems(as_json: flag.Json = False) -> None:
     """List the built-in problems and their parameters."""
-    from ttgc.model.loading import BUILT_IN
+    from ttgc.reading.loading import BUILT_IN
 
     listing, facts = {}, []
     for name, builder in BUILT_IN.items():
@@ -55,7 +55,7 @@ def sample(
     """Print V and its gradient at the given states as CSV, solving only what the store lacks."""
     import numpy as np
 
-    from ttgc.model.points import read_points
+    from ttgc.reading.points import read_points
     from ttgc_flows.fitting import FitJob
     from ttgc_flows.solving.cluster import Cluster, ClusterSettings
     from ttgc_storage.cache import CachedSampler

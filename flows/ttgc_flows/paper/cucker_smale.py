@@ -11,10 +11,10 @@ import scipy.linalg
 
 import ttgc
 from ttgc.arrays import Array
-from ttgc.control.assessment import lqr_feedback, random_starts
 from ttgc.control.controller import Controller, law_of
-from ttgc.control.synthesis import inner_radius
-from ttgc.samplers.pontryagin import PMPSampler
+from ttgc.samplers.pontryagin.sampler import PMPSampler
+from ttgc.synthesis.assessment import lqr_feedback, random_starts
+from ttgc.synthesis.box import inner_radius
 from ttgc_flows.paper.flocking import TITLES, errors, flock, job_of, starts
 from ttgc_flows.paper.page import Page, Study, series_name
 from ttgc_flows.reporting.plots import draw_spread, legend_below, panels

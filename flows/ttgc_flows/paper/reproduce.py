@@ -9,7 +9,7 @@ from types import ModuleType
 from typing import Any
 
 from ttgc.errors import unknown
-from ttgc.model.text import read_toml
+from ttgc.reading.text import read_toml
 from ttgc.threads import one_thread
 from ttgc_flows.paper.page import Page
 from ttgc_flows.services import Services

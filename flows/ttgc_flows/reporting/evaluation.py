@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 
 from ttgc.arrays import Array, box_points
-from ttgc.control.assessment import (
+from ttgc.control.controller import Controller
+from ttgc.errors import SampleError
+from ttgc.sampling import Sampler
+from ttgc.synthesis.assessment import (
     Trials,
     direct_feedback,
     hjb_residual,
@@ -17,10 +20,7 @@ from ttgc.control.assessment import (
     random_starts,
     run_trials,
 )
-from ttgc.control.controller import Controller
-from ttgc.control.synthesis import SynthesisOptions
-from ttgc.errors import SampleError
-from ttgc.sampling import Sampler
+from ttgc.synthesis.box import SynthesisOptions
 from ttgc.threads import one_thread
 
 _AS_GOOD = 1e-3  # LQR is as good if it costs at most this share more

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ttgc.errors import InputError, located, unknown
-from ttgc.model.loading import anchored
+from ttgc.reading.loading import anchored
 
 MAX_CASES = 100_000
 _KEYS = ("name", "problem", "parameters", "fit")

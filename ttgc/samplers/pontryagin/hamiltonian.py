@@ -9,7 +9,7 @@ from ttgc.arrays import Array, Indices
 from ttgc.jit import kernel
 from ttgc.model.problem import Problem
 from ttgc.model.tape import Tape, run_tape
-from ttgc.samplers.dense import inverse, product, shifted
+from ttgc.samplers.sdre.dense import inverse, product, shifted
 
 
 class Hamiltonian(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 
 from ttgc.arrays import Array
 from ttgc.errors import InputError, located
-from ttgc.model.text import read_text
+from ttgc.reading.text import read_text
 
 MAX_CSV_BYTES = 1024 * 2**20
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?")

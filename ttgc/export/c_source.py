@@ -52,7 +52,7 @@ def c_source(law: Law, *, prefix: str = "ttgc", single: bool = False) -> CSource
     }  # fmt: skip
     sources = {}
     for name in ("controller.c", "controller.h"):
-        template = files("ttgc.control").joinpath(f"{name}.j2").read_text("utf-8")
+        template = files("ttgc.export").joinpath(f"{name}.j2").read_text("utf-8")
         sources[name] = jinja2.Template(template, trim_blocks=True, keep_trailing_newline=True).render(values)
     size = 4 if single else 8
     stack = 2 * sizes["wide"] + sizes["rows"] + 2 * sizes["width"] + sizes["tables"] + sizes["registers"] + m

@@ -13,7 +13,7 @@ from ttgc.arrays import Array, Indices
 from ttgc.jit import kernel
 from ttgc.model.problem import Problem
 from ttgc.model.tape import Tape, run_tape
-from ttgc.samplers.dense import added, size
+from ttgc.samplers.sdre.dense import added, size
 
 Program = tuple[Indices, Array]
 

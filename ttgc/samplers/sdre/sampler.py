@@ -11,9 +11,9 @@ from ttgc.jit import kernel
 from ttgc.model.lqr import RiccatiError, solve_riccati
 from ttgc.model.problem import Problem
 from ttgc.samplers.base import ProblemSampler
-from ttgc.samplers.dense import added, product, shifted, transposed
-from ttgc.samplers.riccati import Reference, adjoint, chord, doubling, is_accurate, make_reference, no_reference
-from ttgc.samplers.semilinear import Semilinear, add_pullback, matrices, semilinear_form
+from ttgc.samplers.sdre.dense import added, product, shifted, transposed
+from ttgc.samplers.sdre.riccati import Reference, adjoint, chord, doubling, is_accurate, make_reference, no_reference
+from ttgc.samplers.sdre.semilinear import Semilinear, add_pullback, matrices, semilinear_form
 from ttgc.sampling import Samples
 
 _CHORD_FROM = 12  # below this dimension doubling is as fast

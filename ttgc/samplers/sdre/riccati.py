@@ -10,7 +10,16 @@ import numpy as np
 from ttgc.arrays import Array, Indices
 from ttgc.jit import kernel
 from ttgc.model.lqr import RiccatiError, solve_riccati
-from ttgc.samplers.dense import added, inverse, is_positive_definite, product, shifted, size, symmetric_sum, transposed
+from ttgc.samplers.sdre.dense import (
+    added,
+    inverse,
+    is_positive_definite,
+    product,
+    shifted,
+    size,
+    symmetric_sum,
+    transposed,
+)
 
 
 class Reference(NamedTuple):

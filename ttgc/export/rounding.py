@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from ttgc.arrays import box_points
-from ttgc.control.assessment import relative_error
 from ttgc.control.controller import Controller, law_of
+from ttgc.synthesis.assessment import relative_error
 
 
 def rounded(controller: Controller, max_rank: int) -> tuple[Controller, float]:

@@ -8,8 +8,8 @@ import casadi as ca
 
 from ttgc.errors import InputError, located, unknown
 from ttgc.model import fields
-from ttgc.model.expressions import NAME, evaluate, names_in, parse
 from ttgc.model.problem import Problem
+from ttgc.reading.expressions import NAME, evaluate, names_in, parse
 
 _TABLES = ("parameters", "dynamics", "cost", "domain", "bounds", "fit", "semilinear", "equilibrium")
 _REQUIRED = ("states", "controls", "dynamics", "cost", "domain")

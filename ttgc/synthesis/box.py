@@ -11,10 +11,8 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ttgc.arrays import Array, norm
-from ttgc.control.assessment import lqr_sampler, settling_time
 from ttgc.control.controller import Controller
 from ttgc.control.law import Law, Origin
-from ttgc.control.ordering import choose_order
 from ttgc.control.simulation import Feedback, simulate
 from ttgc.errors import InputError, located
 from ttgc.fit.approximate import hold_out
@@ -25,9 +23,11 @@ from ttgc.fit.stored import choose_held_out, fit_stored
 from ttgc.fit.target import Ledger, Target
 from ttgc.model.problem import Problem
 from ttgc.samplers.noise import NoisySampler
-from ttgc.samplers.pontryagin import PMPSampler
-from ttgc.samplers.sdre import SDRESampler
+from ttgc.samplers.pontryagin.sampler import PMPSampler
+from ttgc.samplers.sdre.sampler import SDRESampler
 from ttgc.sampling import Sampler, Samples
+from ttgc.synthesis.assessment import lqr_sampler, settling_time
+from ttgc.synthesis.ordering import choose_order
 from ttgc.threads import one_thread
 
 BuiltSampler = SDRESampler | PMPSampler | NoisySampler

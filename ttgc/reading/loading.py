@@ -14,10 +14,10 @@ import numpy as np
 
 from ttgc import problems
 from ttgc.errors import InputError, located, unknown
-from ttgc.model.expressions import evaluate
 from ttgc.model.problem import Problem
-from ttgc.model.problem_file import problem_from_tables
-from ttgc.model.text import read_toml
+from ttgc.reading.expressions import evaluate
+from ttgc.reading.problem_file import problem_from_tables
+from ttgc.reading.text import read_toml
 
 BUILT_IN: dict[str, Callable[..., Problem]] = {
     name.replace("_", "-"): getattr(problems, name) for name in problems.__all__

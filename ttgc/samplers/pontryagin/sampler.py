@@ -13,7 +13,7 @@ from ttgc.arrays import Array, as_numbers, norm
 from ttgc.errors import InputError
 from ttgc.model.problem import Problem
 from ttgc.samplers.base import ProblemSampler
-from ttgc.samplers.hamiltonian import Hamiltonian, hamiltonian_system, rollout
+from ttgc.samplers.pontryagin.hamiltonian import Hamiltonian, hamiltonian_system, rollout
 from ttgc.sampling import Samples
 
 _ROUGH = 1e-2  # BVP tolerance on the way to a solution

@@ -1,0 +1,1 @@
+"""Controllers for other tools: C and python-control."""

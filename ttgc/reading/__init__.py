@@ -1,0 +1,1 @@
+"""Users' text to objects: expressions, problem files and CSV files."""

@@ -1,0 +1,1 @@
+"""Samples from Pontryagin's boundary value problem, as in the paper."""

@@ -1,0 +1,1 @@
+"""Samples from the state-dependent Riccati equation."""
