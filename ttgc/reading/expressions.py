@@ -3,34 +3,89 @@
 import math
 import operator
 import re
-from collections.abc import Mapping
+import unicodedata
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Any
 
 import casadi as ca
 
 from ttgc.errors import InputError, unknown
 from ttgc.model.tracing import FUNCTIONS
+from ttgc.reading.names import declared
 from ttgc.reading.text import MAX_NESTING
 
 NAME = re.compile(r"[^\W\d][\w\u0300-\u036f]*")
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
-_TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|\S")
-_TYPOGRAPHY = str.maketrans("−–·×⋅", "--***")
+_TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|\.[*/^]|\S")
+_TYPOGRAPHY = str.maketrans("−–—‐‑‒·×⋅∗∙÷∕（），＋－＊／＾", "------*****//(),+-*/^", "\u200b\ufeff")
+_RAISED = "[⁰¹²³⁴-⁹]+"
+_INFINITY = re.compile(r"\s*([-+−]?)\s*(?:(?:np\.|numpy\.|math\.)?inf|infinity|∞)\s*", re.I)
 _CONSTANTS = {"pi": math.pi, "π": math.pi}
 # operator: (how tightly it binds to its left, to its right, function)
-_BINARY = {
-    "+": (1, 2, operator.add),
-    "-": (1, 2, operator.sub),
-    "*": (3, 4, operator.mul),
-    "/": (3, 4, operator.truediv),
+_BINARY: dict[str, tuple[int, int, Callable[..., Any]]] = {
+    "+": (1, 2, partial(ca.SX.binary, ca.OP_ADD)),
+    "-": (1, 2, partial(ca.SX.binary, ca.OP_SUB)),
+    "*": (3, 4, partial(ca.SX.binary, ca.OP_MUL)),
+    "/": (3, 4, partial(ca.SX.binary, ca.OP_DIV)),
     "^": (6, 5, operator.pow),
     "**": (6, 5, operator.pow),
 }
+_BINARY |= {"." + sign: _BINARY[sign] for sign in "*/^"}  # MATLAB's, which for scalars are the same
 _SIGN = 5  # tighter than a product and looser than a power: -x^2 is -(x^2)
 
 
-def names_in(text: str) -> set[str]:
-    return {token for token in _TOKEN.findall(text) if NAME.fullmatch(token)}
+def _of_degrees(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda angle: function(angle * (math.pi / 180))
+
+
+def _in_degrees(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *arguments: function(*arguments) * (180 / math.pi)
+
+
+_FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
+    **FUNCTIONS,
+    **{name + "d": (1, _of_degrees(FUNCTIONS[name][1])) for name in ("sin", "cos", "tan")},
+    **{name + "d": (FUNCTIONS[name][0], _in_degrees(FUNCTIONS[name][1])) for name in ("asin", "acos", "atan", "atan2")},
+    "radians": FUNCTIONS["deg2rad"],
+    "degrees": FUNCTIONS["rad2deg"],
+    "power": FUNCTIONS["pow"],
+    "sec": (1, lambda a: 1 / ca.cos(a)),
+    "csc": (1, lambda a: 1 / ca.sin(a)),
+    "cot": (1, lambda a: ca.cos(a) / ca.sin(a)),
+    "sech": (1, lambda a: 1 / ca.cosh(a)),
+}
+_ADVICE = {
+    "°": "Write an angle in degrees as deg2rad(30).",
+    "%": "There is no %: a comment starts with #, outside the quotes.",
+    ";": "Remove the semicolon.",
+    "=": "Give the right-hand side alone.",
+    "√": "Write sqrt(...).",
+    "|": "Write abs(...).",
+    "[": "Call each state by its name, and group with round brackets.",
+    ",": "Write decimals with a point.",
+}
+
+
+def _tokens(text: str, known: Collection[str]) -> list[str]:
+    """Raised digits are powers, unless they are part of a known name."""
+
+    def power(raised: re.Match[str]) -> str:
+        return f"^({unicodedata.normalize('NFKC', raised[0]).replace('−', '-')})"
+
+    tokens = []
+    for token in _TOKEN.findall(re.sub(f"[⁺⁻]{_RAISED}", power, text.translate(_TYPOGRAPHY))):
+        if token.isascii() or token in known:
+            tokens.append(token)
+        else:
+            tokens += _TOKEN.findall(re.sub(_RAISED, power, token))
+    return tokens
+
+
+def names_in(text: str, known: Collection[str]) -> set[str]:
+    """The known names that an expression uses."""
+    names = {declared(token, known) for token in set(_tokens(text, known)) if NAME.fullmatch(token)}
+    return {name for name in names if name in known}
 
 
 def parse(given: Any, scope: Mapping[str, Any]) -> Any:
@@ -44,10 +99,15 @@ def parse(given: Any, scope: Mapping[str, Any]) -> Any:
     return ca.SX(float(given))
 
 
-def evaluate(given: Any, scope: Mapping[str, float]) -> Any:
-    """A number for each number or expression in `given`, which may be nested in lists."""
+def evaluate(given: Any, scope: Mapping[str, float], *, infinite: bool = False) -> Any:
+    """A number for each number or expression in `given`, which may be nested in lists.
+
+    With `infinite`, inf and -inf are numbers too. An expression that overflows is still refused.
+    """
     if isinstance(given, list):
-        return [evaluate(item, scope) for item in given]
+        return [evaluate(item, scope, infinite=infinite) for item in given]
+    if infinite and str(given) not in scope and (unbounded := _INFINITY.fullmatch(str(given))):
+        return math.inf if unbounded[1] in ("", "+") else -math.inf
     if type(given) is float and math.isfinite(given):
         return given
     value = float(parse(given, scope))
@@ -58,7 +118,7 @@ def evaluate(given: Any, scope: Mapping[str, float]) -> Any:
 
 class _Parser:
     def __init__(self, text: str, scope: Mapping[str, Any]) -> None:
-        self._tokens, self._scope, self._next = [*_TOKEN.findall(text.translate(_TYPOGRAPHY)), ""], scope, 0
+        self._tokens, self._scope, self._next = [*_tokens(text, scope), ""], scope, 0
 
     def whole(self) -> Any:
         result = self._expression(0, 0)
@@ -91,25 +151,33 @@ class _Parser:
         return self._call(token, depth) if self._tokens[self._next] == "(" else self._name(token)
 
     def _name(self, name: str) -> Any:
+        if name not in _CONSTANTS:
+            name = declared(name, self._scope)
         if name in self._scope or name in _CONSTANTS:
-            return ca.SX(self._scope[name] if name in self._scope else _CONSTANTS[name])
-        if name in FUNCTIONS:
-            raise InputError(f"{name!r} is a function; write {name}(...).")
+            value = self._scope[name] if name in self._scope else _CONSTANTS[name]
+            return value if isinstance(value, ca.SX) else ca.SX(value)
+        if name in _FUNCTIONS:
+            power = f", and a power of it as {name}(...)^2" * (self._tokens[self._next] == "^")
+            raise InputError(f"{name!r} is a function; write {name}(...){power}.")
         if name in ("np", "numpy", "math") and self._tokens[self._next] == ".":
             raise InputError(f"write functions and pi without '{name}.'.")
-        raise unknown("name", name, [*self._scope, "pi"])
+        if name in ("t", "time"):
+            raise InputError(f"unknown name {name!r}. A problem must not depend on time.")
+        foreign = [letter for letter in name if not letter.isascii() and letter not in "".join(self._scope)]
+        letter = f" Its {foreign[0]!r} is {unicodedata.name(foreign[0], 'unnamed').lower()}." if foreign else ""
+        raise InputError(f"{unknown('name', name, [*self._scope, 'pi'])}{letter}")
 
     def _call(self, name: str, depth: int) -> Any:
-        if name not in FUNCTIONS:
+        if name not in _FUNCTIONS:
             if name in self._scope:
                 raise InputError(f"{name!r} is not a function; for a product write {name}*(...).")
-            raise unknown("function", name, FUNCTIONS)
+            raise unknown("function", name, _FUNCTIONS)
         arguments: list[Any] = []
         while not arguments or self._tokens[self._next] == ",":
             self._next += 1
             arguments.append(self._expression(0, depth))
         self._expect(")")
-        count, function = FUNCTIONS[name]
+        count, function = _FUNCTIONS[name]
         if len(arguments) != count:
             raise InputError(f"{name} takes {count} argument{'s' * (count > 1)}, not {len(arguments)}.")
         return function(*arguments)
@@ -122,4 +190,5 @@ class _Parser:
     def _syntax_error(self, wanted: str) -> InputError:
         token, before = self._tokens[self._next], "".join(self._tokens[max(0, self._next - 5) : self._next])
         place = f"after {before[-40:]!r}" if before else "at the start"
-        return InputError(f"syntax error {place}: expected {wanted}, not {repr(token[:40]) if token else 'the end'}.")
+        found = repr(token[:40]) if token else "the end"
+        return InputError(f"syntax error {place}: expected {wanted}, not {found}. {_ADVICE.get(token, '')}".rstrip())

@@ -16,7 +16,9 @@ from ttgc import problems
 from ttgc.errors import InputError, located, unknown
 from ttgc.model.problem import Problem
 from ttgc.reading.expressions import evaluate
+from ttgc.reading.names import with_declared_keys
 from ttgc.reading.problem_file import problem_from_tables
+from ttgc.reading.scalars import yes_or_no
 from ttgc.reading.text import read_toml
 
 BUILT_IN: dict[str, Callable[..., Problem]] = {
@@ -65,19 +67,31 @@ def anchored(source: str, folder: Path) -> str:
 
 
 def _build(builder: Callable[..., Any], changes: Mapping[str, Any]) -> Problem:
-    accepted, arguments = inspect.signature(builder).parameters, dict(changes)
+    accepted = inspect.signature(builder).parameters
+    arguments = with_declared_keys(changes, accepted)
     takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
-    for name, value in changes.items():
+    for name, value in arguments.items():
         if name not in accepted and not takes_any:
             raise unknown("parameter", name, accepted)
-        if name in accepted and type(default := accepted[name].default) in (int, float):
-            with located(f"parameter {name}"):
-                number = evaluate(value if not isinstance(value, list) else str(value), {})
-            arguments[name] = int(number) if type(default) is int and number.is_integer() else number
+        if name in accepted:
+            arguments[name] = _like(accepted[name].default, value, name)
     problem = builder(**arguments)
     if not isinstance(problem, Problem):
         raise InputError(f"expected a ttgc.Problem or a function that returns one, not {type(problem).__name__}.")
     return problem
+
+
+def _like(default: Any, value: Any, name: str) -> Any:
+    """What was typed for a parameter, as the kind of value that its default is."""
+    with located(f"parameter {name}"):
+        if isinstance(default, bool):
+            if (answer := yes_or_no(value)) is None:
+                raise InputError(f"expected yes or no, not {value!r}.")
+            return answer
+        if not isinstance(default, int | float):
+            return value
+        number = evaluate(value if not isinstance(value, list) else str(value), {})
+    return int(number) if isinstance(default, int) and number.is_integer() else number
 
 
 def _from_python(path: Path, name: str, changes: Mapping[str, Any]) -> Problem:
@@ -93,7 +107,9 @@ def _from_python(path: Path, name: str, changes: Mapping[str, Any]) -> Problem:
             raise unknown("name", name, found or [key for key in names if not key.startswith("_")])
         chosen = names[name]
         if isinstance(chosen, Problem):
-            return chosen.with_parameters(changes)
+            own, given = chosen.parameters, with_declared_keys(changes, chosen.parameters)
+            typed = {key: _like(own.get(key), text, key) for key, text in given.items() if isinstance(text, str)}
+            return chosen.with_parameters(given | typed)
         return _build(chosen if callable(chosen) else lambda: chosen, changes)
 
 

@@ -3,39 +3,55 @@
 import csv
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import closing, suppress
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
 from ttgc.arrays import Array
 from ttgc.errors import InputError, located
-from ttgc.reading.text import read_text
+from ttgc.reading.columns import COMMENT_MARKS, Layout, Row, find_layout, listed
+from ttgc.reading.expressions import evaluate
+from ttgc.reading.text import read_lines
 
 MAX_CSV_BYTES = 1024 * 2**20
+_TOP_ROWS = 500  # the header and the delimiter are looked for in these
+_BLOCK_CELLS = 100_000  # the rest is read in blocks, so that only its numbers stay in memory
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?")
-_NUMBER_LIKE = re.compile(r"[-+]?(?:[0-9.,]+(?:e[-+]?[0-9]+)?|nan|inf|infinity)", re.I)
-_Row = tuple[int, list[str]]  # a line's number and its cells
+_Line = tuple[int, str]  # its number and its text
 
 
 def read_points(path: Path, states: Sequence[str]) -> Array:
     """Shape (N, d), with columns in the order of `states`. Other named columns are ignored."""
-    with located(path):
-        text = read_text(path, MAX_CSV_BYTES).replace("−", "-")
-        lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;"')]
-        declared = re.fullmatch(r'"?sep=(.)"?', lines[0][1], re.I) if lines else None
-        lines = lines[bool(declared) :]
-        data = [line for _, line in lines if not line.lstrip().startswith("#")]
+    with located(path), closing(read_lines(path, MAX_CSV_BYTES)) as text:
+        lines = ((number, line.replace("−", "-")) for number, line in enumerate(text, 1) if line.strip(' \t,;"'))
+        top = list(_top(lines))
+        declared = re.fullmatch(r'"?sep=(.)"?', top[0][1], re.I) if top else None
+        top = top[bool(declared) :]
+        data = [line for _, line in top if not _is_marked(line)]
         delimiter = declared[1] if declared else _delimiter(data[-1] if data else "")
-        rows = [(number, _cells(line, delimiter)) for number, line in lines]
-        start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), None)
-        if start is None:
-            raise InputError("there is no row of numbers.")
-        body = [row for row in rows[start:] if not _is_comment(row[1])]
-        header = _header(rows[:start], states, len(body[0][1]))
-        if header and len(states) == len(header[1]) == 1:  # with one named column, a comma can only be a decimal one
-            body = [(number, [",".join(cells)]) for number, cells in body]
-        return _table(body, _columns(header, states), len(header[1]) if header else len(states), states)
+        layout = find_layout([_row(line, delimiter) for line in top], states)
+        reader = _BlockReader(layout, delimiter, states)
+        blocks = [reader.read([line for line in top if line[0] > layout.top])]
+        while block := list(islice(lines, max(1, _BLOCK_CELLS // layout.width))):
+            blocks.append(reader.read(block))
+        if not any(map(len, blocks)):
+            raise InputError(f"there is no row of numbers below line {layout.top}.")
+        return np.concatenate(blocks)
+
+
+def _is_marked(line: str) -> bool:
+    return line.lstrip().startswith(COMMENT_MARKS)
+
+
+def _top(lines: Iterator[_Line]) -> Iterator[_Line]:
+    count = 0
+    for line in lines:
+        yield line
+        if (count := count + (not _is_marked(line[1]))) == _TOP_ROWS:
+            return
 
 
 def _delimiter(line: str) -> str:
@@ -43,87 +59,84 @@ def _delimiter(line: str) -> str:
         if delimiter in line.strip():
             return delimiter
     words = line.split()
-    if line.rstrip().endswith(";"):
-        return ";"
-    return " " if len(words) > 1 and all(_NUMBER.fullmatch(word) and word.strip(",") == word for word in words) else ","
+    numbers = [word for word in words if _NUMBER.fullmatch(word) and word.strip(",") == word]
+    return " " if len(words) > 1 and (numbers == words or "," not in line) else ","
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
+def _row(line: _Line, delimiter: str) -> Row:
+    number, text = line
     try:
-        cells = next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True))
+        cells = next(csv.reader([text.strip(" ")], delimiter=delimiter, skipinitialspace=True))
     except csv.Error as error:
-        raise InputError(f"the file is not CSV: {error}.") from None
+        raise InputError(f"line {number} is not CSV: {error}.") from None
     cells = [cell.strip() for cell in cells]
     while len(cells) > 1 and not cells[-1]:
         cells.pop()
-    return cells
+    return Row(number, cells)
 
 
-def _is_comment(cells: Sequence[str]) -> bool:
-    return cells[0].startswith("#")
+class _BlockReader:
+    """Turns lines into states, and sees to it that the whole file has one decimal mark."""
 
+    def __init__(self, layout: Layout, delimiter: str, states: Sequence[str]) -> None:
+        self._layout, self._delimiter, self._states = layout, delimiter, states
+        self._plain = re.compile(rf"[-+0-9.eE {re.escape(delimiter)}]+")
+        self._marks: dict[str, int] = {}  # a line that has each
 
-def _is_data(cells: Sequence[str]) -> bool:
-    """A row with one number in it counts, so that a mistyped first row is refused and not taken for a title."""
-    return not _is_comment(cells) and any(_NUMBER_LIKE.fullmatch(cell) for cell in cells)
-
-
-def _header(rows: Sequence[_Row], states: Sequence[str], width: int) -> _Row | None:
-    """Of the rows of text above the numbers, the one that names the columns."""
-    folded = {state.lower() for state in states}
-    for number, cells in reversed(rows):
-        names = [cell.lstrip("#' ") for cell in (cells[1:] if cells[0] == "#" else cells)]
-        if (
-            len(names) == 1
-            and len(words := re.split(r"[\s,;]+", names[0])) == width
-            and folded <= {w.lower() for w in words}
-        ):
-            names = words  # NumPy and people write the header with another delimiter than the rows
-        if folded & {name.lower() for name in names} and (len(names) > 1 or len(states) == 1):
-            return number, names
-    for number, cells in rows[-1:]:
-        if len(cells) == width > 1 and not _is_comment(cells):
+    def read(self, lines: Sequence[_Line]) -> Array:
+        if (table := self._all_at_once(lines)) is None:
+            rows = (_row(line, self._delimiter) for line in lines)
+            states = [self._state(row) for row in rows if not self._layout.is_comment(row)]
+            table = np.array(states, dtype=float).reshape(-1, len(self._states))
+        if len(self._marks) > 1:
             raise InputError(
-                f"line {number} seems to name the columns {_listed(cells)}, but the states are {_listed(states)}. "
-                "Rename the columns or remove the line."
+                f"line {self._marks[',']} has a comma in a number and line {self._marks['.']} a point, so one of them "
+                "may separate thousands. Use one decimal mark and no thousands separator."
             )
-    return None
+        return table
 
+    def _all_at_once(self, lines: Sequence[_Line]) -> Array | None:
+        """None unless the lines are a full table of plain numbers."""
+        texts = [text for _, text in lines]
+        if "," in self._marks or not self._plain.fullmatch("".join(texts)):
+            return None
+        with suppress(ValueError):
+            table = np.loadtxt(texts, delimiter=self._delimiter.strip(" ") or None, ndmin=2)
+            if table.shape == (len(lines), self._layout.width) and np.isfinite(table).all():
+                states = table[:, self._layout.columns]
+                for row in np.flatnonzero((states % 1).any(axis=1))[:1]:
+                    self._marks.setdefault(".", lines[row][0])
+                return states
+        return None
 
-def _columns(header: _Row | None, states: Sequence[str]) -> list[int]:
-    if header is None:
-        return list(range(len(states)))
-    (number, names), columns = header, []
-    for state in states:
-        found = [i for i, name in enumerate(names) if name == state]
-        found = found or [i for i, name in enumerate(names) if name.lower() == state.lower() and name not in states]
-        if len(found) != 1:
-            amount = "more than one column" if found else "no column"
-            raise InputError(f"line {number}: {amount} is named {state!r}. The columns are {_listed(names)}.")
-        columns.append(found[0])
-    return columns
-
-
-def _table(body: Sequence[_Row], columns: Sequence[int], width: int, states: Sequence[str]) -> Array:
-    table, marks = np.empty((len(body), len(states))), dict[str, int]()
-    for row, (number, cells) in zip(table, body):
-        if not max(columns) < len(cells) <= width:
-            hint = " If the commas are decimal ones, name the columns and separate them with ';'." * (
-                len(cells) > width
+    def _state(self, row: Row) -> list[float]:
+        (number, cells), layout = row, self._layout
+        if layout.named and layout.width == 1 and self._delimiter == ",":  # a comma can only be a decimal one
+            cells = [",".join(cells)]
+        # Spaces do not show where a cell is empty.
+        least = layout.width if self._delimiter == " " else max(layout.columns) + 1
+        if not least <= len(cells) <= layout.width:
+            hint = " If the commas are decimal ones, name the columns and separate them with ';'."
+            raise InputError(
+                f"line {number} has {len(cells)} columns ({listed(cells)}); expected {layout.width}, with "
+                f"{listed(self._states)}.{hint * (len(cells) > layout.width and self._delimiter == ',')}"
             )
-            raise InputError(f"line {number} has {len(cells)} columns; expected {width} ({_listed(states)}).{hint}")
-        for k, cell in enumerate(cells[column] for column in columns):
-            if not _NUMBER.fullmatch(cell) or not math.isfinite(value := float(cell.replace(",", "."))):
-                raise InputError(f"line {number}, {states[k]}: {cell[:40]!r} is not a finite number.")
-            row[k] = value
-            marks.setdefault("," if "," in cell else "." if "." in cell else "", number)
-    if "," in marks and "." in marks:
+        if row.is_marked and 0 not in layout.columns and not cells[0].isupper():
+            raise InputError(
+                f"line {number} may be a state or a comment. Remove its {cells[0][0]}, or put a space after that."
+            )
+        return [self._number(cells[column], number, state) for column, state in zip(layout.columns, self._states)]
+
+    def _number(self, cell: str, line: int, state: str) -> float:
+        if _NUMBER.fullmatch(cell) and math.isfinite(value := float(cell.replace(",", "."))):
+            for mark in ",.":
+                if mark in cell:
+                    self._marks.setdefault(mark, line)
+            return value
+        if "pi" in cell or "π" in cell:  # other expressions are not read, since 1/2 and 1-2 may be dates
+            with suppress(InputError):
+                return float(evaluate(cell, {}))
+        comment = " A comment has a space after its mark." * cell.startswith(COMMENT_MARKS)
         raise InputError(
-            f"line {marks[',']} has a comma in a number and line {marks['.']} a point, so one of them may "
-            "separate thousands. Use one decimal mark and no thousands separator."
+            f"line {line}, {state}: {cell[:40]!r} is not a finite number. Correct it or remove the row.{comment}"
         )
-    return table
-
-
-def _listed(names: Sequence[str]) -> str:
-    return ", ".join(repr(name[:30]) for name in names[:8]) + ", ..." * (len(names) > 8)

@@ -10,6 +10,8 @@ from ttgc.errors import InputError, located, unknown
 from ttgc.model import fields
 from ttgc.model.problem import Problem
 from ttgc.reading.expressions import NAME, evaluate, names_in, parse
+from ttgc.reading.matrices import evaluate_array
+from ttgc.reading.names import with_declared_keys
 
 _TABLES = ("parameters", "dynamics", "cost", "domain", "bounds", "fit", "semilinear", "equilibrium")
 _REQUIRED = ("states", "controls", "dynamics", "cost", "domain")
@@ -26,17 +28,21 @@ def problem_from_tables(tables: Mapping[str, Any], overrides: Mapping[str, Any],
     fields.check_distinct([*states, *controls, *tables.get("parameters", ())])
     parameters = _parameters(tables.get("parameters", {}), overrides)
 
+    def table(key: str) -> dict[str, Any]:
+        with located(f"[{key}]"):
+            return with_declared_keys(tables.get(key, {}), dict.fromkeys(states + controls))
+
     def numbers(key: str) -> dict[str, Any]:
         result = {}
-        for name, given in tables.get(key, {}).items():
+        for name, given in (tables[key] if key == "cost" else table(key)).items():
             with located(f"[{key}] {name}"):
-                result[name] = evaluate(given, parameters)
+                result[name] = evaluate_array(given, parameters, infinite=key == "bounds")
         return result
 
     x, u = ca.SX.sym("x", len(states)), ca.SX.sym("u", len(controls))
     scope = parameters | dict(zip(states, ca.vertsplit(x)))
     whole, rates = scope | dict(zip(controls, ca.vertsplit(u))), []
-    for state, equation in zip(states, fields.by_name(tables["dynamics"], states, "[dynamics]")):
+    for state, equation in zip(states, fields.by_name(table("dynamics"), states, "[dynamics]")):
         with located(f"[dynamics] {state}"):
             rates.append(parse(equation, whole))
     semilinear = None
@@ -78,14 +84,13 @@ def _check_keys(tables: Mapping[str, Any]) -> None:
 
 def _parameters(table: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, float]:
     """Parameters may be written in terms of each other, in any order."""
+    overrides = with_declared_keys(overrides, table)
     for name in overrides:
         if name not in table:
             with located("[parameters]"):
                 raise unknown("parameter", name, table)
     given, values = {**table, **overrides}, dict[str, float]()
-    needs = {
-        name: sorted(names_in(text) & given.keys()) if isinstance(text, str) else [] for name, text in given.items()
-    }
+    needs = {name: sorted(names_in(text, given)) if isinstance(text, str) else [] for name, text in given.items()}
     try:
         order = list(graphlib.TopologicalSorter(needs).static_order())
     except graphlib.CycleError as error:

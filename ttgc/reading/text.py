@@ -1,13 +1,18 @@
 """Read text and TOML files as editors and spreadsheets save them."""
 
 import codecs
+import io
+import os
 import re
 import tomllib
 import unicodedata
+from collections.abc import Generator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ttgc.errors import InputError
+from ttgc.reading.toml_slips import advice, mended
 
 MAX_TOML_BYTES = 8 * 2**20
 MAX_NESTING = 100
@@ -23,37 +28,46 @@ _UNREADABLE = "\ufffd"
 _DEEP_KEY = re.compile(
     rf"""(?:^|[\[{{,])(?:[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.){{{MAX_NESTING}}}""", re.M
 )
-_BARE_KEY = re.compile(r"""(^|[{,])([ \t]*+)([^\s"'#=.,{}\[\]]++)(?=[ \t]*+=)""", re.M)
 
 
-def read_text(path: Path, limit: int) -> str:
-    """The file with plain line ends. Bytes that are not UTF-8 become U+FFFD, which is harmless in a comment."""
+def read_lines(path: Path, limit: int) -> Generator[str, None, None]:
+    """The lines without their ends. Bytes that are not UTF-8 become U+FFFD, which is harmless in a comment."""
+    too_large = InputError(f"the file is larger than the limit of {limit // 2**20} MB.")
+    not_text = InputError("this is not a text file. Save it as plain text or CSV.")
     try:
-        with path.open("rb") as file:
-            data = file.read(limit + 1)
+        with path.expanduser().open("rb") as file:
+            if os.fstat(file.fileno()).st_size > limit:
+                raise too_large
+            if (start := file.peek(200)[:200]).startswith(b"PK\3\4"):
+                raise not_text
+            text, size = io.TextIOWrapper(file, _encoding(start), errors="replace"), 0
+            for line in iter(partial(text.readline, limit + 1), ""):
+                if (size := size + len(line)) > limit:  # a pipe has no size to ask for
+                    raise too_large
+                if "\0" in line:
+                    raise not_text
+                yield unicodedata.normalize("NFC", line.removesuffix("\n").replace("\xa0", " "))
     except OSError as error:
         raise InputError(f"cannot read the file: {error.strerror}.") from None
-    if len(data) > limit:
-        raise InputError(f"the file is larger than the limit of {limit // 2**20} MB.")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data[:200]:
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
-    text = data.decode(encoding, errors="replace")
-    if "\0" in text or data.startswith(b"PK\3\4"):
-        raise InputError("this is not a text file. Save it as plain text or CSV.")
-    return unicodedata.normalize("NFC", text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " "))
+
+
+def _encoding(start: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in start:
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    return encoding
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    text = read_text(path, MAX_TOML_BYTES)
+    text = "\n".join(read_lines(path, MAX_TOML_BYTES)) + "\n"
     too_deep = InputError(f"the file is nested deeper than the limit of {MAX_NESTING} levels.")
     if _DEEP_KEY.search(text):
         raise too_deep
     try:
         try:
             table = tomllib.loads(text)
-        except tomllib.TOMLDecodeError:  # TOML wants quotes round a Greek key, and people leave them out
-            table = tomllib.loads(_BARE_KEY.sub(_quoted, text))
+        except tomllib.TOMLDecodeError:
+            table = tomllib.loads(mended(text))
     except RecursionError:
         raise too_deep from None
     except ValueError as error:
@@ -72,19 +86,8 @@ def _children(item: Any) -> list[Any]:
     return [*item, *item.values()] if isinstance(item, dict) else item if isinstance(item, list) else []
 
 
-def _quoted(match: re.Match[str]) -> str:
-    return match[0] if match[3].isascii() else f'{match[1]}{match[2]}"{match[3]}"'
-
-
 def _hint(text: str, message: str) -> str:
     found = re.search(r"line (\d+)", message)
     line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
-    if re.search("[“”‘’]", line):
-        advice = ' Use straight quotes (").'
-    elif re.search(r"=\s*-?\d+,\d", line):
-        advice = " Write decimals with a point."
-    elif "=" in line and not re.search("[\"']", line):
-        advice = " Expressions and names need quotes."
-    else:
-        advice = ""
-    return f" The line is {line[:80]!r}.{advice}" if line else ""
+    way_out = "Give each key and each table once." if message.startswith("Cannot") else advice(line)
+    return f" The line is {line[:80]!r}. {way_out}".rstrip() if line else ""
