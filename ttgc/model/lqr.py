@@ -1,6 +1,7 @@
-"""The algebraic Riccati equation by a Schur method: slow, but right or refused."""
+"""The algebraic Riccati equation solved with care: slow, but right or refused."""
 
 import warnings
+from contextlib import suppress
 
 import numpy as np
 import scipy.linalg
@@ -8,6 +9,9 @@ import scipy.linalg
 from ttgc.arrays import Array
 
 ACCURACY = 1e-10
+_NEWTON_STEPS = 8
+_LARGE = 200  # from this dimension the Schur method is one call of seconds to hours, which hears no signal
+_DOUBLINGS = 50
 
 
 class RiccatiError(ArithmeticError):
@@ -19,11 +23,16 @@ def solve_riccati(A: Array, B: Array, Q: Array) -> Array:
 
     Newton steps polish the Schur solution, and the last step's size measures the error that is left.
     """
+    if len(A) >= _LARGE:
+        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            return _by_doubling(A, B, Q)
+        if hidden_modes(A, B).size:
+            raise RiccatiError("(A, B) is not stabilisable")
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
             P = scipy.linalg.solve_continuous_are(A, B, Q, np.eye(B.shape[1]))
-            for _ in range(8):
+            for _ in range(_NEWTON_STEPS):
                 gain = B.T @ P
                 closed, (scale, _) = scipy.linalg.matrix_balance(A - B @ gain, permute=False, separate=True)
                 poles = np.linalg.eigvals(closed)
@@ -44,6 +53,48 @@ def solve_riccati(A: Array, B: Array, Q: Array) -> Array:
     raise RiccatiError("(A, B) is so nearly unstabilisable that the solution cannot be computed accurately")
 
 
+def _by_doubling(A: Array, B: Array, Q: Array) -> Array:
+    """Products and inverses alone. It needs (A, Q) to be detectable, which the Schur method does not."""
+    P = _doubled(A, B @ B.T, Q)
+    for _ in range(_NEWTON_STEPS):
+        gain = B.T @ P
+        step = _doubled(A - B @ gain, None, A.T @ P + P @ A - gain.T @ gain + Q)
+        P = P + step
+        if np.abs(step).max() <= ACCURACY * np.abs(P).max():
+            return P
+    raise np.linalg.LinAlgError
+
+
+def _doubled(A: Array, G: Array | None, Q: Array) -> Array:
+    """Solve A'P + PA - PGP + Q = 0; None stands for G = 0.
+
+    E is in effect a Cayley transform of the closed loop, squared in each step. So it vanishes only if that is stable.
+    """
+    identity = np.eye(len(A))
+    speed = np.linalg.norm(A) + (0.0 if G is None else np.sqrt(np.linalg.norm(G @ Q)))
+    shift = 1.0731 * speed / np.sqrt(len(A))  # the odd factor keeps it off round eigenvalues
+    resolvent = _flushed(np.linalg.inv(A - shift * identity))
+    W = resolvent.T if G is None else _flushed(np.linalg.inv(A.T - shift * identity + Q @ resolvent @ G))
+    E, P = identity + 2 * shift * W.T, _flushed(2 * shift * W @ Q @ resolvent)
+    G = None if G is None else _flushed(2 * shift * resolvent @ G @ W)
+    for _ in range(_DOUBLINGS):
+        if not (size := np.linalg.norm(E)) > np.sqrt(np.finfo(float).eps):
+            break
+        ahead = E
+        if G is not None:
+            M = _flushed(np.linalg.inv(identity + G @ P))
+            ahead, G = _flushed(M @ E), _flushed(G + E @ _flushed(M @ G) @ E.T)
+        E, P = _flushed(E @ ahead), _flushed(P + E.T @ _flushed(P @ ahead))
+    if not (size <= np.sqrt(np.finfo(float).eps) and np.isfinite(P).all()):
+        raise np.linalg.LinAlgError
+    return np.asarray((P + P.T) / 2)
+
+
+def _flushed(matrix: Array) -> Array:
+    """Entries fade along a chain of states, and products of subnormal numbers are a hundred times slower."""
+    return np.where(np.abs(matrix) < 1e-60 * np.abs(matrix).max(), 0.0, matrix)
+
+
 def hidden_modes(A: Array, B: Array) -> Array:
     """Real parts of the eigenvalues of A that do not decay and that B does not reach (the Hautus test)."""
     A, (scale, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
@@ -55,6 +106,6 @@ def hidden_modes(A: Array, B: Array) -> Array:
     hidden = [
         pole.real * size
         for pole in poles[poles.real > -1e-9]
-        if scipy.linalg.svdvals(np.hstack([A / size - pole * np.eye(len(A)), B]))[-1] < 1e-9
+        if np.linalg.svdvals(np.hstack([A / size - pole * np.eye(len(A)), B]))[-1] < 1e-9
     ]
     return np.array(hidden)

@@ -106,7 +106,7 @@ class Problem:
     def _as_function(self, given: Any, symbols: Sequence[Any]) -> Callable[..., Any]:
         if isinstance(given, ca.SX | ca.MX):
             try:
-                return ca.Function("f", list(symbols), [given]).expand()  # type: ignore[no-any-return]
+                return ca.Function("f", list(symbols), [given])  # type: ignore[no-any-return]
             except (RuntimeError, NotImplementedError):
                 raise InputError("`states` and `controls` must be the expression's only CasADi symbols.") from None
         if not callable(given):

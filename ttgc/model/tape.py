@@ -32,6 +32,7 @@ OPERATIONS = (
     ("NOT", "{a} == 0"), ("AND", "{a} != 0 && {b} != 0"), ("OR", "{a} != 0 || {b} != 0"),
     ("IF_ELSE_ZERO", "{a} != 0 ? {b} : 0"), ("ERF", "erf({a})"), ("LOG1P", "log1p({a})"), ("EXPM1", "expm1({a})"),
     ("HYPOT", "hypot({a}, {b})"), ("COPYSIGN", "copysign({a}, {b})"), ("FLOOR", "floor({a})"), ("CEIL", "ceil({a})"),
+    ("FMOD", "fmod({a}, {b})"),
 )  # fmt: skip
 INPUT, OUTPUT, CONST, ADD, SUB, MUL, DIV, NEG, SQ, TWICE, INV = range(11)
 _CASADI = [getattr(ca, f"OP_{name}") for name, _ in OPERATIONS]
@@ -78,6 +79,7 @@ def _rare(op: int, a: float, b: float) -> float:
     if op == 44: return math.copysign(a, b)
     if op == 45: return float(np.floor(a))
     if op == 46: return float(np.ceil(a))
+    if op == 47: return float(np.fmod(a, b))
     # fmt: on
     return math.nan
 
@@ -121,6 +123,19 @@ def _run_rows(code: Indices, constants: Array, inputs: Array, registers: int, si
     return out
 
 
+def unsupported(function: Any, k: int) -> InputError:
+    """The error that names instruction k of a CasADi function."""
+    op = function.instruction_id(k)
+    if op == ca.OP_CALL:
+        return InputError(
+            "a call of a CasADi interpolant, integrator or solver cannot be traced. "
+            "For a table, use ca.pw_lin with SX symbols, or np.interp."
+        )
+    name = next(name[3:].lower() for name in dir(ca) if name.startswith("OP_") and getattr(ca, name) == op)
+    way_out = "Use SX symbols in place of MX." if function.is_a("MXFunction") else "Use elementary functions."
+    return InputError(f"CasADi's operation {name!r} cannot be traced. {way_out}")
+
+
 @dataclass(frozen=True, eq=False)
 class Tape:
     """A matrix-valued function of a vector. Rows of `code` are (operation, target, operand, operand)."""
@@ -140,7 +155,7 @@ class Tape:
         for k in range(function.n_instructions()):
             op = _CODES.get(function.instruction_id(k))
             if op is None:
-                raise InputError("the dynamics use a CasADi operation that is not an elementary function.")
+                raise unsupported(function, k)
             source, target = function.instruction_input(k), function.instruction_output(k)
             if op == OUTPUT:
                 code.append((op, rows[target[1]] * expression.shape[1] + columns[target[1]], source[0], 0))

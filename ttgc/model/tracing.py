@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +11,17 @@ import casadi as ca
 import numpy as np
 
 from ttgc.errors import InputError
+from ttgc.model.linear_algebra import symbolic_routines
+from ttgc.model.tape import unsupported
+
+
+def _remainder(a: Any, b: Any) -> Any:
+    return a - b * ca.floor(a / b)
+
+
+def _either(a: Any, b: Any) -> Any:
+    return ca.ne(ca.logic_not(a), ca.logic_not(b))
+
 
 _ARITHMETIC = {
     "add": ("add", operator.add), "subtract": ("sub", operator.sub), "multiply": ("mul", operator.mul),
@@ -18,6 +30,9 @@ _ARITHMETIC = {
     "greater": ("gt", operator.gt), "greater_equal": ("ge", operator.ge),
     "equal": ("eq", operator.eq), "not_equal": ("ne", operator.ne),
     "negative": ("neg", operator.neg), "positive": ("pos", operator.pos), "absolute": ("abs", ca.fabs),
+    "remainder": ("mod", _remainder), "floor_divide": ("floordiv", lambda a, b: ca.floor(a / b)),
+    "bitwise_and": ("and", ca.logic_and), "bitwise_or": ("or", ca.logic_or), "bitwise_xor": ("xor", _either),
+    "invert": ("invert", ca.logic_not),
 }  # fmt: skip
 
 # Elementary functions by name, with their number of arguments. Problem files offer the same ones.
@@ -46,6 +61,19 @@ _UFUNCS: dict[str, Callable[..., Any]] = {
     **{name: function for name, (_, function) in (FUNCTIONS | _ARITHMETIC).items()},
     "clip": lambda a, low, high: ca.fmin(ca.fmax(a, low), high),
     "conjugate": lambda a: a,
+    "logical_and": ca.logic_and,
+    "logical_or": ca.logic_or,
+    "logical_xor": _either,
+    "logical_not": ca.logic_not,
+    "radians": FUNCTIONS["deg2rad"][1],
+    "degrees": FUNCTIONS["rad2deg"][1],
+    "float_power": operator.pow,
+    "exp2": lambda a: 2**a,
+    "cbrt": lambda a: ca.sign(a) * ca.fabs(a) ** (1 / 3),
+    "logaddexp": lambda a, b: ca.fmax(a, b) + ca.log1p(ca.exp(-ca.fabs(a - b))),
+    "heaviside": lambda a, at_zero: (a > 0) + ca.eq(a, 0) * at_zero,
+    "trunc": lambda a: ca.sign(a) * ca.floor(ca.fabs(a)),
+    **{name: getattr(ca, name) for name in ("floor", "ceil", "fmod", "copysign")},
 }
 
 
@@ -70,12 +98,65 @@ def _elementwise(function: Callable[..., Any], *arguments: Any) -> Any:
     return _traced(each(*map(_plain, arguments)))
 
 
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+    for limit, function in ((a_min, ca.fmax), (min, ca.fmax), (a_max, ca.fmin), (max, ca.fmin)):
+        a = a if limit is None else _elementwise(function, a, limit)
+    return a
+
+
+def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None) -> Any:
+    """A sum of ramps, so that the slope at a knot is the mean of those beside it."""
+    knots = np.asarray(xp, dtype=float)
+    if period is not None or len(knots) != len(fp) or not (np.diff(knots) > 0).all():
+        raise TypeError("np.interp needs increasing points, one value for each, and no period")
+    result = fp[0] + 0 * x
+    for start, end, before, after in zip(knots, knots[1:], fp, fp[1:]):
+        result = result + (after - before) / (end - start) * (_clip(x, start, end) - start)
+    for beyond, value in ((x < knots[0], left), (x > knots[-1], right)):
+        result = result if value is None else _elementwise(ca.if_else, beyond, value, result)
+    return result
+
+
+def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
+    for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
+        default = _elementwise(ca.if_else, condition, choice, default)
+    return default
+
+
+def _linear_algebra(name: str, *arrays: Any) -> Any:
+    if any(np.ndim(array) > 2 for array in arrays):
+        raise TypeError(f"np.linalg.{name} takes one matrix of states at a time")
+    result = ca.densify(getattr(ca, name)(*(ca.sparsify(to_matrix(array)) for array in arrays)))
+    entries = [Symbol(entry) for entry in ca.vertsplit(ca.vec(result.T))]
+    return entries[0] if name == "det" else _traced(np.array(entries, dtype=object).reshape(np.shape(arrays[-1])))
+
+
+def _reduce(function: Callable[..., Any], array: Any, axis: Any = 0, **options: Any) -> Any:
+    if options.get("keepdims") or options.get("where", True) is not True or "initial" in options:
+        raise TypeError("min, max, any and all of states take no option but axis")
+    each = np.frompyfunc(lambda a, b: Symbol(function(_scalar(a), _scalar(b))), 2, 1)
+    array = _plain(array)
+    return _traced(each.reduce(array.ravel() if axis is None else array, axis=axis or 0))
+
+
+_ARRAY_FUNCTIONS: dict[Any, Callable[..., Any]] = {
+    np.where: functools.partial(_elementwise, ca.if_else),
+    np.clip: _clip,
+    np.interp: _interp,
+    np.select: _select,
+    **{getattr(np.linalg, name): functools.partial(_linear_algebra, name) for name in ("solve", "inv", "det")},
+}
+_REDUCIBLE = ("minimum", "maximum", "logical_and", "logical_or")  # NumPy's own loops would ask which is true
+
+
 class _Dispatch:
     """Sends NumPy's functions to CasADi."""
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, out: Any = None, **options: Any) -> Any:
         if method == "__call__" and ufunc.__name__ in _UFUNCS:
             result = _elementwise(_UFUNCS[ufunc.__name__], *inputs)
+        elif method == "reduce" and ufunc.__name__ in _REDUCIBLE:
+            result = _reduce(_UFUNCS[ufunc.__name__], *inputs, **options)
         else:
             result = _traced(getattr(ufunc, method)(*map(_plain, inputs), **options))
         if out is None:
@@ -84,14 +165,8 @@ class _Dispatch:
         return out[0]
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
-        if function is np.where:
-            return _elementwise(ca.if_else, *arguments)
-        if function is np.clip:
-            return _elementwise(_UFUNCS["clip"], *arguments)
-        if function in (np.linalg.solve, np.linalg.inv):
-            solution = (ca.solve if function is np.linalg.solve else ca.inv)(*map(to_matrix, arguments))
-            entries = [Symbol(entry) for entry in ca.vertsplit(ca.vec(ca.densify(solution).T))]
-            return _traced(np.array(entries, dtype=object).reshape(np.shape(arguments[-1])))
+        if function in _ARRAY_FUNCTIONS:
+            return _ARRAY_FUNCTIONS[function](*arguments, **options)
         return _traced(function._implementation(*arguments, **options))
 
 
@@ -147,17 +222,32 @@ def to_matrix(result: Any) -> Any:
     return _scalar(result)
 
 
+def expanded(function: Any) -> Any:
+    """A CasADi function in scalar operations."""
+    if not function.is_a("MXFunction"):
+        return function
+    try:
+        return function.expand()
+    except RuntimeError as error:
+        steps = range(function.n_instructions())
+        for op in (ca.OP_SOLVE, ca.OP_INVERSE, ca.OP_DETERMINANT, ca.OP_CALL):
+            for k in steps:
+                if function.instruction_id(k) == op:
+                    raise unsupported(function, k) from None
+        raise InputError(f"the function cannot be traced: {str(error).strip().splitlines()[-1]}") from None
+
+
 def trace(function: Callable[..., Any], *vectors: Any) -> Any:
     """The CasADi expression of `function(*vectors)`, whether it is written for NumPy or for CasADi."""
     if isinstance(function, ca.Function):
-        attempts = [vectors]
+        function, attempts = expanded(function), [vectors]
     else:
         arrays = [np.array([Symbol(entry) for entry in ca.vertsplit(vector)], dtype=object) for vector in vectors]
         attempts = [tuple(map(_traced, arrays)), vectors]
     failure: BaseException | None = None
     for arguments in attempts:
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), symbolic_routines(_linear_algebra):
                 expression = to_matrix(function(*arguments))
         except InputError:
             raise
