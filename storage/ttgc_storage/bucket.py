@@ -1,19 +1,23 @@
 """A store on S3-compatible storage. There is no rename, so `zarr.json` is written last and deleted first."""
 
-import os
 import re
 import time
-from collections.abc import Iterator, Mapping
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from datetime import timedelta
 
 from ttgc.errors import InputError
+from ttgc_storage.aws import connection
 from ttgc_storage.errors import StoreError
 from ttgc_storage.folders import ABANDONED_AFTER, METADATA
 
+_AT_ONCE = 16  # requests; with segments of 8 MB, at most 128 MB are on their way
+
 
 class Bucket:
-    """The endpoint and the credentials come from the usual AWS_* environment variables."""
+    """The endpoint and the credentials come from where AWS's own tools find them."""
 
     def __init__(self, url: str) -> None:
         try:
@@ -21,28 +25,19 @@ class Bucket:
         except ImportError:
             raise InputError(f"{url}: stores on S3 need the extra 's3' (the package obstore).") from None
         self._url = url
-        endpoint = os.environ.get("AWS_ENDPOINT_URL") or os.environ.get("AWS_ENDPOINT", "")
-        if not any(name.startswith(("AWS_ACCESS_KEY", "AWS_WEB_IDENTITY", "AWS_CONTAINER", "AWS_METADATA", "AWS_SKIP"))
-                   for name in os.environ):  # fmt: skip
-            raise InputError(
-                f"{url}: no credentials. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, "
-                "or AWS_SKIP_SIGNATURE=true for a public bucket."
-            )
-        with self._reporting("open"):
+        with self._reporting("open", InputError):
             self._store = S3Store.from_url(
-                url.rstrip("/"),
-                client_options={"allow_http": endpoint.startswith("http://")},
-                retry_config={"max_retries": 6, "retry_timeout": timedelta(seconds=60)},
+                url.rstrip("/"), retry_config={"max_retries": 6, "retry_timeout": timedelta(seconds=60)}, **connection()
             )
 
     @contextmanager
-    def _reporting(self, action: str) -> Iterator[None]:
+    def _reporting(self, action: str, kind: type[Exception] = StoreError) -> Iterator[None]:
         try:
             yield
         except Exception as error:
             said = re.search(r"<Message>(.*?)</Message>", str(error))
             cause = said[1] if said else str(error).strip().split("\n")[0][:300]
-            raise StoreError(f"Cannot {action} {self._url}: {cause.rstrip('.')}.") from error
+            raise kind(f"Cannot {action} {self._url}: {cause.rstrip('.')}.") from error
 
     def _objects(self, prefix: str) -> dict[str, float]:
         """The keys below `prefix`, relative to it, with their times."""
@@ -65,6 +60,16 @@ class Bucket:
         with self._reporting("read"), suppress(FileNotFoundError):
             return bytes(self._store.get(key).bytes())
         return None
+
+    def read_many(self, keys: Iterable[str]) -> Iterator[bytes | None]:
+        with ThreadPoolExecutor(_AT_ONCE) as pool:
+            asked = deque[Future[bytes | None]]()
+            for key in keys:
+                asked.append(pool.submit(self.read, key))
+                if len(asked) == _AT_ONCE:
+                    yield asked.popleft().result()
+            while asked:
+                yield asked.popleft().result()
 
     def write(self, key: str, data: bytes) -> None:
         with self._reporting("write to"):

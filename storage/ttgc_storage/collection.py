@@ -7,7 +7,7 @@ import logging
 import threading
 import time
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -46,14 +46,17 @@ class Collection:
                 gone = self.keys.keys() - set(listed)
                 for name in gone:
                     del self.keys[name]
-                opened = [self._open(name) for name in listed if name not in self.keys and name not in self.damage]
+                new = [name for name in listed if name not in self.keys and name not in self.damage]
+                opened = [self._open(name, document) for name, document in self._fetch(new, METADATA)]
                 if number and not gone and all(opened):
                     break
 
-    def _open(self, name: str) -> bool:
+    def _fetch(self, names: list[str], file: str) -> Iterator[tuple[str, bytes | None]]:
+        return zip(names, self._folder.read_many(f"{self.prefix}/{name}/{file}" for name in names))
+
+    def _open(self, name: str, document: bytes | None) -> bool:
         """False if a compaction has removed the segment."""
         try:
-            document = self._folder.read(f"{self.prefix}/{name}/{METADATA}")
             self.keys[name], self.dimension = segments.decode_keys(document, self.fingerprint)
         except Damaged as fault:
             return self._is_damage(name, fault)
@@ -70,11 +73,18 @@ class Collection:
 
     def read(self, name: str) -> Samples | None:
         """None if the segment is damaged or gone."""
+        return next(self.read_many([name]))[1]
+
+    def read_many(self, names: Iterable[str]) -> Iterator[tuple[str, Samples | None]]:
+        """Each segment with its samples, or None if it is damaged or gone."""
+        for name, chunk in self._fetch(list(names), segments.CHUNK):
+            yield name, self._decode(name, chunk)
+
+    def _decode(self, name: str, chunk: bytes | None) -> Samples | None:
         with self._lock:
             if name not in self.keys:
                 return None
             try:
-                chunk = self._folder.read(f"{self.prefix}/{name}/{segments.CHUNK}")
                 return segments.decode_rows(chunk, self.keys[name], self.dimension)
             except Damaged as fault:
                 self._is_damage(name, fault)
@@ -100,11 +110,12 @@ class Collection:
                     self.refresh()
                 wanted, stale = np.flatnonzero(~found), False
                 numbers, rows = self._current_index().find(keys[wanted])
-                for number in np.unique(numbers[numbers >= 0]):
-                    if (samples := self._cached(self._indexed[number])) is None:
+                needed = {self._indexed[number]: number for number in np.unique(numbers[numbers >= 0])}
+                for name, samples in self._cached(needed):
+                    if samples is None:
                         stale = True
                         continue
-                    asked, held = wanted[numbers == number], samples.take(rows[numbers == number])
+                    asked, held = wanted[numbers == needed[name]], samples.take(rows[numbers == needed[name]])
                     same = (held.points == points[asked]).all(axis=1)  # two points can share a key
                     asked = asked[same]
                     found[asked], values[asked], gradients[asked] = True, held.values[same], held.gradients[same]
@@ -120,16 +131,21 @@ class Collection:
         self._indexed = names
         return self._index
 
-    def _cached(self, name: str) -> Samples | None:
-        if name not in self._cache:
-            if (samples := self.read(name)) is None:
-                return None
-            self._cache[name] = samples
-            self._cached_bytes += 2 * samples.points.nbytes
-            while self._cached_bytes > _CACHE_BYTES:
-                self._cached_bytes -= 2 * self._cache.popitem(last=False)[1].points.nbytes
-        self._cache.move_to_end(name)
-        return self._cache[name]
+    def _cached(self, names: Iterable[str]) -> Iterator[tuple[str, Samples | None]]:
+        absent = []
+        for name in names:
+            if name in self._cache:
+                self._cache.move_to_end(name)
+                yield name, self._cache[name]
+            else:
+                absent.append(name)
+        for name, samples in self.read_many(absent):
+            if samples is not None:
+                self._cache[name] = samples
+                self._cached_bytes += 2 * samples.points.nbytes
+                while self._cached_bytes > _CACHE_BYTES:
+                    self._cached_bytes -= 2 * self._cache.popitem(last=False)[1].points.nbytes
+            yield name, samples
 
     def scan(self) -> Iterator[Samples]:
         """Every sound sample once, in parts, even beside a compaction."""
@@ -137,9 +153,9 @@ class Collection:
         while True:
             self.refresh()
             complete = True
-            for name in [name for name in self.keys if name not in done]:
+            for name, samples in self.read_many([name for name in self.keys if name not in done]):
                 done.add(name)
-                if (samples := self.read(name)) is None:
+                if samples is None:
                     complete = False
                 elif len((new := distinct(samples)).values):
                     yield new

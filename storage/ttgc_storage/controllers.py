@@ -13,28 +13,29 @@ from typing import Any
 
 import numpy as np
 import zarr
-from filelock import FileLock
-from zarr.codecs import Crc32cCodec
 
 from ttgc.control.controller import Controller, law_of
 from ttgc.control.law import Law
 from ttgc.errors import InputError
+from ttgc.locks import in_turn
 from ttgc.model.problem import Problem
 from ttgc.tt.basis import Basis
 from ttgc.tt.train import TensorTrain
 from ttgc_storage.errors import Damaged
-from ttgc_storage.folders import METADATA, LocalFolder, reporting, sync_folder
+from ttgc_storage.folders import METADATA, LocalFolder, local_path, reporting, sync_folder
+from ttgc_storage.segments import array_format
 
 FORMAT, VERSION = "ttgc-controller", 1
 CONTROLLER = "controller.zarr"
 _PREVIOUS, _NEXT = ".previous.zarr", ".next.zarr"
+_LONGEST_SAVE = 60.0  # seconds; a lock that is held for longer was left behind
 
 
 def save_controller(
     controller: Controller, run: str | os.PathLike[str], summary: Mapping[str, Any] | None = None
 ) -> None:
     """Write `run/controller.zarr`. An earlier one stays readable until the new one is complete."""
-    law, folder = law_of(controller), Path(run).expanduser()
+    law, folder = law_of(controller), local_path(run)
     record = {
         "problem": law.problem.to_record(),
         "train": _train_record(law.train),
@@ -48,7 +49,7 @@ def save_controller(
     files = _encode(record)
     with reporting("write to", folder):
         folder.mkdir(parents=True, exist_ok=True)
-        with FileLock(folder / ".controller.lock"):
+        with in_turn(folder / ".controller.lock", _LONGEST_SAVE):
             shutil.rmtree(folder / _NEXT, ignore_errors=True)
             LocalFolder(folder).commit(_NEXT, files)
             if (folder / CONTROLLER).exists():
@@ -66,7 +67,7 @@ def load_controller(run: str | os.PathLike[str]) -> Controller:
 
 def load_run(run: str | os.PathLike[str]) -> tuple[Controller, dict[str, Any]]:
     """The controller and the summary of its fit."""
-    record = _read(Path(run).expanduser())
+    record = _read(local_path(run))
     try:
         problem, inner = Problem.from_record(record["problem"]), record["inner"] and _train(record["inner"])
         order, train = record["order"], _train(record["train"])
@@ -130,12 +131,10 @@ def _encode(record: Mapping[str, Any]) -> dict[str, bytes]:
 
     tree, files = json.loads(json.dumps(without_arrays(record, ""))), dict[str, Any]()
     label = {"format": FORMAT, "version": VERSION, "arrays": sorted(arrays), "checksum": _checksum(tree, arrays)}
-    group = zarr.create_group(files, attributes=label | {"record": tree})
+    group = zarr.create_group(files, zarr_format=3, attributes=label | {"record": tree})
     for name, array in arrays.items():
         chunks = tuple(max(1, size) for size in array.shape)
-        group.create_array(
-            name, data=array, chunks=chunks, compressors=Crc32cCodec(), config={"write_empty_chunks": True}
-        )
+        group.create_array(name, data=array, chunks=chunks, **array_format())
     return {key: data.to_bytes() for key, data in files.items()}
 
 
@@ -146,7 +145,7 @@ def _decode(path: Path) -> dict[str, Any]:
             raise InputError(f"{path} is not a controller.")
         if label["version"] != VERSION:
             raise InputError(f"{path} has format version {label['version']}; this ttgc reads {VERSION}. Upgrade ttgc.")
-        group = zarr.open_group(path, mode="r")
+        group = zarr.open_group(path, mode="r", zarr_format=3)
         arrays = {name: np.asarray(group[name]) for name in label["arrays"]}
         record: dict[str, Any] = label["record"]
         sound = _checksum(record, arrays) == label["checksum"]

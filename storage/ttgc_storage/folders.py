@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import os
+import re
 import shutil
 import time
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Protocol
@@ -32,6 +33,9 @@ class Folder(Protocol):
 
     def read(self, key: str) -> bytes | None: ...
 
+    def read_many(self, keys: Iterable[str]) -> Iterator[bytes | None]:
+        """In order, and no more than a few ahead of the caller."""
+
     def write(self, key: str, data: bytes) -> None: ...
 
     def commit(self, prefix: str, files: Mapping[str, bytes]) -> None:
@@ -50,7 +54,18 @@ def open_folder(location: str) -> Folder:
         return Bucket(location)
     if "://" in location and not location.startswith("file://"):
         raise InputError(f"{location}: a store is a folder or an s3:// URL.")
-    return LocalFolder(Path(location.removeprefix("file://")).expanduser())
+    return LocalFolder(local_path(location))
+
+
+def local_path(given: str | os.PathLike[str]) -> Path:
+    """Expand ~ and file://, and refuse any other URL, which would otherwise become a folder named like `s3:`."""
+    text = re.sub(r"^file:(?://localhost(?=/)|//|(?=/))", "", os.fspath(given))
+    if url := re.fullmatch(r"([a-z][a-z0-9+]+):[/\\]+(.*)", text, re.I | re.S):  # Path has made one slash of the two
+        raise InputError(
+            f"{url[1]}://{url[2]} is a URL, and this must be a local path. "
+            "Only a sample store can be remote, as in --store s3://bucket/prefix."
+        )
+    return Path(os.path.expanduser(text))
 
 
 @contextmanager
@@ -113,6 +128,9 @@ class LocalFolder:
         with reporting("read", self.root), suppress(FileNotFoundError, IsADirectoryError):
             return (self.root / key).read_bytes()
         return None
+
+    def read_many(self, keys: Iterable[str]) -> Iterator[bytes | None]:
+        return map(self.read, keys)
 
     def write(self, key: str, data: bytes) -> None:
         with reporting("write to", self.root):

@@ -56,8 +56,8 @@ def compact(store: Store, *, drop_damaged: bool = False) -> tuple[int, int]:
         before += len(collection.keys)
         if drop_damaged:
             store.describe(fingerprint, {})
-            for name in list(collection.keys):
-                collection.read(name)
+            for _ in collection.read_many(collection.keys):  # reading finds the damage
+                pass
             for name in collection.damage:
                 collection.remove(name)
         _rewrite(collection, _untidy(collection))
@@ -81,8 +81,8 @@ def _rewrite(collection: Collection, names: Iterable[str]) -> None:
     distinct, sources = Distinct(), []
 
     def parts() -> Iterator[Samples]:
-        for name in names:
-            if (samples := collection.read(name)) is not None:
+        for name, samples in collection.read_many(names):
+            if samples is not None:
                 sources.append(name)
                 yield distinct(samples)
 

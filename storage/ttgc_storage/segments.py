@@ -39,10 +39,21 @@ def new_name() -> str:
     return f"{time.time_ns():016x}-{uuid.uuid4().hex[:16]}"
 
 
+def array_format() -> dict[str, Any]:
+    """Keywords for a new array, which leave nothing about its bytes to the user's Zarr configuration."""
+    from zarr.codecs import BytesCodec, Crc32cCodec
+
+    return {
+        "filters": None,
+        "serializer": BytesCodec(endian="little"),
+        "compressors": Crc32cCodec(),
+        "config": {"write_empty_chunks": True, "order": "C"},
+    }
+
+
 def encode(samples: Samples, fingerprint: str) -> dict[str, bytes]:
     """The segment's files."""
     import zarr  # a run that finds every point in the store is spared this import
-    from zarr.codecs import Crc32cCodec
 
     rows, files = np.column_stack(samples), dict[str, Any]()
     array = zarr.create_array(
@@ -51,10 +62,10 @@ def encode(samples: Samples, fingerprint: str) -> dict[str, bytes]:
         chunks=rows.shape,
         dtype="<f8",
         fill_value=np.nan,
-        compressors=Crc32cCodec(),
+        zarr_format=3,
         chunk_key_encoding={"name": "default", "separator": "."},
         attributes={"keys": base64.b64encode(point_keys(samples.points).astype("<u8").tobytes()).decode()},
-        config={"write_empty_chunks": True},
+        **array_format(),
     )
     array[:] = rows
     metadata = json.loads(files[METADATA].to_bytes())

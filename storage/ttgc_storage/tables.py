@@ -12,7 +12,7 @@ import numpy as np
 
 from ttgc.errors import InputError
 from ttgc.sampling import Samples
-from ttgc_storage.folders import reporting, temporary_beside
+from ttgc_storage.folders import local_path, reporting, temporary_beside
 
 
 def write_csv(file: IO[str], header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -29,6 +29,7 @@ def write_csv(file: IO[str], header: Sequence[str], rows: Iterable[Sequence[Any]
 @contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path` only if it is written to the end."""
+    path = local_path(path)
     with reporting("write", path):
         if path.exists() and not path.is_file():  # a pipe or a device is written in place
             with path.open("wb") as file:
