@@ -73,6 +73,13 @@ def test_workers_join_and_leave_during_a_batch(client):
     assert solvers - first
 
 
+def test_an_adaptive_cluster_is_given_work_before_it_has_a_worker():
+    with LocalCluster(n_workers=0, processes=False, protocol="tcp://", **LOOPBACK) as cluster:
+        cluster.adapt(minimum=0, maximum=1, interval="50ms")
+        with Client(cluster, set_as_default=False) as client:
+            assert np.array_equal(DaskSampler(faulty.bowl, client, wait=30)(POINTS)[1], 2 * POINTS)
+
+
 def test_another_version_is_refused(client, monkeypatch):
     monkeypatch.setattr(ttgc, "__version__", "0.0.0")
     with pytest.raises(ServiceError, match=r"A worker runs ttgc \d.* and this process 0\.0\.0"):

@@ -5,7 +5,11 @@ from __future__ import annotations
 import logging
 import pkgutil
 import threading
+import time
+import weakref
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from pydantic import Field, model_validator
@@ -17,12 +21,15 @@ from ttgc.sampling import Sampler
 from ttgc.threads import usable_cores
 from ttgc_flows.errors import ServiceError, one_line
 from ttgc_flows.solving.fanout import WORKER_WAIT, DaskSampler
+from ttgc_flows.solving.jobs import Jobs
+from ttgc_flows.solving.security import secured
 
 if TYPE_CHECKING:
     from distributed import Client
 
 _CLASSES = {name.lower(): f"dask_jobqueue.{name}Cluster" for name in ("SLURM", "PBS", "SGE", "LSF", "HTCondor")}
 _QUEUE_WAIT = 24 * 3600.0
+_WATCH_SECONDS = 1.0
 _log = logging.getLogger("ttgc")
 
 
@@ -52,13 +59,14 @@ class Cluster:
         self.settings, self._lock, self._closing = settings, threading.Lock(), ExitStack()
         self._client: Client | None = None
         self._started: Any = None
-        self._closed = False
+        self._jobs: Jobs | None = None
+        self._closed, self._progressed, self._watched = False, False, 0.0
 
     def __enter__(self) -> Cluster:
         if self.settings.scheduler:
             self._client = self._join(self.settings.scheduler)
         elif self.settings.cluster:
-            self._started = self._own(cluster_from_configuration(self.settings.cluster))
+            self._started = self._own(cluster_from_configuration(self.settings.cluster, self._closing))
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -66,12 +74,23 @@ class Cluster:
             self._closed = True
             self._closing.close()
 
-    def sampler(self, sampler: Sampler) -> Streaming:
+    def sampler(self, sampler: Sampler, check: Callable[[], None] = lambda: None) -> Streaming:
+        """`check` is called while workers are waited for, and may raise."""
         timeout = self.settings.solve_timeout
         if self.settings.workers == 0:
             return InProcess(sampler, timeout)
         wait = _QUEUE_WAIT if self.settings.cluster else WORKER_WAIT
-        return DaskSampler(sampler, self.client, timeout=timeout, wait=wait)
+        remote = DaskSampler(sampler, self.client, timeout=timeout, wait=wait)
+        remote.watch = partial(self._watch, check)
+        return remote
+
+    def _watch(self, check: Callable[[], None], progressed: bool) -> None:
+        check()
+        with self._lock:
+            self._progressed |= progressed
+            if self._jobs is not None and not self._closed and time.monotonic() > self._watched + _WATCH_SECONDS:
+                self._jobs.watch(self._progressed)
+                self._progressed, self._watched = False, time.monotonic()
 
     def client(self) -> Client:
         with self._lock:
@@ -89,7 +108,10 @@ class Cluster:
         from distributed import LocalCluster
 
         if self._started is not None:
-            self._started.scale(self.settings.workers)
+            if hasattr(self._started, "job_cls"):
+                self._jobs = Jobs(self._started, self.settings.workers or 0)
+            else:
+                self._started.scale(self.settings.workers)
             _log.info("Asked %s for %d workers.", self.settings.cluster, self.settings.workers)
             return self._started
         self._closing.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
@@ -135,8 +157,11 @@ class Cluster:
         return service
 
 
-def cluster_from_configuration(name: str) -> Any:
-    """A batch system's name or a dotted class name. The class gets the keywords in Dask's setting `ttgc.cluster`."""
+def cluster_from_configuration(name: str, closing: ExitStack | None = None) -> Any:
+    """A batch system's name or a dotted class name. The class gets the keywords in Dask's setting `ttgc.cluster`.
+
+    `closing` takes what must be cleared away after the cluster; without it, that happens when the cluster is dropped.
+    """
     import dask.config
 
     if "." not in name and name.lower() not in _CLASSES:
@@ -149,8 +174,14 @@ def cluster_from_configuration(name: str) -> Any:
     if not (isinstance(kind, type) and hasattr(kind, "scale")):
         raise InputError(f"--cluster {name}: this is not a Dask cluster class.")
     try:
-        return kind(**{key.replace("-", "_"): value for key, value in dask.config.get("ttgc.cluster", {}).items()})
+        given = {key.replace("-", "_"): value for key, value in dask.config.get("ttgc.cluster", {}).items()}
+        with ExitStack() as stack:
+            cluster = kind(**secured(kind, given, stack))
+            clear = weakref.finalize(cluster, stack.pop_all().close)
     except Exception as error:
         raise InputError(
             f"--cluster {name}: Dask's configuration does not make a cluster. {one_line(error)}"
         ) from error
+    if closing is not None:
+        closing.callback(clear)
+    return cluster

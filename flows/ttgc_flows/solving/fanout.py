@@ -73,6 +73,8 @@ class DaskSampler(Streaming):
             raise InputError(f"the sampler cannot be sent to workers ({one_line(error)}).") from None
         self._token, self._pace = hashlib.sha256(self._payload).hexdigest(), Pace()
         self._slots, self._counted, self._submitted = 0, -1e9, 0
+        # Called several times a second during a batch, with whether results came. It may raise to end the batch.
+        self.watch: Callable[[bool], None] = lambda progressed: None
 
     def stream(self, points: Array) -> Iterator[Samples]:
         client, start = self._client(), 0
@@ -80,10 +82,11 @@ class DaskSampler(Streaming):
         staffed = answered = time.monotonic()
         try:
             while start < len(points) or waiting or running:
-                if slots := self._count_slots(client):
+                if self._count_slots(client):
                     staffed = time.monotonic()
                 else:
                     answered = time.monotonic()
+                slots = max(self._slots, 1)  # an adaptive cluster starts a worker only for a task that waits
                 # A second chunk per slot hides the round trip, once it is known how large a chunk should be.
                 room = slots * (2 if self._pace.seconds else 1) - len(running)
                 while start < len(points) and len(waiting) < room:
@@ -92,10 +95,12 @@ class DaskSampler(Streaming):
                 if chunks := _next_chunks(waiting, running.values(), room):
                     running.update(zip(self._submit(client, chunks, finished.put), chunks))
                 if not (done := _drain(finished)):
+                    self.watch(False)
                     self._check_patience(time.monotonic() - staffed, time.monotonic() - answered)
                     continue
                 answered = time.monotonic()
                 yield from self._receive([running.pop(future) for future in done], _replies(client, done), waiting)
+                self.watch(True)
         finally:
             for future in running:
                 future.release()
@@ -120,7 +125,7 @@ class DaskSampler(Streaming):
         calls = []
         for chunk in chunks:
             self._submitted += 1
-            payload = self._payload if chunk.needs_sampler or self._submitted <= self._slots else None
+            payload = self._payload if chunk.needs_sampler or self._submitted <= max(self._slots, 1) else None
             calls.append(pickle.dumps(_Call(ttgc.__version__, self._token, payload, chunk.points, self._timeout)))
         with _scheduler_errors():
             futures: list[Future[Any]] = client.map(pickle.loads, calls, key=f"solve_{self._token[:8]}", pure=False)

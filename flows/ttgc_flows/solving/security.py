@@ -1,0 +1,53 @@
+"""Safe defaults for a cluster that is reached over the network. What the user has configured stays."""
+
+import inspect
+import os
+import shlex
+import tempfile
+from collections.abc import Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+_LOOPBACK = "127.0.0.1:0"
+
+
+def secured(kind: type, given: Mapping[str, Any], closing: ExitStack) -> dict[str, Any]:
+    """The keywords for the cluster class `kind`, with TLS and with dashboards on loopback."""
+    import dask.config
+    from distributed import Security
+
+    keywords = dict(given)
+    accepted = {name for base in kind.__mro__ for name in inspect.signature(base.__init__).parameters}  # type: ignore[misc]
+    job = getattr(kind, "job_cls", None)
+
+    def configured(name: str) -> Any:
+        section = keywords.get("config_name") or getattr(job, "config_name", "")
+        return keywords[name] if name in keywords else dask.config.get(f"jobqueue.{section}.{name}", None)
+
+    protocol = keywords.get("protocol") or ((job and configured("scheduler_options")) or {}).get("protocol") or "tls"
+    if keywords.get("security") is False:  # dask-jobqueue would take False for a wish for TLS
+        del keywords["security"]
+    elif "security" in accepted and "security" not in keywords and protocol.startswith("tls"):
+        has_own = dask.config.get("distributed.comm.tls.ca-file", None)
+        keywords["security"] = Security(require_encryption=True) if has_own else True
+    if job is None:
+        return {"dashboard_address": _LOOPBACK} | keywords if "dashboard_address" in accepted else keywords
+    keywords["scheduler_options"] = {"dashboard_address": _LOOPBACK} | _underscored(configured("scheduler_options"))
+    arguments = list(configured("worker_extra_args") or configured("extra") or [])
+    if not any("--dashboard-address" in str(argument) for argument in arguments):
+        keywords["worker_extra_args"] = [*arguments, "--dashboard-address", _LOOPBACK]
+    if keywords.get("security") is True and not configured("shared_temp_directory"):
+        folder = tempfile.TemporaryDirectory(prefix=".ttgc-keys-", dir=_shared_folder(), ignore_cleanup_errors=True)
+        keywords["shared_temp_directory"] = closing.enter_context(folder)
+    return keywords
+
+
+def _underscored(options: Mapping[str, Any] | None) -> dict[str, Any]:
+    return {name.replace("-", "_"): value for name, value in (options or {}).items()}
+
+
+def _shared_folder() -> Path:
+    """Jobs read their key from a file, whose name dask-jobqueue puts into a shell script without quotes."""
+    here = Path.cwd()
+    return here if os.access(here, os.W_OK) and shlex.quote(str(here)) == str(here) else Path.home()
