@@ -1,17 +1,28 @@
 import json
+import logging
 import os
+import re
 import shutil
 import signal
+import socket
 import subprocess
 import sys
+import threading
 from pathlib import Path
+from types import SimpleNamespace
 
 import httpx
+import psutil
 import pytest
 from prefect.settings import PREFECT_API_URL, temporary_settings
 from support import PENDULUM, ROOT, TTGC, alive, background, cli, free_port, listening, wait_for
 
+from ttgc_flows.orchestration import prefect_runner
+from ttgc_flows.orchestration.runner import slug
+from ttgc_flows.progress import Progress
 from ttgc_storage import load_controller
+
+QUICK = ["--sampler", "sdre", "--tol", 1e-3]
 
 
 @pytest.fixture(scope="module")
@@ -29,8 +40,11 @@ def listed(url, what, **filters):
     return httpx.post(f"{url}/{what}/filter", json=filters, timeout=60).raise_for_status().json()
 
 
-def test_a_fit_needs_no_set_up_and_leaves_no_process():
-    with background([*TTGC, "fit", PENDULUM, "--out", "run", "--workers", 1], "log") as driver:
+def test_a_fit_needs_no_set_up_even_behind_a_proxy_and_leaves_no_process(monkeypatch):
+    for name in ("no_proxy", "NO_PROXY"):
+        monkeypatch.delenv(name, raising=False)
+    proxy = dict.fromkeys(("http_proxy", "https_proxy"), f"http://127.0.0.1:{free_port()}")
+    with background([*TTGC, "fit", PENDULUM, "--out", "run", "--workers", 1, *QUICK], "log", **proxy) as driver:
         wait_for(lambda: any(Path("run").glob("samples.zarr/*/segments")) or not alive([driver]))
         children = driver.children(recursive=True)
         commands = [" ".join(child.cmdline()) for child in children]
@@ -38,7 +52,63 @@ def test_a_fit_needs_no_set_up_and_leaves_no_process():
         wait_for(lambda: not alive(children), 20)
     assert any("prefect.server" in command for command in commands)
     assert "Traceback" not in Path("log").read_text()
+    assert "not recording" not in Path("log").read_text()
     assert load_controller("run").problem.name == "pendulum"
+
+
+def test_work_does_not_wait_for_a_server_that_never_answers(monkeypatch, caplog):
+    monkeypatch.setattr(prefect_runner, "_START_SECONDS", 0.1)
+    monkeypatch.setattr(prefect_runner, "_SILENT_SECONDS", 0.1)
+    runner = prefect_runner.PrefectRunner()
+
+    def work():
+        runner.progress_bar()(0.5, "half")
+        runner.publish("key", "title", [])
+        return runner.task("phase", lambda: 7)
+
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        with temporary_settings({PREFECT_API_URL: f"http://127.0.0.1:{silent.getsockname()[1]}/api"}):
+            assert [runner.flow("fit", "label", {}, work) for _ in range(2)] == [7, 7]
+        assert [record.levelno for record in caplog.records if record.name == "ttgc"] == [logging.WARNING]
+
+
+def test_the_database_leaves_a_network_file_system_and_a_fit_outlives_its_server(tmp_path, monkeypatch):
+    """A server is slow to start, so one serves for both. The table of mounts is all that stands in for NFS."""
+    from prefect.settings import get_current_settings
+
+    home = get_current_settings().home
+    mounts = [SimpleNamespace(mountpoint=home.resolve(), fstype="nfs4"), SimpleNamespace(mountpoint="/", fstype="ext4")]
+    monkeypatch.setattr(psutil, "disk_partitions", lambda all: mounts)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    local = tmp_path / f"ttgc-prefect-{os.getuid()}"
+    if (home / "prefect.db").exists():  # spares the server its migrations
+        local.mkdir()
+        for file in [*home.glob("prefect.db*"), *home.glob("memo_store.toml")]:
+            shutil.copy(file, local)
+    others, record = set(psutil.Process().children(recursive=True)), Progress.record
+
+    def kill_the_server(*arguments):
+        for process in alive(set(psutil.Process().children(recursive=True)) - others):
+            process.kill()
+        record(*arguments)
+
+    monkeypatch.setattr(Progress, "record", kill_the_server)
+    monkeypatch.setattr(prefect_runner, "_RETRIES", 0)
+    monkeypatch.setattr(prefect_runner, "_START_SECONDS", 100)
+    Path("mine.toml").write_text(PENDULUM.read_text().replace('"pendulum"', '"far-from-home"'))
+    ran = cli("fit", "mine.toml", "--out", "run", "--workers", 0, *QUICK)
+    assert (ran.status, ran.err.count("Prefect is not recording")) == (0, 1)
+    assert load_controller("run").problem.name == "far-from-home"
+    for folder, expected in ((local, True), (home, False)):
+        assert any(b"far-from-home" in file.read_bytes() for file in folder.glob("prefect.db*")) == expected
+
+
+def test_names_in_any_script_stay_apart():
+    names = ["маятник", "振り子", "ротор", "Arm α", "Arm β", "🚀", "🛰", "कल", "काल", "+", "a" * 70, "a" * 71]
+    for ascii_only in (False, True):
+        assert len({slug(name, ascii_only=ascii_only) for name in names}) == len(names)
+    assert all(re.fullmatch("[a-z0-9-]+", slug(name, ascii_only=True)) for name in names)
+    assert (slug("My Arm_2"), slug("Маятник")) == ("my-arm-2", "маятник")
 
 
 def test_a_schedule_on_a_server_of_our_own():
@@ -85,6 +155,7 @@ def test_a_schedule_on_a_server_of_our_own():
         serving.wait(90)
         wait_for(lambda: not alive(children), 30)
     assert url in Path("log").read_text()
+    assert re.search(r"Run (\S+) started\.\n.*Run \1 ended after \d+ s: Completed", Path("log").read_text())
     assert "Traceback" not in Path("log").read_text()
     assert load_controller("out/latest").problem.name == "pendulum"
 
@@ -152,6 +223,74 @@ def test_each_run_rereads_the_file_and_a_failed_one_leaves_latest_alone(server):
     Path("mine.toml").write_text(PENDULUM.read_text() + "[fit]\nmax_samples = 16")
     assert "sample budget" in scheduled_fit("mine.toml", "out", workers=0, return_state=True).message
     assert Path("out/latest").resolve() == good < max(Path("out").resolve().glob("2*"))
+
+
+def test_only_the_newest_results_and_latest_are_kept(server):
+    from ttgc_flows import scheduled_fit
+
+    earlier = [f"2020-01-0{day}T03-00-00.000000Z" for day in (1, 2, 3, 4)]
+    for name in (*earlier, "2020-notes"):
+        Path("out", name).mkdir(parents=True)
+    Path("out/latest").symlink_to(earlier[1])
+    failing = {"sampler": "sdre", "max_samples": 16}
+    assert scheduled_fit(str(PENDULUM), "out", settings=failing, workers=0, keep=2, return_state=True).is_failed()
+    *kept, newest = sorted(Path("out").glob("2*"))
+    assert [path.name for path in kept] == [earlier[1], earlier[3], "2020-notes"]
+    assert (newest / "summary.json").exists()
+
+
+def test_cancelling_a_flow_run_stops_its_fit(server):
+    """The cluster has no worker, so that nothing else can end the fit."""
+    from distributed import LocalCluster
+
+    Path("mine.toml").write_text(PENDULUM.read_text().replace('"pendulum"', '"unwanted"'))
+
+    def runs(state):
+        return listed(
+            server, "flow_runs", flow_runs={"name": {"any_": ["unwanted"]}, "state": {"type": {"any_": [state]}}}
+        )
+
+    def cancel():
+        (run,) = wait_for(lambda: runs("RUNNING"))
+        httpx.post(f"{server}/flow_runs/{run['id']}/set_state", json={"state": {"type": "CANCELLING"}}, timeout=60)
+
+    threading.Thread(target=cancel, daemon=True).start()
+    with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
+        ran = cli("fit", "mine.toml", "--out", "run", "--scheduler", cluster.scheduler_address, *QUICK)
+    assert ran.status == 1
+    assert "cancelled in Prefect" in ran.err
+    assert len(runs("CANCELLED")) == 1
+
+
+def test_no_run_starts_with_other_settings_than_those_served(server):
+    from prefect.client.orchestration import get_client
+    from prefect.flow_engine import run_flow
+    from prefect.states import Pending, Scheduled
+
+    from ttgc_flows import scheduled_fit
+
+    Path("mine.toml").write_text(PENDULUM.read_text().replace('"pendulum"', '"振り子"'))
+    old = {"problem": str(PENDULUM), "out": str(Path("out").absolute()), "workers": 0}
+    identity = scheduled_fit.to_deployment("振り子", parameters=old).apply()
+    command = [*TTGC, "serve", "mine.toml", "--cron", "0 0 29 2 *", "--out", "out", "-p", "g=3.71"]
+    with get_client(sync_client=True) as client:
+        due = [client.create_flow_run_from_deployment(identity, state=Scheduled()) for _ in range(2)]
+        with background(command, "log", PREFECT_API_URL=server) as serving:
+            wait_for(lambda: "Serving" in Path("log").read_text() or not alive([serving]))
+            serving.terminate()
+            serving.wait(90)
+        assert [client.read_flow_run(run.id).state.name for run in due] == ["Superseded"] * 2
+        assert client.read_deployment(identity).parameters["parameters"] == {"g": 3.71}
+        # The schedule makes a run, and someone then edits the deployment in Prefect.
+        hourly = scheduled_fit.to_deployment("hourly", interval=3600, parameters=old).apply()
+        httpx.post(f"{server}/deployments/{hourly}/schedule", json={"min_runs": 1}, timeout=60).raise_for_status()
+        first, *_ = listed(server, "flow_runs", deployments={"id": {"any_": [str(hourly)]}})
+        client.set_flow_run_state(first["id"], Pending(), force=True)
+        scheduled_fit.to_deployment("hourly", interval=3600, parameters=old | {"parameters": {"g": 1}}).apply()
+        state = run_flow(scheduled_fit, client.read_flow_run(first["id"]), old, return_type="state")
+    assert state.name == "Superseded"
+    assert not any(Path("out").glob("2*"))
+    assert "Error" not in Path("log").read_text()
 
 
 def test_the_example_runs_on_a_work_pool(server, tmp_path):

@@ -8,6 +8,10 @@ class ServiceError(RuntimeError):
     """A Dask cluster or a Prefect server that stopped working, or cannot do the work."""
 
 
+class Cancelled(ServiceError):
+    """A flow run that someone cancelled in Prefect."""
+
+
 class Stopped(BaseException):
     """Ctrl-C or SIGTERM. The argument is the signal's number."""
 

@@ -58,6 +58,7 @@ class Progress(Monitor):
     def _tick(self) -> None:
         if self._stop.is_set():
             raise Stopped(0)
+        self._runner.check()
         now = time.monotonic()
         if now > self._drawn + 0.2:
             self._drawn = now

@@ -1,24 +1,26 @@
 """The flow that a schedule runs: a dated fit, which becomes `latest` if it passes its checks."""
 
-from ttgc_flows.orchestration.server import analytics_off
+from ttgc_flows.orchestration.server import prepare_environment
 
-analytics_off()
+prepare_environment()
 
 import json
-import os
-from datetime import UTC, datetime
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-from prefect import flow
-from prefect.states import Cancelled, Failed
+from prefect import flow, states
 
+from ttgc.errors import InputError
+from ttgc.locks import locked
+from ttgc_flows import dated
+from ttgc_flows.errors import Cancelled
 from ttgc_flows.fitting import FitJob
+from ttgc_flows.orchestration.deployments import superseded_state
 from ttgc_flows.orchestration.prefect_runner import PrefectRunner
 from ttgc_flows.services import Services, open_stores
 from ttgc_flows.solving.cluster import Cluster, ClusterSettings
-from ttgc_storage.folders import reporting, temporary_beside
+from ttgc_storage.folders import local_path
 from ttgc_storage.tables import save_text
 
 
@@ -35,6 +37,7 @@ def scheduled_fit(
     cluster: str | None = None,
     solve_timeout: float | None = None,
     min_stabilised: float = 1.0,
+    keep: int | None = None,
 ) -> Any:
     """Fit a controller into a dated folder, and point `latest` at it if it passes its checks.
 
@@ -50,31 +53,38 @@ def scheduled_fit(
         cluster: A batch system or a Dask cluster class.
         solve_timeout: Seconds after which a solve counts as hung.
         min_stabilised: The share of random starts that the controller must stabilise.
+        keep: How many of the newest results to keep, beside `latest`; by default all.
     """
-    folder = Path(out).expanduser()
+    if (superseded := superseded_state()) is not None:
+        return superseded
+    if keep is not None and keep < 1:
+        raise InputError(f"keep: expected 1 or more, not {keep}.")
+    folder = local_path(out)
     job = FitJob.prepare(problem, parameters or {}, settings or {})
     where = ClusterSettings.parse(
         {"workers": workers, "scheduler": scheduler, "cluster": cluster, "solve_timeout": solve_timeout}
     )
     stores = open_stores(folder, store, read_from or ())
-    try:
-        # The system frees this lock when its holder dies. A concurrency slot in Prefect would outlive a crash.
-        with FileLock(folder / ".schedule.lock", timeout=0), Cluster(where) as solving:
-            run = folder / datetime.now(UTC).strftime("%Y-%m-%dT%H-%M-%S.%fZ")
-            summary = job.run(run, Services(stores, solving, PrefectRunner()))
-            summary["passed"] = summary["converged"] and summary["stabilised"] >= min_stabilised
-            save_text(run / "summary.json", json.dumps(summary, indent=1))
-            if summary["passed"]:
-                _point(folder / "latest", run)
-                return summary
-    except Timeout:
-        return Cancelled(name="Skipped", message=f"Another run is at work in {folder}.")
+    with ExitStack() as stack:
+        try:  # a concurrency slot in Prefect would outlive a crash
+            stack.enter_context(locked(folder / ".schedule.lock", 0))
+        except TimeoutError as held:
+            return states.Cancelled(name="Skipped", message=f"Another run is at work in {folder}. {held}")
+        if keep is not None:
+            stack.callback(dated.prune, folder, keep)
+        services = Services(stores, stack.enter_context(Cluster(where)), PrefectRunner())
+        try:
+            return _fit(job, dated.new_run(folder), services, min_stabilised)
+        except Cancelled as error:
+            return states.Cancelled(message=str(error))
+
+
+def _fit(job: FitJob, run: Path, services: Services, min_stabilised: float) -> Any:
+    summary = job.run(run, services)
+    summary["passed"] = summary["converged"] and summary["stabilised"] >= min_stabilised
+    save_text(run / "summary.json", json.dumps(summary, indent=1))
+    if summary["passed"]:
+        dated.make_latest(run)
+        return summary
     fault = f"It stabilised {summary['stabilised']:.0%} of the starts." if summary["converged"] else summary["advice"]
-    return Failed(message=f"The controller in {run} failed its checks, so `latest` stays. {fault}")
-
-
-def _point(link: Path, run: Path) -> None:
-    """A relative link, replaced in one step."""
-    with reporting("write", link):
-        os.symlink(run.name, temporary := temporary_beside(link))
-        temporary.replace(link)
+    return states.Failed(message=f"The controller in {run} failed its checks, so `latest` stays. {fault}")

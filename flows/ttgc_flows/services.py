@@ -14,6 +14,7 @@ from ttgc_flows.orchestration.runner import Runner, open_runner
 from ttgc_flows.progress import Progress
 from ttgc_flows.solving.cluster import Cluster, ClusterSettings
 from ttgc_storage.cache import CachedSampler
+from ttgc_storage.folders import local_path
 from ttgc_storage.store import STORE_IN_RUN, Store
 
 
@@ -28,7 +29,8 @@ class Services:
     stop: threading.Event = field(default_factory=threading.Event)
 
     def cached(self, sampler: Sampler) -> CachedSampler:
-        return CachedSampler(self.cluster.sampler(sampler), self.stores[0], read_from=self.stores[1:])
+        solver = self.cluster.sampler(sampler, self.runner.check)
+        return CachedSampler(solver, self.stores[0], read_from=self.stores[1:])
 
     def progress(self, cache: CachedSampler) -> Progress:
         return Progress(self.runner, cache, self.stop, quiet=self.quiet)
@@ -55,6 +57,7 @@ def open_services(
 
 
 def check_writable(folder: Path) -> None:
+    folder = local_path(folder)
     existing = next(each for each in (folder.absolute(), *folder.absolute().parents) if os.path.lexists(each))
     if not (existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)):
         raise InputError(

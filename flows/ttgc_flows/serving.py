@@ -1,5 +1,6 @@
 """Deploy the scheduled fit, and run what its schedule starts."""
 
+import asyncio
 import logging
 import os
 from collections.abc import Mapping
@@ -7,7 +8,7 @@ from datetime import timedelta
 from typing import Any
 
 from ttgc.errors import InputError
-from ttgc_flows.orchestration.server import analytics_off, prefect_server
+from ttgc_flows.orchestration.server import prefect_server, prepare_environment
 
 _log = logging.getLogger("ttgc")
 
@@ -17,7 +18,7 @@ def make_schedule(cron: str | None, interval: float | None, timezone: str | None
         raise InputError("give one schedule: --cron '0 3 * * *' or --interval SECONDS.")
     if interval is not None and not 1 <= interval <= 1e9:
         raise InputError(f"--interval: expected from 1 to 1e9 seconds, not {interval:g}.")
-    analytics_off()
+    prepare_environment()
     from prefect.client.schemas.schedules import CronSchedule, IntervalSchedule
     from pydantic import ValidationError
 
@@ -34,16 +35,22 @@ def make_schedule(cron: str | None, interval: float | None, timezone: str | None
 def serve(name: str, schedule: Any, parameters: Mapping[str, Any], port: int) -> None:
     """Runs until it is stopped, and then pauses the schedule."""
     with prefect_server(lasting=True, port=port) as url:
-        from prefect import serve as run_deployments
+        from prefect.runner import Runner
         from prefect.types.entrypoint import EntrypointType
 
+        from ttgc_flows.orchestration.deployments import RunLog, cancel_outdated, warn_of_namesake
         from ttgc_flows.scheduled import scheduled_fit
 
         os.environ["PREFECT_API_URL"] = url  # each run is a process of its own
         deployment: Any = scheduled_fit.to_deployment(
             name, schedules=[schedule], parameters=dict(parameters), entrypoint_type=EntrypointType.MODULE_PATH
         )
-        _log.info(
-            "Serving %s/%s. Prefect is at %s. Stop with Ctrl-C.", scheduled_fit.name, name, url.removesuffix("/api")
-        )
-        run_deployments(deployment, limit=1, print_starting_message=False)
+        warn_of_namesake(f"{scheduled_fit.name}/{name}", parameters["out"])
+        runner = Runner(limit=1)
+        identity: Any = runner.add_deployment(deployment)
+        cancel_outdated(identity, parameters)
+        with RunLog(identity):
+            _log.info(
+                "Serving %s/%s. Prefect is at %s. Stop with Ctrl-C.", scheduled_fit.name, name, url.removesuffix("/api")
+            )
+            asyncio.run(runner.start())

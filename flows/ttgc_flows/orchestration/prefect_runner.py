@@ -1,85 +1,200 @@
-"""Fits as Prefect flows, with their phases as tasks. Solves go straight to Dask, which is far quicker."""
+"""Fits as Prefect flows, with their phases as tasks. Solves go straight to Dask, which is far quicker.
+
+Prefect's engine waits for its server, and takes over SIGTERM. So each flow runs in a thread of its own, where it and
+its tasks last as long as the work that they stand for. The work stays in the caller's thread, and never waits for them.
+"""
+
+from __future__ import annotations
 
 import json
 import logging
+import queue
 import re
+import threading
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import Context, ContextVar, copy_context
+from functools import partial
 from typing import Any
 
-import httpx
-from prefect import flow, task
+from prefect import flow, states, task
 from prefect.artifacts import create_markdown_artifact, create_progress_artifact, update_progress_artifact
 from prefect.cache_policies import NO_CACHE
+from prefect.client.schemas.objects import State
+from prefect.context import FlowRunContext
+from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, temporary_settings
 
-from ttgc_flows.errors import ServiceError, one_line
+from ttgc_flows.errors import Cancelled, one_line
 from ttgc_flows.orchestration.runner import ProgressBar, Result, Runner, slug
 
+_POLL_SECONDS = 2.0  # between asking whether the run was cancelled
+_START_SECONDS = 3.0  # the work waits this long for its flow run to begin, so that the times of its tasks are true
+_SILENT_SECONDS = 15.0  # after the work, a server that takes nothing for this long counts as lost
+_RETRIES = 2  # of one request; Prefect's own five take a minute
 _log = logging.getLogger("ttgc")
+_current = ContextVar["_Record | None"]("record", default=None)
+_Step = Callable[[], object] | State[Any]  # something to tell Prefect, or how the open task or flow ended
 
 
 class PrefectRunner(Runner):
     """Results stay in this process: Prefect neither inspects nor stores them."""
 
+    def __init__(self) -> None:
+        self.reachable, self._warning = True, threading.Lock()
+
     def flow(self, name: str, label: str, settings: Mapping[str, Any], work: Callable[[], Result]) -> Result:
-        results: list[Result] = []
-
-        @flow(name=f"ttgc-{name}", flow_run_name=lambda: _run_name(label), persist_result=False, retries=0)
-        def run(settings: dict[str, Any]) -> None:
-            results.append(work())
-
+        self.check()
+        record = _Record(self, _current.get())
+        record.start(name, label, json.loads(json.dumps(settings, default=str)))
+        token = _current.set(record)
         try:
-            run(json.loads(json.dumps(settings, default=str)))
-        except httpx.HTTPError as error:
-            if not results:
-                raise ServiceError(
-                    f"The Prefect server failed ({one_line(error)}). Mend it, or use --direct."
-                ) from error
-            _log.warning("The work is done, but the Prefect server did not record it (%s).", one_line(error))
-        if not results:
-            raise ServiceError("The flow run was cancelled in Prefect.")
-        return results[0]
+            return record.ending(work)
+        finally:
+            _current.reset(token)
+            record.wait()
 
     def task(self, label: str, work: Callable[[], Result]) -> Result:
-        results: list[Result] = []
+        if (record := _current.get()) is None:
+            return work()
+        record.steps.put(partial(record.run_task, label))
+        return record.ending(work)
 
-        @task(
-            name=label.rstrip(" 0123456789"),
-            task_run_name=label,
-            cache_policy=NO_CACHE,
-            persist_result=False,
-            retries=0,
-        )
-        def run() -> None:
-            results.append(work())
-
-        run()
-        return results[0]
+    def check(self) -> None:
+        if (record := _current.get()) is not None and record.cancelled:
+            raise Cancelled("The flow run was cancelled in Prefect. The samples solved so far are kept.")
 
     def progress_bar(self) -> ProgressBar:
-        with _optional():
-            identity: Any = create_progress_artifact(0.0, description="starting")
+        record, identity, unsent = _current.get(), list[Any](), [(0.0, "starting")]
+        if record is None:
+            return super().progress_bar()
 
-            def update(share: float, description: str) -> None:
-                with _optional():
-                    update_progress_artifact(identity, 100 * share, description=description)
+        def send() -> None:
+            if not (count := len(unsent)):
+                return
+            share, description = unsent[count - 1]  # a slow server gets only the latest
+            del unsent[:count]
+            if identity:
+                update_progress_artifact(identity[0], 100 * share, description=description)
+            else:
+                identity.append(create_progress_artifact(100 * share, description=description))
 
-            return update
-        return super().progress_bar()
+        def update(share: float, description: str) -> None:
+            unsent.append((share, description))
+            record.steps.put(send)
+
+        record.steps.put(send)
+        return update
 
     def publish(self, key: str, title: str, facts: Iterable[tuple[str, object]]) -> None:
         rows = "".join(f"| {_escaped(name)} | {_escaped(value)} |\n" for name, value in facts)
-        with _optional():
-            create_markdown_artifact(f"## {_escaped(title)}\n\n| | |\n|---|---|\n{rows}", key=slug(key))
+        text = f"## {_escaped(title)}\n\n| | |\n|---|---|\n{rows}"
+        if (record := _current.get()) is not None:
+            record.steps.put(partial(create_markdown_artifact, text, key=slug(key, ascii_only=True)))
+
+    def lose(self, cause: str) -> None:
+        self.reachable = False
+        if self._warning.acquire(blocking=False):
+            _log.warning("Prefect is not recording this run (%s). The work does not depend on it.", cause)
 
 
-@contextmanager
-def _optional() -> Iterator[None]:
-    """Hours of solves must not be lost to an artifact."""
-    try:
-        yield
-    except httpx.HTTPError as error:
-        _log.warning("Prefect did not take an artifact (%s).", one_line(error))
+class _Record:
+    """One flow run, which follows the `steps` that the work sends it."""
+
+    def __init__(self, runner: PrefectRunner, parent: _Record | None) -> None:
+        self.steps, self.cancelled = queue.SimpleQueue[_Step](), False
+        self._runner, self._parent = runner, parent
+        self._begun, self._over = threading.Event(), threading.Event()
+        self._context: Context | None = None  # inside the flow; what starts from it is a subflow
+        self._enclosing: list[Any] = []  # the flow run that this is a subflow of, if any
+        self._polled = self._moved = time.monotonic()
+
+    def start(self, name: str, label: str, settings: dict[str, Any]) -> None:
+        context = (self._parent and self._parent._context) or copy_context()
+        threading.Thread(target=context.copy().run, args=[self._run_flow, name, label, settings], daemon=True).start()
+        self._begun.wait(_START_SECONDS * self._runner.reachable)
+
+    def ending(self, work: Callable[[], Result]) -> Result:
+        """Do the work, and end the open task or flow as it ends."""
+        try:
+            result = work()
+        except BaseException as error:
+            if isinstance(error, Cancelled):
+                self.steps.put(states.Cancelled(message=str(error)))
+            elif isinstance(error, Exception):
+                self.steps.put(states.Failed(message=one_line(error)))
+            else:
+                self.steps.put(states.Crashed(message="The command was stopped."))
+            raise
+        self.steps.put(states.Completed())
+        return result
+
+    def wait(self) -> None:
+        self._moved = time.monotonic()
+        while self._runner.reachable and not self._over.wait(0.05):
+            if time.monotonic() > self._moved + _SILENT_SECONDS:
+                self._runner.lose("its server does not answer")
+
+    def _run_flow(self, name: str, label: str, settings: dict[str, Any]) -> None:
+        def run(settings: dict[str, Any]) -> Any:
+            self._context, self._runner.reachable = copy_context(), True
+            self._begun.set()
+            return self._follow()
+
+        with self._optional(), temporary_settings({PREFECT_CLIENT_MAX_RETRIES: _RETRIES}):
+            self._enclosing = [outer.flow_run.id] if (outer := FlowRunContext.get()) and outer.flow_run else []
+            named = flow(name=f"ttgc-{name}", flow_run_name=lambda: _run_name(label), persist_result=False, retries=0)
+            named(run)(settings, return_state=True)
+        self._begun.set()
+        self._over.set()
+
+    def run_task(self, label: str) -> None:
+        followed = False
+
+        def run() -> Any:
+            nonlocal followed
+            followed = True
+            return self._follow()
+
+        name = label.rstrip(" 0123456789")
+        named = task(name=name, task_run_name=label, cache_policy=NO_CACHE, persist_result=False, retries=0)
+        with self._optional():
+            named(run)(return_state=True)
+        if not followed:  # or the end of this task would be taken for the end of the flow
+            self._follow()
+
+    def _follow(self) -> State[Any] | None:
+        while True:
+            if time.monotonic() > self._polled + _POLL_SECONDS:
+                with self._optional():
+                    self._poll()
+                self._polled = time.monotonic()
+            try:
+                step = self.steps.get(timeout=_POLL_SECONDS / 4)
+            except queue.Empty:
+                continue
+            self._moved = time.monotonic()
+            if isinstance(step, State):
+                return None if step.is_completed() else step
+            with self._optional():
+                step()
+
+    def _poll(self) -> None:
+        """Prefect only marks a run as cancelling. To stop it is left to whoever runs it."""
+        if (context := FlowRunContext.get()) is None or context.flow_run is None:
+            return
+        for identity in (context.flow_run.id, *self._enclosing):
+            run: Any = context.client.read_flow_run(identity)
+            self.cancelled |= run.state.is_cancelling() or run.state.is_cancelled()
+        self._runner.reachable = True
+
+    @contextmanager
+    def _optional(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as error:  # Prefect's own signals, such as Abort, are not Exceptions
+            if not self.cancelled:
+                self._runner.lose(one_line(error))
 
 
 def _run_name(label: str) -> str:

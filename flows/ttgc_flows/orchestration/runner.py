@@ -1,12 +1,15 @@
 """The same steps run with and without Prefect. Only the runner differs."""
 
+import hashlib
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 Result = TypeVar("Result")
 ProgressBar = Callable[[float, str], None]  # the share that is done, and a description
+_LONGEST_NAME = 60
 
 
 class Runner:
@@ -17,6 +20,9 @@ class Runner:
 
     def task(self, label: str, work: Callable[[], Result]) -> Result:
         return work()
+
+    def check(self) -> None:
+        """Raise Cancelled if someone has cancelled the running flow."""
 
     def progress_bar(self) -> ProgressBar:
         return lambda share, description: None
@@ -30,14 +36,28 @@ def open_runner(direct: bool) -> Iterator[Runner]:
     if direct:
         yield Runner()
         return
-    from ttgc_flows.orchestration.server import prefect_server
+    from ttgc_flows.orchestration.server import flush, prefect_server
 
     with prefect_server(lasting=False):
         from ttgc_flows.orchestration.prefect_runner import PrefectRunner
 
-        yield PrefectRunner()
+        runner = PrefectRunner()
+        try:
+            yield runner
+        finally:
+            if runner.reachable:
+                flush()
 
 
-def slug(text: str) -> str:
-    """Prefect's keys and names allow few characters."""
-    return re.sub(r"[^a-z0-9]+", "-", text.lower()).strip("-")[:60] or "problem"
+def slug(text: str, *, ascii_only: bool = False) -> str:
+    """A name for a deployment, a folder or an artifact. If more than case and punctuation is lost, a hash is added."""
+    text = unicodedata.normalize("NFC", text).lower()
+
+    def is_kept(letter: str) -> bool:
+        return letter.isalnum() if letter.isascii() else not ascii_only and unicodedata.category(letter)[0] in "LMN"
+
+    words = re.sub("-+", "-", "".join(letter if is_kept(letter) else "-" for letter in text)).strip("-")
+    if 0 < len(words) <= _LONGEST_NAME and all(letter.isascii() or is_kept(letter) for letter in text):
+        return words
+    digest = hashlib.sha256(text.encode(errors="replace")).hexdigest()[:8]
+    return f"{words[:_LONGEST_NAME].rstrip('-') or 'problem'}-{digest}"

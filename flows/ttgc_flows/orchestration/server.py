@@ -10,6 +10,8 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import Any
+from urllib.request import getproxies_environment
 
 from ttgc.errors import InputError
 from ttgc_flows.errors import ServiceError, one_line
@@ -22,30 +24,32 @@ _DEFAULTS = {
 # Prefect's temporary server is its usual application with these set: no UI, and only the services that record runs.
 _TEMPORARY = {"PREFECT_UI_ENABLED": "0", "PREFECT__SERVER_EPHEMERAL": "1", "PREFECT__SERVER_FINAL": "1"}
 _START_SECONDS = 300
+_LOOPBACK = ("127.0.0.1", "localhost")
 _log = logging.getLogger("ttgc")
 
 
-def analytics_off() -> None:
-    """Call it before importing Prefect. What the user has set stays."""
+def prepare_environment() -> None:
+    """Analytics off, and no proxy for loopback. Call it before importing Prefect. What the user has set stays."""
     for name, value in _DEFAULTS.items():
         os.environ.setdefault(name, value)
+    exempt = os.environ.get("no_proxy") or os.environ.get("NO_PROXY") or ""
+    if exempt != "*" and getproxies_environment().keys() - {"no"}:
+        hosts = dict.fromkeys([*filter(None, exempt.split(",")), *_LOOPBACK])
+        os.environ.update(dict.fromkeys(("no_proxy", "NO_PROXY"), ",".join(hosts)))
 
 
 @contextmanager
 def prefect_server(*, lasting: bool, port: int = 0) -> Iterator[str]:
     """Yields the address of the API. A `lasting` server of our own has the UI and runs schedules."""
-    analytics_off()
+    prepare_environment()
     from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
     if (url := get_current_settings().api.url) is not None:
         _check_configured(url)
         yield url
         return
-    with _own_server(get_current_settings().home, lasting, port) as url, temporary_settings({PREFECT_API_URL: url}):
-        try:
-            yield url
-        finally:
-            _flush()
+    with _own_server(get_current_settings(), lasting, port) as url, temporary_settings({PREFECT_API_URL: url}):
+        yield url
 
 
 def _check_configured(url: str) -> None:
@@ -64,23 +68,26 @@ def _check_configured(url: str) -> None:
 
 
 @contextmanager
-def _own_server(home: Path, lasting: bool, port: int) -> Iterator[str]:
-    from filelock import FileLock
+def _own_server(settings: Any, lasting: bool, port: int) -> Iterator[str]:
+    from ttgc.locks import in_turn
 
+    home = settings.home
     _log.info("Starting a Prefect server." if lasting else "Starting a temporary Prefect server (--direct skips this).")
     with ExitStack() as stack:
         try:
             home.mkdir(parents=True, exist_ok=True)
-            starting = stack.enter_context(FileLock(home / "ttgc-start.lock"))  # two servers must not migrate at once
+            folder, database = _database(settings)
         except OSError as error:
             raise InputError(f"Cannot write to Prefect's folder {home}: {error.strerror}. Set PREFECT_HOME.") from None
+        starting = stack.enter_context(ExitStack())  # two servers must not migrate one database at once
+        starting.enter_context(in_turn(folder / "ttgc-start.lock", _START_SECONDS))
         port = _free_port(port)
         url, log = f"http://127.0.0.1:{port}/api", stack.enter_context(tempfile.TemporaryFile())
         application = ["uvicorn", "--factory", "prefect.server.api.server:create_app", "--log-level", "error"]
         command = [sys.executable, "-P", "-m", *application, "--host", "127.0.0.1", "--port", str(port)]
         process = subprocess.Popen(
             [sys.executable, "-P", str(Path(__file__).with_name("tether.py")), *command],
-            env=os.environ | ({"PREFECT_UI_API_URL": url} if lasting else _TEMPORARY),
+            env={**os.environ, **database, **({"PREFECT_UI_API_URL": url} if lasting else _TEMPORARY)},
             stdin=subprocess.PIPE, stdout=log, stderr=log, start_new_session=True,
         )  # fmt: skip
         stack.enter_context(process)
@@ -88,8 +95,22 @@ def _own_server(home: Path, lasting: bool, port: int) -> Iterator[str]:
             log.seek(0)
             said = log.read().decode(errors="replace").strip().rpartition("\n")[2]
             raise ServiceError(f"The Prefect server did not start: {said or 'it timed out'}. --direct runs without it.")
-        starting.release()
+        starting.close()
         yield url
+
+
+def _database(settings: Any) -> tuple[Path, dict[str, str]]:
+    """The folder of the database, and the settings that put it there. One that the user has named stays."""
+    from ttgc_flows.orchestration.database import local_folder
+
+    is_default = settings.server.database.connection_url.get_secret_value().endswith(f"/{settings.home}/prefect.db")
+    if not is_default or (folder := local_folder(settings.home)) == settings.home:
+        return settings.home, {}
+    _log.info("%s is on a network file system, so this server keeps its records in %s.", settings.home, folder)
+    return folder, {
+        "PREFECT_SERVER_DATABASE_CONNECTION_URL": f"sqlite+aiosqlite:///{folder}/prefect.db",
+        "PREFECT_SERVER_MEMO_STORE_PATH": str(folder / "memo_store.toml"),
+    }
 
 
 def _free_port(port: int) -> int:
@@ -112,7 +133,7 @@ def _comes_up(process: subprocess.Popen[bytes], port: int) -> bool:
     return False
 
 
-def _flush() -> None:
+def flush() -> None:
     """Send the queued logs and task states while the server still listens."""
     from prefect.events.worker import EventsWorker
     from prefect.logging.handlers import APILogWorker
