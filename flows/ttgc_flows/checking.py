@@ -16,13 +16,21 @@ from ttgc.model.soundness import probe_points
 from ttgc.sampling import Sampler, Samples
 from ttgc.synthesis.assessment import lqr_sampler, relative_error
 from ttgc.threads import one_thread
+from ttgc_flows.waiting import telling
 
 _TRIALS, _SECONDS, _TIMEOUT = 40, 5.0, 60.0
 
 
 def check_problem(problem: Problem, sampler: Sampler) -> dict[str, Any]:
     """Loading the problem has shown that it rests at its equilibrium and can be stabilised there."""
-    good, seconds, failures, lower, upper = list[Samples](), [], [], problem.lower, problem.upper
+    good, failures = list[Samples](), list[str]()
+    with telling(lambda: f"Trying samples of {problem.dimension:,} states: {len(good) + len(failures)} done"):
+        return _check(problem, sampler, good, failures)
+
+
+def _check(problem: Problem, sampler: Sampler, good: list[Samples], failures: list[str]) -> dict[str, Any]:
+    seconds, lower, upper = [], problem.lower, problem.upper
+    timeout = _TIMEOUT * max(1.0, (problem.dimension / 500) ** 3)  # as the work of a solve grows
     with one_thread():
         warm_up(sampler)
         for point in _until(
@@ -30,8 +38,8 @@ def check_problem(problem: Problem, sampler: Sampler) -> dict[str, Any]:
         ):
             began = time.perf_counter()
             try:
-                if (samples := sample_within(sampler, point[None], _TIMEOUT)) is None:
-                    raise timed_out(sampler, point, _TIMEOUT)
+                if (samples := sample_within(sampler, point[None], timeout)) is None:
+                    raise timed_out(sampler, point, timeout)
                 good.append(samples)
                 seconds.append(time.perf_counter() - began)
             except SampleError as error:

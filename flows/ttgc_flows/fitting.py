@@ -24,6 +24,7 @@ from ttgc.synthesis.assessment import lqr_feedback, random_starts, run_trials
 from ttgc.synthesis.box import Synthesis, SynthesisOptions, run_synthesis
 from ttgc_flows.progress import Progress
 from ttgc_flows.services import Services
+from ttgc_flows.waiting import telling
 from ttgc_storage.cache import CachedSampler
 from ttgc_storage.controllers import CONTROLLER, save_controller
 
@@ -46,7 +47,8 @@ class FitJob:
         SynthesisOptions.parse(
             {"method": "cross"} | {key: value for key, value in settings.items() if value is not None}
         )
-        problem = load_problem(source, parameters)
+        with telling(f"Reading {source}, and solving for its LQR"):
+            problem = load_problem(source, parameters)
         with located(source, ", "):
             options = SynthesisOptions.for_problem(problem, settings)
             return FitJob(problem, options, options.build_sampler(problem), stored)

@@ -21,8 +21,10 @@ def read(text, states=STATES):
 
 @pytest.mark.parametrize(
     "cell",
-    ["#DIV/0!", "#N/A", "#NV", "#WERT!", "#ЗНАЧ!", "#Н/Д", "#¡DIV/0!", "#¿NOMBRE?", "#####", "Err:502"]
-    + "NA N/A n/a NaN null None - ? k.A. нет 欠測 1/2".split(),  # noqa: SIM905
+    [
+        *("#DIV/0!", "#N/A", "#NV", "#WERT!", "#ЗНАЧ!", "#Н/Д", "#¡DIV/0!", "#¿NOMBRE?", "#####", "Err:502"),
+        *("NA", "N/A", "n/a", "NaN", "null", "None", "-", "?", "k.A.", "нет", "欠測", "1/2"),
+    ],
 )
 @pytest.mark.parametrize("row", ["{0},{0}", "{0},2", "2,{0}"])
 def test_a_row_without_its_numbers_is_refused_wherever_it_is(cell, row):

@@ -90,7 +90,7 @@ def _doubled(A: Array, G: Array | None, Q: Array) -> Array:
     return np.asarray((P + P.T) / 2)
 
 
-def _flushed(matrix: Array) -> Array:
+def _flushed(matrix: np.ndarray) -> Array:
     """Entries fade along a chain of states, and products of subnormal numbers are a hundred times slower."""
     return np.where(np.abs(matrix) < 1e-60 * np.abs(matrix).max(), 0.0, matrix)
 

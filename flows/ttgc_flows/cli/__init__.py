@@ -2,22 +2,22 @@
 
 import logging
 import os
-import signal
 import sys
 import warnings
-from typing import Annotated, NoReturn
+from typing import Annotated
 
 import typer
 
 import ttgc
 from ttgc.errors import InputError
-from ttgc_flows.cli import controllers, experiments, problems, stores
+from ttgc_flows.cli import controllers, experiments, problems, schedules, stores
+from ttgc_flows.cli.signals import STOPPED, Signals
 from ttgc_flows.errors import Stopped, one_line
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in (
     problems.problems, problems.check, problems.sample, experiments.fit, controllers.control, controllers.simulate,
-    controllers.report, controllers.export, experiments.sweep, experiments.serve, experiments.reproduce,
+    controllers.report, controllers.export, experiments.sweep, schedules.serve, experiments.reproduce,
 ):  # fmt: skip
     app.command()(_command)
 app.add_typer(stores.app, name="store")
@@ -43,21 +43,23 @@ def _root(
 
 def main() -> None:
     _set_up_logging(_debugging())
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, _stop)
-    sys.exit(run_command(sys.argv[1:]))
+    signals = Signals()
+    signals.listen()
+    signals.leave(run_command(sys.argv[1:], signals))
 
 
-def run_command(arguments: list[str]) -> int:
+def run_command(arguments: list[str], signals: Signals | None = None) -> int:
     """Returns the exit status."""
+    signals = signals or Signals()
     try:
         app(arguments, prog_name="ttgc")
     except SystemExit as leaving:
         return int(leaving.code or 0)
-    except Stopped as stop:
-        print("Stopped. Solved samples are kept, and the same command resumes.", file=sys.stderr)
-        return 128 + int(stop.args[0])
-    except Exception as error:
+    except (Stopped, Exception) as error:
+        signals.over = True
+        if number := error.args[0] if isinstance(error, Stopped) else signals.number:
+            print(STOPPED, file=sys.stderr)
+            return 128 + int(number)
         if _debugging():
             raise
         print(f"Error: {one_line(error)}", file=sys.stderr)
@@ -67,11 +69,6 @@ def run_command(arguments: list[str]) -> int:
 
 def _debugging() -> bool:
     return os.environ.get("TTGC_DEBUG", "") not in ("", "0")
-
-
-def _stop(number: int, _: object) -> NoReturn:
-    signal.signal(number, signal.SIG_DFL)  # a second one does not wait for the clean-up
-    raise Stopped(number)
 
 
 def _set_up_logging(debug: bool) -> None:

@@ -1,6 +1,7 @@
 """Flags that several commands share, and their output."""
 
 import json
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,6 +9,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from ttgc.errors import InputError
+from ttgc_flows.cli.options import count_option
 
 Source = Annotated[str, Argument(metavar="PROBLEM", help="A built-in name, a TOML file, or file.py:name.")]
 Run = Annotated[Path, Argument(metavar="RUN", help="The folder of a fit.")]
@@ -18,7 +20,7 @@ Direct = Annotated[bool, Option("--direct", help="Run without Prefect.")]
 
 StoreAt = Annotated[str | None, Option(metavar="PATH_OR_URL", help="The sample store. Default: samples.zarr in --out.")]
 ReadFrom = Annotated[list[str] | None, Option(metavar="STORE", help="Also look in this store, which is only read.")]
-Workers = Annotated[int | None, Option(help="Dask workers; 0 solves in this process. Default: one per core.")]
+Workers = Annotated[int | None, count_option(help="Dask workers; 0 solves in this process. Default: one per core.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Join a running Dask scheduler.")]
 ClusterClass = Annotated[
     str | None, Option(metavar="NAME", help="slurm, pbs or module.Class, set up by Dask's configuration.")
@@ -31,9 +33,9 @@ Method = Annotated[str | None, Option(metavar="auto|cross|sketch", help="Default
 Tol = Annotated[float | None, Option(help="Relative L2 error of the gradient and the control. Default: 1e-3.")]
 Nodes = Annotated[str | None, Option(metavar="N[,N...]", help="Nodes for all states, or for each. Default: chosen.")]
 GradientWeight = Annotated[str | None, Option(metavar="L|auto", help="The paper's lambda.")]
-MaxRank = Annotated[int | None, Option(help="Default: 60.")]
-MaxSamples = Annotated[int | None, Option(help="Default: 1000000.")]
-Seed = Annotated[int | None, Option(help="Default: 0.")]
+MaxRank = Annotated[int | None, count_option(help="Default: 60.")]
+MaxSamples = Annotated[int | None, count_option(help="Default: 1000000.")]
+Seed = Annotated[int | None, count_option(help="Default: 0.")]
 Origin = Annotated[
     str | None, Option(metavar="smooth|none|lqr-box|tt-box", help="Near the equilibrium. Default: smooth.")
 ]
@@ -62,8 +64,8 @@ def _number_or_text(text: str) -> Any:
 def fit_settings(further: Iterable[str] | None, **flags: Any) -> dict[str, Any]:
     given = {name: _number_or_text(value) if isinstance(value, str) else value for name, value in flags.items()}
     settings = assignments(further, "--set") | {name: value for name, value in given.items() if value is not None}
-    if isinstance(nodes := settings.get("nodes"), str) and "," in nodes:
-        settings["nodes"] = [_number_or_text(count) for count in nodes.split(",")]
+    if isinstance(nodes := settings.get("nodes"), str) and len(counts := re.findall(r"[^\s,;\[\]()]+", nodes)) > 1:
+        settings["nodes"] = [_number_or_text(count) for count in counts]
     return settings
 
 

@@ -8,8 +8,10 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from ttgc.errors import InputError
+from ttgc.errors import InputError, located
 from ttgc_flows.cli import common as flag
+from ttgc_flows.cli.options import count_option, output_option
+from ttgc_flows.waiting import telling
 
 _log = logging.getLogger("ttgc")
 
@@ -21,7 +23,8 @@ def control(run: flag.Run, points: flag.Points) -> None:
     from ttgc_storage.tables import write_csv
 
     controller = load_controller(run)
-    states = read_points(points, controller.problem.states)
+    with telling(f"Reading {points}"):
+        states = read_points(points, controller.problem.states)
     controls = controller(states)
     if outside := int((~controller.contains(states)).sum()):
         _log.warning(
@@ -32,26 +35,26 @@ def control(run: flag.Run, points: flag.Points) -> None:
 
 def simulate(
     run: flag.Run,
-    x0: Annotated[str, Option(metavar="X,X,...", help="The start, one number per state.")],
+    x0: Annotated[str, Option(metavar="X,X,...", help="The start, such as 1,0 or omega=0,theta=pi/4.")],
     t_final: float = 10.0,
-    plot: Annotated[Path | None, Option(metavar="FILE", help="Draw the run, as PNG, SVG or PDF.")] = None,
-    csv: Annotated[Path | None, Option(metavar="FILE", help="Write times, states and controls.")] = None,
+    plot: Annotated[Path | None, output_option(metavar="FILE", help="Draw the run, as PNG, SVG or PDF.")] = None,
+    csv: Annotated[Path | None, output_option(metavar="FILE", help="Write times, states and controls.")] = None,
     as_json: flag.Json = False,
 ) -> None:
     """Simulate the closed loop. The exit status is 1 if it diverges."""
     import numpy as np
 
     import ttgc
+    from ttgc.reading.matrices import parse_state
     from ttgc.sampling import describe_point
     from ttgc_storage.controllers import load_controller
     from ttgc_storage.tables import save_csv, unused_name
 
-    try:
-        start = [float(number) for number in x0.strip("[]() ").split(",")]
-    except ValueError:
-        raise InputError(f"--x0: expected numbers with commas between them, such as 1,0, not {x0!r}.") from None
     controller = load_controller(run)
     problem = controller.problem
+    numbers = {name: value for name, value in problem.parameters.items() if isinstance(value, int | float)}
+    with located("--x0"):
+        start = parse_state(x0, problem.states, numbers)
     result = ttgc.simulate(problem, controller, start, t_final)
     if plot:
         from ttgc_flows.reporting.plots import check_figure_path, run_figure, save_figure
@@ -81,8 +84,8 @@ def simulate(
 
 def report(
     run: flag.Run,
-    out: Annotated[Path | None, Option(metavar="FILE", help="Default: report.html in RUN.")] = None,
-    starts: Annotated[int, Option(min=1, max=100_000, help="Random starts of the closed loop.")] = 20,
+    out: Annotated[Path | None, output_option(metavar="FILE", help="Default: report.html in RUN.")] = None,
+    starts: Annotated[int, count_option(1, 100_000, help="Random starts of the closed loop.")] = 20,
     direct: flag.Direct = False,
 ) -> None:
     """Write an HTML page that judges the controller beside LQR and its sampler."""
@@ -107,10 +110,10 @@ def report(
 
 def export(
     run: flag.Run,
-    folder: Annotated[Path, Option("--c", metavar="DIR", help="Write controller.c and controller.h here.")],
+    folder: Annotated[Path, output_option("--c", metavar="DIR", help="Write controller.c and controller.h here.")],
     prefix: Annotated[str, Option(help="The function is PREFIX_control.")] = "ttgc",
     single: Annotated[bool, Option("--single", help="Use float in place of double.")] = False,
-    max_rank: Annotated[int | None, Option(min=1, help="Round to this rank first, and print the error.")] = None,
+    max_rank: Annotated[int | None, count_option(1, help="Round to this rank first, and print the error.")] = None,
     as_json: flag.Json = False,
 ) -> None:
     """Export the controller as C99."""

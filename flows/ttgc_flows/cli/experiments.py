@@ -1,21 +1,21 @@
-"""Commands that fit: fit, sweep, serve and reproduce."""
+"""Commands that fit: fit, sweep and reproduce."""
 
-import os
 from pathlib import Path
 from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
-from ttgc.errors import InputError, located
+from ttgc.errors import located
 from ttgc_flows.cli import common as flag
+from ttgc_flows.cli.options import count_option, output_option
 
-Parallel = Annotated[int, Option(min=1, max=256, help="Fits to run side by side.")]
+Parallel = Annotated[int, count_option(1, 256, help="Fits to run side by side.")]
 
 
 def fit(
     source: flag.Source,
-    out: Annotated[Path, Option(metavar="RUN", help="The folder for the controller.")],
+    out: Annotated[Path, output_option(metavar="RUN", help="The folder for the controller.")],
     parameters: flag.Parameters = None,
     tol: flag.Tol = None,
     sampler: flag.SamplerKind = None,
@@ -63,7 +63,7 @@ def fit(
 
 def sweep(
     file: Annotated[Path, Argument(metavar="FILE", help="An experiment file.")],
-    out: Annotated[Path | None, Option(metavar="DIR", help="Default: runs/ and the file's name.")] = None,
+    out: Annotated[Path | None, output_option(metavar="DIR", help="Default: runs/ and the file's name.")] = None,
     parallel: Parallel = 4,
     store: flag.StoreAt = None,
     read_from: flag.ReadFrom = None,
@@ -94,54 +94,10 @@ def sweep(
     raise typer.Exit(1 if failures else 3 if result["missed"] else 0)
 
 
-def serve(
-    source: flag.Source,
-    out: Annotated[
-        Path | None, Option(metavar="DIR", help="For dated results and `latest`. Default: runs/NAME.")
-    ] = None,
-    cron: Annotated[str | None, Option(help="Such as '0 3 * * *'.")] = None,
-    interval: Annotated[float | None, Option(metavar="SECONDS", help="The time between runs.")] = None,
-    timezone: Annotated[str | None, Option(help="Of the schedule. Default: UTC.")] = None,
-    name: Annotated[str | None, Option(help="Of the deployment. Default: the problem's.")] = None,
-    port: Annotated[int, Option(help="For the Prefect server that starts if none is configured.")] = 4200,
-    min_stabilised: Annotated[float, Option(help="The share of starts that must settle for `latest` to move.")] = 1.0,
-    parameters: flag.Parameters = None,
-    tol: flag.Tol = None,
-    further: flag.Further = None,
-    store: flag.StoreAt = None,
-    read_from: flag.ReadFrom = None,
-    workers: flag.Workers = None,
-    scheduler: flag.Scheduler = None,
-    cluster: flag.ClusterClass = None,
-    solve_timeout: flag.SolveTimeout = None,
-) -> None:
-    """Refit on a schedule, as a Prefect deployment."""
-    from ttgc.reading.loading import anchored
-    from ttgc_flows import serving
-    from ttgc_flows.fitting import FitJob
-    from ttgc_flows.orchestration.runner import slug
-    from ttgc_flows.services import open_stores
-    from ttgc_flows.solving.cluster import ClusterSettings
-
-    if not 0 <= min_stabilised <= 1:
-        raise InputError(f"--min-stabilised: expected a share from 0 to 1, not {min_stabilised:g}.")
-    given = {"parameters": flag.assignments(parameters, "-p"), "settings": flag.fit_settings(further, tol=tol)}
-    problem = FitJob.prepare(source, given["parameters"], given["settings"]).problem
-    name = slug(name or problem.name)
-    ClusterSettings.parse(where := flag.cluster_flags(workers, scheduler, cluster, solve_timeout))
-    schedule, out = serving.make_schedule(cron, interval, timezone), out or Path("runs", name)
-    own, *others = (
-        each.location if "://" in each.location else os.path.abspath(each.location)
-        for each in open_stores(out, store, read_from or ())
-    )
-    places = {"problem": anchored(source, Path.cwd()), "out": str(out.absolute()), "store": own, "read_from": others}
-    serving.serve(name, schedule, places | given | where | {"min_stabilised": min_stabilised}, port)
-
-
 def reproduce(
     name: Annotated[str, Argument(help="functions, two-d, bounded, lorenz, cucker-smale, network, or all.")],
     quick: Annotated[bool, Option("--quick", help="At reduced size.")] = False,
-    out: Annotated[Path | None, Option(metavar="DIR", help="Default: runs/paper, or runs/paper-quick.")] = None,
+    out: Annotated[Path | None, output_option(metavar="DIR", help="Default: runs/paper, or runs/paper-quick.")] = None,
     parallel: Parallel = 3,
     store: flag.StoreAt = None,
     workers: flag.Workers = None,

@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 from ttgc.errors import InputError
 from ttgc_flows.cli import common as flag
+from ttgc_flows.cli.options import local
 
 app = typer.Typer(help="Inspect and maintain sample stores.", no_args_is_help=True, rich_markup_mode=None)
 Location = Annotated[str, Argument(metavar="STORE", help="A folder, the folder of a run, or an s3:// URL.")]
@@ -81,7 +82,7 @@ def merge(
 @app.command()
 def export(
     location: Location,
-    file: Annotated[Path, Argument(metavar="FILE", help="A name that ends in .csv or .npz.")],
+    file: Annotated[Path, Argument(metavar="FILE", callback=local, help="A name that ends in .csv or .npz.")],
     fingerprint: Annotated[str, Option(help="Which samples, by the start of their fingerprint in `store info`.")] = "",
 ) -> None:
     """Write the samples of one problem as CSV or NPZ."""

@@ -20,6 +20,7 @@ from ttgc_flows.errors import Stopped, one_line
 from ttgc_flows.fitting import FitJob
 from ttgc_flows.services import Services
 from ttgc_flows.sweeps.experiment import Case
+from ttgc_flows.waiting import telling
 from ttgc_storage.controllers import load_controller
 from ttgc_storage.tables import save_text
 
@@ -31,6 +32,7 @@ RESULTS = (
 )  # fmt: skip
 RESERVED = frozenset([*RESULTS, "run", "failure"])
 _RESULT_FILE = "result.json"
+_MANY_CASES = 100  # checking fewer takes no time to speak of
 _log = logging.getLogger("ttgc")
 
 
@@ -68,20 +70,28 @@ class Sweep:
     def plan(cases: Sequence[Case], out: Path, prepare: Callable[[Case], Work] = prepare_fit) -> Sweep:
         """A fault in some cases fails those alone. A fault in all of them is bad input."""
         sweep = Sweep(cases, out, [dict(case.axes) for case in cases])
-        for number, (case, row) in enumerate(zip(cases, sweep.rows)):
-            try:
-                work = prepare(case)
-            except InputError as error:
-                row["failure"] = str(error)
-                continue
-            row["run"] = f"runs/{work.identity}"
-            if (saved := _saved_result(out / row["run"])) is not None:
-                row |= saved
-            else:
-                sweep.missing.setdefault(row["run"], (work, []))[1].append(number)
+        if len(cases) >= _MANY_CASES:
+            _log.info("The sweep has %s cases. Checking each before any is fitted.", f"{len(cases):,}")
+        number = 0
+        with telling(lambda: f"Checked {number:,} of {len(cases):,} cases"):
+            for number in range(len(cases)):
+                sweep._check(number, prepare)
         if len(sweep.failures) == len(cases):
             raise InputError(sweep.rows[0]["failure"])
         return sweep
+
+    def _check(self, number: int, prepare: Callable[[Case], Work]) -> None:
+        row = self.rows[number]
+        try:
+            work = prepare(self.cases[number])
+        except InputError as error:
+            row["failure"] = str(error)
+            return
+        row["run"] = f"runs/{work.identity}"
+        if (saved := _saved_result(self.out / row["run"])) is not None:
+            row |= saved
+        else:
+            self.missing.setdefault(row["run"], (work, []))[1].append(number)
 
     @property
     def failures(self) -> list[tuple[str, str]]:
@@ -128,6 +138,7 @@ class Sweep:
                     thread.start()
                 for count in range(1, len(self.missing) + 1):
                     run, result = finished.get()
+                    services.runner.check()
                     for number in self.missing[run][1]:
                         self.rows[number] |= result
                     said = result.get("failure") or f"error {result['error']:.1e}, {result['samples']:,} samples"
