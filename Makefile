@@ -1,19 +1,29 @@
 PYTHON ?= python3
 VENV ?= .venv
+LOWEST ?= .venv-lowest
+PYTEST ?= -n 2 --dist loadfile
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --constraint constraints.txt
 
 # Without cached bytecode each start of Prefect or Dask takes several seconds more.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test test-lowest lint benchmarks
 
 demo: $(VENV)/.product
 	$(BIN)/ttgc fit examples/pendulum.toml --out runs/demo
 	$(BIN)/ttgc simulate runs/demo --x0 1.5,0 --plot runs/demo/run.png
 
 test: lint
-	$(BIN)/python -m pytest -n 2 --dist loadfile -q
+	$(BIN)/python -m pytest -q $(PYTEST)
+
+# The lowest version that pyproject.toml allows of each dependency, under the newest of the test tools.
+test-lowest: | $(BIN)/uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)
+	$(BIN)/uv pip compile --quiet --python $(LOWEST)/bin/python --resolution lowest-direct pyproject.toml \
+		--extra control --extra jobqueue --extra s3 --extra network --output-file $(LOWEST)/versions.txt >/dev/null
+	$(BIN)/uv pip install --quiet --python $(LOWEST)/bin/python --constraint $(LOWEST)/versions.txt --editable '.[test]'
+	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/kernels $(LOWEST)/bin/python -m pytest -q $(PYTEST)
 
 lint: $(VENV)/.tests
 	$(BIN)/ruff check .

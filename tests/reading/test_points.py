@@ -46,6 +46,7 @@ def test_a_row_without_its_numbers_is_refused_wherever_it_is(cell, row):
         ("id,theta,omega\n#1,1,0\n#2,3,4\n", STATES, 2),
         ("t theta omega note\n1 0 3\n", STATES, 2),
         ("1,0\ntheta,omega\n3,4\n", STATES, 2),
+        ("id,theta,omega\na,1,0\nb,2,1\nTotal,3,1\n", STATES, 4),
         ("NA\n1\n", ["x"], 1),
         ("x\nNA\n1\n", ["x"], 2),
         ("0,1\n1.0,0.0\n-0.5,2.0\n", STATES, 1),

@@ -20,6 +20,7 @@ MAX_CSV_BYTES = 1024 * 2**20
 _TOP_ROWS = 500  # the header and the delimiter are looked for in these
 _BLOCK_CELLS = 100_000  # the rest is read in blocks, so that only its numbers stay in memory
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?")
+_TOTAL = re.compile(r"(?:grand )?total|sum|mean|average|summe|gesamt|totale|somme|итого|всего|合計|合计|总计", re.I)
 _Line = tuple[int, str]  # its number and its text
 
 
@@ -125,6 +126,8 @@ class _BlockReader:
             raise InputError(
                 f"line {number} may be a state or a comment. Remove its {cells[0][0]}, or put a space after that."
             )
+        if 0 not in layout.columns and _TOTAL.fullmatch(cells[0].rstrip(":")):
+            raise InputError(f"line {number}, {cells[0]!r}, seems to sum up the others. Remove it, or rename it.")
         return [self._number(cells[column], number, state) for column, state in zip(layout.columns, self._states)]
 
     def _number(self, cell: str, line: int, state: str) -> float:

@@ -79,6 +79,8 @@ def _set_up_logging(debug: bool) -> None:
     log.propagate = False
     if not debug:
         os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+        os.environ.setdefault("PREFECT_LOGGING_INTERNAL_LEVEL", "CRITICAL")
+        logging.raiseExceptions = False  # or Prefect prints a traceback for each log that its server does not take
         os.environ.setdefault("DASK_LOGGING__DISTRIBUTED", "critical")
         logging.lastResort = logging.NullHandler()
         for name in ("distributed", "tornado", "asyncio", "dask_jobqueue"):

@@ -30,7 +30,7 @@ from ttgc_flows.orchestration.runner import ProgressBar, Result, Runner, slug
 
 _POLL_SECONDS = 2.0  # between asking whether the run was cancelled
 _START_SECONDS = 3.0  # the work waits this long for its flow run to begin, so that the times of its tasks are true
-_SILENT_SECONDS = 15.0  # after the work, a server that takes nothing for this long counts as lost
+_SILENT_SECONDS = 10.0  # after the work, a server that takes nothing for this long counts as lost
 _RETRIES = 2  # of one request; Prefect's own five take a minute
 _log = logging.getLogger("ttgc")
 _current = ContextVar["_Record | None"]("record", default=None)
