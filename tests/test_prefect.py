@@ -283,7 +283,7 @@ def test_no_run_starts_with_other_settings_than_those_served(server):
         assert client.read_deployment(identity).parameters["parameters"] == {"g": 3.71}
         # The schedule makes a run, and someone then edits the deployment in Prefect.
         hourly = scheduled_fit.to_deployment("hourly", interval=3600, parameters=old).apply()
-        httpx.post(f"{server}/deployments/{hourly}/schedule", json={"min_runs": 1}, timeout=60).raise_for_status()
+        wait_for(lambda: httpx.post(f"{server}/deployments/{hourly}/schedule", json={}, timeout=60).is_success, 60)
         first, *_ = listed(server, "flow_runs", deployments={"id": {"any_": [str(hourly)]}})
         client.set_flow_run_state(first["id"], Pending(), force=True)
         scheduled_fit.to_deployment("hourly", interval=3600, parameters=old | {"parameters": {"g": 1}}).apply()

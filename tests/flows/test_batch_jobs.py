@@ -51,7 +51,7 @@ def test_a_rejected_job_is_reported_in_the_queues_words(queue):
     ran = fit()
     assert ran.status == 1
     assert "rejected 2 of 2 jobs: sbatch: error: invalid partition specified: long." in ran.err
-    assert not list(Path().glob(".ttgc-keys-*"))
+    assert not list(Path().glob(".dask-jobqueue*"))
 
 
 def test_some_jobs_are_rejected_and_the_rest_never_bring_a_worker(queue):

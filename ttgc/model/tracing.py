@@ -139,9 +139,15 @@ def _reduce(function: Callable[..., Any], array: Any, axis: Any = 0, **options: 
     return _traced(each.reduce(array.ravel() if axis is None else array, axis=axis or 0))
 
 
+def _cross(a: Any, b: Any, **options: Any) -> Any:
+    """Some versions of NumPy take the type of their workspace from one product, so every entry must be a symbol."""
+    return _traced(np.cross(*(np.asarray(_elementwise(operator.pos, each)) for each in (a, b)), **options))
+
+
 _ARRAY_FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.where: functools.partial(_elementwise, ca.if_else),
     np.clip: _clip,
+    np.cross: _cross,
     np.interp: _interp,
     np.select: _select,
     **{getattr(np.linalg, name): functools.partial(_linear_algebra, name) for name in ("solve", "inv", "det")},

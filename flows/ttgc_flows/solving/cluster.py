@@ -6,7 +6,6 @@ import logging
 import pkgutil
 import threading
 import time
-import weakref
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import partial
@@ -22,7 +21,7 @@ from ttgc.threads import usable_cores
 from ttgc_flows.errors import ServiceError, one_line
 from ttgc_flows.solving.fanout import WORKER_WAIT, DaskSampler
 from ttgc_flows.solving.jobs import Jobs
-from ttgc_flows.solving.security import secured
+from ttgc_flows.solving.security import remove_keys, secured
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -66,7 +65,8 @@ class Cluster:
         if self.settings.scheduler:
             self._client = self._join(self.settings.scheduler)
         elif self.settings.cluster:
-            self._started = self._own(cluster_from_configuration(self.settings.cluster, self._closing))
+            self._started = self._own(cluster_from_configuration(self.settings.cluster))
+            self._closing.callback(remove_keys, self._started)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -157,11 +157,8 @@ class Cluster:
         return service
 
 
-def cluster_from_configuration(name: str, closing: ExitStack | None = None) -> Any:
-    """A batch system's name or a dotted class name. The class gets the keywords in Dask's setting `ttgc.cluster`.
-
-    `closing` takes what must be cleared away after the cluster; without it, that happens when the cluster is dropped.
-    """
+def cluster_from_configuration(name: str) -> Any:
+    """A batch system's name or a dotted class name. The class gets the keywords in Dask's setting `ttgc.cluster`."""
     import dask.config
 
     if "." not in name and name.lower() not in _CLASSES:
@@ -175,13 +172,8 @@ def cluster_from_configuration(name: str, closing: ExitStack | None = None) -> A
         raise InputError(f"--cluster {name}: this is not a Dask cluster class.")
     try:
         given = {key.replace("-", "_"): value for key, value in dask.config.get("ttgc.cluster", {}).items()}
-        with ExitStack() as stack:
-            cluster = kind(**secured(kind, given, stack))
-            clear = weakref.finalize(cluster, stack.pop_all().close)
+        return kind(**secured(kind, given))
     except Exception as error:
         raise InputError(
             f"--cluster {name}: Dask's configuration does not make a cluster. {one_line(error)}"
         ) from error
-    if closing is not None:
-        closing.callback(clear)
-    return cluster

@@ -3,16 +3,15 @@
 import inspect
 import os
 import shlex
-import tempfile
 from collections.abc import Mapping
-from contextlib import ExitStack
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 _LOOPBACK = "127.0.0.1:0"
 
 
-def secured(kind: type, given: Mapping[str, Any], closing: ExitStack) -> dict[str, Any]:
+def secured(kind: type, given: Mapping[str, Any]) -> dict[str, Any]:
     """The keywords for the cluster class `kind`, with TLS and with dashboards on loopback."""
     import dask.config
     from distributed import Security
@@ -38,9 +37,16 @@ def secured(kind: type, given: Mapping[str, Any], closing: ExitStack) -> dict[st
     if not any("--dashboard-address" in str(argument) for argument in arguments):
         keywords["worker_extra_args"] = [*arguments, "--dashboard-address", _LOOPBACK]
     if keywords.get("security") is True and not configured("shared_temp_directory"):
-        folder = tempfile.TemporaryDirectory(prefix=".ttgc-keys-", dir=_shared_folder(), ignore_cleanup_errors=True)
-        keywords["shared_temp_directory"] = closing.enter_context(folder)
+        keywords["shared_temp_directory"] = str(_shared_folder())
     return keywords
+
+
+def remove_keys(cluster: Any) -> None:
+    """dask-jobqueue leaves its temporary files to the garbage collector."""
+    for name in ("_job_ca_file", "_job_cert", "_job_key"):
+        if (file := getattr(cluster, name, None)) is not None:
+            with suppress(OSError):
+                file.close()
 
 
 def _underscored(options: Mapping[str, Any] | None) -> dict[str, Any]:
