@@ -23,10 +23,26 @@ def in_a_new_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture(scope="session")
-def pendulum_run(tmp_path_factory):
-    """A finished run, which tests must not change."""
-    from support import PENDULUM, cli
+def run_of(tmp_path_factory):
+    """The finished run of an example, which tests must not change. The test processes share it."""
+    from filelock import FileLock
+    from support import EXAMPLES, HERE, cli
 
-    run = tmp_path_factory.mktemp("pendulum")
-    assert cli("fit", PENDULUM, "--out", run, "--direct", "--workers", 0).status == 0
-    return run
+    base = tmp_path_factory.getbasetemp()
+    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+
+    def run_of(name, *flags):
+        run = shared / "-".join([name, *map(str, flags)])
+        with FileLock(f"{run}.lock"):
+            if not (run / "controller.zarr").exists():
+                ran = cli("fit", EXAMPLES / f"{name}.toml", "--out", run, *flags, *HERE)
+                assert ran.status == 0, ran.out + ran.err
+        return run
+
+    return run_of
+
+
+@pytest.fixture(scope="session")
+def pendulum_run(run_of):
+    """A box fit."""
+    return run_of("pendulum", "--sampler", "sdre")

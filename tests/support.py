@@ -1,5 +1,6 @@
 """Helpers that several test files share."""
 
+import ctypes
 import io
 import json
 import logging
@@ -15,12 +16,17 @@ from typing import NamedTuple
 import numpy as np
 import psutil
 
+import ttgc
+from ttgc.tt.gain import GainTrain
+from ttgc.tt.splines import spline_table
 from ttgc_flows.cli import run_command
 
 ROOT = Path(__file__).parents[1]
-PENDULUM = ROOT / "examples" / "pendulum.toml"
+EXAMPLES, FIXTURES = ROOT / "examples", ROOT / "tests" / "fixtures"
+PENDULUM = EXAMPLES / "pendulum.toml"
 TTGC = [sys.executable, "-m", "ttgc_flows"]
 HERE = ["--direct", "--workers", "0"]
+SDRE = ["--sampler", "sdre"]
 
 
 class Ran(NamedTuple):
@@ -104,6 +110,33 @@ def listening(port):
         return True
 
 
+def example(name, **parameters):
+    return ttgc.load_problem(EXAMPLES / f"{name}.toml", parameters)
+
+
+def references(name):
+    """Starts, and their optimal costs by IPOPT; NaN where it found none."""
+    table = json.loads((ROOT / "benchmarks" / "references" / f"{name}.json").read_text())
+    return np.array(table["starts"]), np.array(table["optimal"], dtype=float)
+
+
+def variant(name, *changes):
+    """An example with pairs of old and new text, saved as mine.toml."""
+    text = (EXAMPLES / f"{name}.toml").read_text()
+    for old, new in zip(changes[::2], changes[1::2]):
+        assert old in text
+        text = text.replace(old, new)
+    Path("mine.toml").write_text(text)
+    return "mine.toml"
+
+
+def compiled_c(folder, *flags):
+    strict = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-O2", *flags]
+    library = Path(folder, "lib.so").absolute()
+    subprocess.run(["cc", *strict, "-shared", "-fPIC", "-o", library, Path(folder, "controller.c"), "-lm"], check=True)
+    return ctypes.CDLL(str(library))
+
+
 def differences(function, points, step=1e-5):
     steps = step * np.eye(points.shape[1])
     return np.stack([(function(points + h) - function(points - h)) / (2 * step) for h in steps], axis=-1)
@@ -122,3 +155,11 @@ class Counted:
     def __call__(self, points):
         self.points += points.tolist()
         return self.function(points)
+
+
+def random_gain_train(rng, base, further=0):
+    (d, m), rank, cores, splines = base.shape, 6, 3, 7
+    bends = 0.3 * rng.normal(size=(cores, splines, rank, rank))
+    bends += np.eye(rank) - np.einsum("i,kiab->kab", spline_table(np.zeros(1), splines)[0][0], bends)[:, None]
+    parts = (0.5 * rng.normal(size=shape) for shape in ((d + further, cores), (d, rank)))
+    return GainTrain(base, *parts, bends, 0.3 * rng.normal(size=(rank, m)))

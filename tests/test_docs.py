@@ -15,7 +15,7 @@ import typer
 from support import PENDULUM, ROOT, cli
 
 from ttgc.model.tracing import FUNCTIONS
-from ttgc.synthesis.box import SynthesisOptions
+from ttgc.synthesis.options import SynthesisOptions
 from ttgc_flows.cli import app
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -108,4 +108,6 @@ assert pathlib.Path(module.__file__).resolve().is_relative_to(pathlib.Path.cwd()
 assert module.plan_reproductions("functions", True, pathlib.Path("out"))
 """
     subprocess.run([sys.executable, "-c", code], env=os.environ | {"PYTHONPATH": "site"}, check=True)
-    assert len(list(Path("site").rglob("*.j2"))) == 3
+    assert len(list(Path("site").rglob("*.j2"))) == len(
+        [file for folder in PACKAGES.values() for file in folder.rglob("*.j2")]
+    )

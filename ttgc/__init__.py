@@ -17,9 +17,11 @@ if TYPE_CHECKING:
     from ttgc.model.problem import Problem
     from ttgc.reading.loading import load_problem
     from ttgc.samplers.noise import NoisySampler
+    from ttgc.samplers.paths.sampler import PathSampler
     from ttgc.samplers.pontryagin.sampler import PMPSampler
     from ttgc.samplers.sdre.sampler import SDRESampler
-    from ttgc.synthesis.box import synthesize
+    from ttgc.synthesis.assessing import assess
+    from ttgc.synthesis.choice import synthesize
     from ttgc.tt.train import TensorTrain
 
 __version__ = "0.1.0"
@@ -29,11 +31,13 @@ __all__ = [
     "InputError",
     "NoisySampler",
     "PMPSampler",
+    "PathSampler",
     "Problem",
     "SDRESampler",
     "SampleError",
     "TensorTrain",
     "approximate",
+    "assess",
     "from_control",
     "load_problem",
     "problems",
@@ -48,7 +52,9 @@ __getattr__, __dir__ = lazy_exports(
         "control.controller": ["Controller"],
         "export.python_control": ["from_control", "to_control"],
         "control.simulation": ["simulate"],
-        "synthesis.box": ["synthesize"],
+        "synthesis.assessing": ["assess"],
+        "synthesis.choice": ["synthesize"],
+        "samplers.paths.sampler": ["PathSampler"],
         "errors": ["InputError", "SampleError"],
         "fit.approximate": ["approximate"],
         "reading.loading": ["load_problem"],

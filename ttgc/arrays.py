@@ -34,6 +34,10 @@ def as_points(data: ArrayLike, dimension: int, what: str = "points") -> Array:
     return points
 
 
+def zeros(*shapes: Any) -> list[Any]:
+    return [np.zeros(shape) for shape in shapes]
+
+
 def frozen(array: Array) -> Array:
     """The same array, made read-only."""
     array.flags.writeable = False

@@ -19,7 +19,7 @@ from ttgc.arrays import Array, as_numbers
 from ttgc.errors import InputError, SampleError
 from ttgc.model.problem import Problem
 from ttgc.samplers.base import ProblemSampler
-from ttgc.sampling import Sampler, Samples, describe_point, row_keys, sample_checked
+from ttgc.sampling import Sampler, Samples, describe_point, row_keys, sample_checked, width_of
 
 SOLVE_TIMEOUT = 600.0
 _CHUNK_SECONDS = 0.6  # long enough to hide the cost of a task and of a write, short enough to lose little
@@ -39,13 +39,13 @@ class Streaming(ABC):
         given = as_numbers(points, "points")
         if given.ndim != 2:
             raise InputError(f"points must have shape (N, d), not {given.shape}.")
-        samples = Samples.join([Samples.empty(given.shape[1]), *self.stream(given)])
+        samples = Samples.join([Samples.empty(given.shape[1], width_of(self, given)), *self.stream(given)])
         place = {key: row for row, key in enumerate(row_keys(samples.points))}
         return samples.take(np.array([place[key] for key in row_keys(given)], dtype=int))[1:]
 
     def __getattr__(self, name: str) -> Any:
         """Where a sample is solved does not change it, so a store sees the wrapped sampler's identity."""
-        if name in ("fingerprint", "settings"):
+        if name in ("fingerprint", "settings", "row_width"):
             return getattr(self.sampler, name)
         raise AttributeError(name)
 
@@ -145,18 +145,18 @@ class InProcess(Streaming):
     """Streams the samples of a sampler that runs in this process."""
 
     def __init__(self, sampler: Sampler, timeout: float = SOLVE_TIMEOUT) -> None:
-        self.sampler, self._timeout, self._pace = sampler, timeout, Pace()
+        self.sampler, self._timeout, self.pace = sampler, timeout, Pace()
 
     def stream(self, points: Array) -> Iterator[Samples]:
         start = suspect_until = 0
-        if self._pace.seconds is None:
+        if self.pace.seconds is None:
             warm_up(self.sampler)
         while start < len(points):
-            size = 1 if start < suspect_until else self._pace.size(len(points), 1)
+            size = 1 if start < suspect_until else self.pace.size(len(points), 1)
             chunk, began = points[start : start + size], time.perf_counter()
             samples = sample_within(self.sampler, chunk, self._timeout)
             if samples is not None:
-                self._pace.record(len(chunk), time.perf_counter() - began)
+                self.pace.record(len(chunk), time.perf_counter() - began)
                 start += size
                 yield samples
             elif start < suspect_until:

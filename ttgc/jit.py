@@ -5,20 +5,31 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from ttgc.compiling import compiled_once
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered and fused. NaN and infinity keep their meaning, because the checks rely on them.
 _FAST = {"reassoc", "contract", "nsz"}
 
 
-def kernel(*, exact: bool = False, nogil: bool = True, inline: bool = False) -> Callable[[Function], Function]:
-    """Compile with Numba and cache on disk. `exact` keeps the order of floating-point operations."""
+def kernel(
+    *, exact: bool = False, nogil: bool = True, inline: bool = False, lean: bool = False, inner: bool = False
+) -> Callable[[Function], Function]:
+    """Compile with Numba and cache on disk. `exact` keeps the order of floating-point operations.
+
+    A `lean` kernel cannot allocate. In return it counts no references, so that taking a row of an array is free.
+    An `inner` kernel is lean, and only other kernels can call it, which makes it quicker to compile. It is also
+    exact: each caller has a copy of it, and the first that a process loads serves all, so they must round alike.
+    """
     decorator = numba.njit(
         cache=True,
         nogil=nogil,
         no_cfunc_wrapper=True,
-        fastmath=False if exact else _FAST,
+        fastmath=False if exact or inner else _FAST,
         error_model="numpy",
         inline="always" if inline else "never",
+        **({"_nrt": False} if lean or inner else {}),
+        **({"no_cpython_wrapper": True} if inner else {}),
     )
-    return cast("Callable[[Function], Function]", decorator)
+    return cast("Callable[[Function], Function]", lambda function: compiled_once(decorator(function)))

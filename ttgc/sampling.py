@@ -16,7 +16,7 @@ Sampler = Callable[[Array], tuple[Array, Array]]
 
 
 class Samples(NamedTuple):
-    """Points (N, d) with their values (N,) and gradients (N, d)."""
+    """Points (N, d) with their values (N,) and gradients (N, d). A whole path takes the gradient's place."""
 
     points: Array
     values: Array
@@ -26,12 +26,16 @@ class Samples(NamedTuple):
         return Samples(self.points[rows], self.values[rows], self.gradients[rows])
 
     @staticmethod
-    def empty(dimension: int) -> Samples:
-        return Samples(np.empty((0, dimension)), np.empty(0), np.empty((0, dimension)))
+    def empty(dimension: int, width: int = 0) -> Samples:
+        return Samples(np.empty((0, dimension)), np.empty(0), np.empty((0, width or dimension)))
 
     @staticmethod
     def join(parts: Sequence[Samples]) -> Samples:
         return Samples(*(np.concatenate(arrays) for arrays in zip(*parts)))
+
+
+def width_of(sampler: Sampler, points: Array) -> int:
+    return int(getattr(sampler, "row_width", 0) or points.shape[1])
 
 
 def fingerprint_of(description: str) -> str:
@@ -49,13 +53,13 @@ def describe_point(point: Array, names: Sequence[str] | None = None) -> str:
 def sample_checked(sampler: Sampler, points: Array) -> Samples:
     """Call any sampler, and refuse output of the wrong shape or with NaN."""
     result = sampler(points.copy())
-    count, dimension = points.shape
+    count, dimension = len(points), width_of(sampler, points)
     try:
         if any(np.iscomplexobj(part) for part in result):
             raise TypeError
         values, gradients = (np.asarray(part, dtype=np.float64) for part in result)
         got = f"shapes {values.shape} and {gradients.shape}"
-        valid = values.shape == (count,) and gradients.shape == points.shape
+        valid = values.shape == (count,) and gradients.shape == (count, dimension)
     except (TypeError, ValueError):
         got, valid = "something other than two real arrays", False
     if not valid:

@@ -3,32 +3,134 @@
 import math
 import time
 from collections.abc import Iterator
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from ttgc.arrays import Array
 from ttgc.batching import sample_within, timed_out, warm_up
-from ttgc.errors import SampleError
+from ttgc.errors import InputError, SampleError
+from ttgc.model.integration import Stepping
 from ttgc.model.lqr import hidden_modes
 from ttgc.model.problem import Problem
 from ttgc.model.soundness import probe_points
-from ttgc.sampling import Sampler, Samples
-from ttgc.synthesis.assessment import lqr_sampler, relative_error
+from ttgc.samplers.paths.records import Paths
+from ttgc.samplers.sdre.sampler import SDRESampler
+from ttgc.sampling import Sampler, Samples, describe_point
+from ttgc.synthesis.assessment import direct_feedback, lqr_sampler, relative_error
+from ttgc.synthesis.choice import Synthesiser
+from ttgc.synthesis.result import lqr_control_error
+from ttgc.synthesis.runs import run_from, time_allowed
+from ttgc.synthesis.starts import Starts, Use
+from ttgc.synthesis.teacher import JUDGING, Teacher
+from ttgc.synthesis.verdict import Verdict, default_size, judge, percent, stepping_for
 from ttgc.threads import one_thread
+from ttgc_flows.fitting import FitJob
 from ttgc_flows.waiting import telling
 
 _TRIALS, _SECONDS, _TIMEOUT = 40, 5.0, 60.0
+_PATH_SECONDS, _PATH_PARTS = 20.0, 10
+_MOST_STATES = 300  # beyond this a single optimal path takes too long for a check
+_LQR_KEYS = ("starts", "unreachable", "lqr_settled", "lqr_gap_median", "lqr_gap_p90")
 
 
-def check_problem(problem: Problem, sampler: Sampler) -> dict[str, Any]:
+class _OutOfTime(Exception):
+    pass
+
+
+def check_problem(job: FitJob) -> dict[str, Any]:
     """Loading the problem has shown that it rests at its equilibrium and can be stabilised there."""
+    problem, kind, done = job.problem, job.options.kind, [0]
+    with telling(lambda: f"Trying samples of {problem.dimension:,} states: {done[0]} done"), one_thread():
+        is_small = problem.dimension <= _MOST_STATES or job.sampler.settings["sampler"] == "paths"  # type: ignore[attr-defined]
+        trial = _try_paths(job, done) if is_small else None
+        objection = Synthesiser(problem, job.options, job.starts).against_sdre() if kind == "auto" and trial else None
+        if trial and (kind == "paths" or objection):
+            result = _of_paths(*trial)
+        else:
+            result = _try_points(problem, job.sampler, done)
+            if trial and isinstance(job.sampler, SDRESampler) and not result["failures"]:
+                result["failures"] = _try_sdre_loop(job.sampler, trial[0])
+    result |= {key: trial[0].summary()[key] for key in _LQR_KEYS} if trial else {}
+    return result | {
+        "problem": problem.name,
+        "choice": objection,
+        "sound": not result["failures"],
+        "detectable": not hidden_modes(
+            problem.linearisation[0].T, problem.weights[: problem.dimension, : problem.dimension]
+        ).size,
+        "time_constant": problem.time_constant,
+        "equilibrium": dict(
+            zip(problem.states + problem.controls, [*problem.equilibrium.tolist(), *problem.holding.tolist()])
+        ),
+    }
+
+
+def _try_paths(job: FitJob, done: list[int]) -> tuple[Verdict, float]:
+    """LQR's verdict on the starts of a fit's, as far as the time reaches, and the seconds that a path takes."""
+    problem, teacher, parts = job.problem, Teacher(job.problem, JUDGING), list[Verdict]()
+    starts = Starts(problem, job.starts)(Use.VERDICT, job.options.verdict_starts or default_size(problem), 0)
+    teacher(np.r_[problem.equilibrium, problem.defaults][None])  # compiles
+    deadline = time.monotonic() + _PATH_SECONDS
+    for some in np.array_split(starts, min(len(starts), _PATH_PARTS)):
+        parts.append(judge(teacher, None, some, stepping_for(job.options.gap), lambda _: None))
+        done[0] += len(some)
+        if time.monotonic() > deadline:
+            break
+    began, paths = time.perf_counter(), teacher(parts[0].paths.starts)
+    pace = (time.perf_counter() - began) / len(paths)
+    costs = np.concatenate([part.costs for part in parts])
+    return Verdict(problem, reduce(Paths.plus, (part.paths for part in parts)), costs, costs), pace
+
+
+def _of_paths(verdict: Verdict, pace: float) -> dict[str, Any]:
+    problem, paths, names = verdict.problem, verdict.paths, verdict.problem.states + verdict.problem.varying
+    failures = [
+        f"No control was found that brings the state back from {describe_point(start, names)}. "
+        "A fit counts and skips such starts; to be rid of them, shrink [domain] or loosen [bounds]."
+        for start in paths.starts[~verdict.reachable]
+    ]
+    distance = lqr_control_error(problem, paths.take(paths.solved)) if paths.solved.any() else None
+    return {
+        "sampler": "paths",
+        "trials": verdict.starts,
+        "failures": failures,
+        "lqr_control_error": distance,
+        "seconds_per_sample": pace,
+    }
+
+
+def _try_sdre_loop(sampler: SDRESampler, verdict: Verdict) -> list[str]:
+    """A sample can exist everywhere and still steer badly. The starts that are hardest for LQR go first."""
+    problem, deadline = sampler.problem, time.monotonic() + _SECONDS
+    paths, exact = (
+        verdict.paths.take(verdict.reachable).take(np.argsort(-verdict.lqr_gaps)[:_TRIALS]),
+        direct_feedback(problem, sampler),
+    )
+
+    def feedback(x: Array) -> Any:
+        if time.monotonic() > deadline:
+            raise _OutOfTime
+        return exact(x)
+
+    for start, end in zip(paths.starts, time_allowed(paths)):
+        try:
+            if np.isfinite(run_from(problem, feedback, start[None], end, Stepping(1e-3)).costs[0]):
+                continue
+        except _OutOfTime:
+            break
+        except (SampleError, InputError):
+            pass
+        where = describe_point(start, problem.states)
+        return [
+            f"SDRE's own control does not bring the state back from {where}, though another does. Use --sampler paths."
+        ]
+    return []
+
+
+def _try_points(problem: Problem, sampler: Sampler, done: list[int]) -> dict[str, Any]:
     good, failures = list[Samples](), list[str]()
-    with telling(lambda: f"Trying samples of {problem.dimension:,} states: {len(good) + len(failures)} done"):
-        return _check(problem, sampler, good, failures)
-
-
-def _check(problem: Problem, sampler: Sampler, good: list[Samples], failures: list[str]) -> dict[str, Any]:
     seconds, lower, upper = [], problem.lower, problem.upper
     timeout = _TIMEOUT * max(1.0, (problem.dimension / 500) ** 3)  # as the work of a solve grows
     with one_thread():
@@ -44,6 +146,7 @@ def _check(problem: Problem, sampler: Sampler, good: list[Samples], failures: li
                 seconds.append(time.perf_counter() - began)
             except SampleError as error:
                 failures.append(str(error))
+            done[0] += 1
     distance = pace = None
     if good:
         points, _, gradients = Samples.join(good)
@@ -52,11 +155,7 @@ def _check(problem: Problem, sampler: Sampler, good: list[Samples], failures: li
             problem.steer(points, lqr_sampler(problem)(points)[1]), problem.steer(points, gradients)
         )
     return {
-        "problem": problem.name,
         "sampler": getattr(sampler, "settings", {}).get("sampler"),
-        "sound": not failures,
-        "detectable": not hidden_modes(problem.linearisation[0].T, problem.Q).size,
-        "time_constant": problem.time_constant,
         "trials": len(good) + len(failures),
         "failures": failures,
         "lqr_control_error": distance,
@@ -79,20 +178,28 @@ def _until(deadline: float, points: Array) -> Iterator[Array]:
         yield point
 
 
-def check_facts(problem: Problem, result: dict[str, Any]) -> list[tuple[str, str]]:
-    failures, distance = result["failures"], result["lqr_control_error"]
+def check_facts(problem: Problem, result: dict[str, Any], gap: float) -> list[tuple[str, str]]:
+    failures, distance, is_paths = result["failures"], result["lqr_control_error"], result["sampler"] == "paths"
+    rest = ", ".join([f"{name}={value:.10g}" for name, value in result["equilibrium"].items() if value][:24])
+    solved = result["trials"] - sum("own control" not in failure for failure in failures)
     facts = [
         ("problem", f"{problem.name}: {problem.dimension} state(s), {len(problem.controls)} control(s)"),
-        ("equilibrium", "the dynamics are at rest there"),
+        ("equilibrium", f"the dynamics are at rest at {rest or 'the origin'}"),
         ("stabilisable", f"yes; the slowest time constant under LQR is {result['time_constant']:.3g}"),
         ("detectable", "yes" if result["detectable"] else "no: Q misses an unstable mode, which is stabilised anyway"),
+        *[("fit", f"to optimal paths, since {result['choice']}")] * bool(result["choice"]),
         (
             "trial samples",
-            f"{result['trials'] - len(failures)} of {result['trials']} solved by {result['sampler']}, corners included",
+            f"{solved} of {result['trials']} solved by {result['sampler']}{', corners included' * (not is_paths)}",
         ),
     ]
-    if distance is not None:
-        verdict = "; LQR may be all that you need" * (distance < 0.01)
-        facts.append(("LQR", f"its control is {100 * distance:.2g}% from the samples{verdict}"))
+    if count := round(result.get("starts", 0) * (1 - result.get("unreachable", 0))):
+        within = result["lqr_gap_p90"]
+        text = f"settles from {round(result['lqr_settled'] * count)} of {count} starts"
+        text += "" if within is None else f", within {percent(within)} of the optimal cost from nine in ten"
+        facts.append(("LQR", text + "; LQR may be all that you need" * (result["lqr_settled"] == 1 and within <= gap)))
+    elif distance is not None:
+        facts.append(("LQR", f"its control is {percent(distance)} from the samples"))
+    if result["seconds_per_sample"] is not None:
         facts.append(("time per sample", f"{1e3 * result['seconds_per_sample']:.3g} ms"))
     return [*facts, ("verdict", f"NOT sound. {failures[0]}" if failures else "sound")]

@@ -1,4 +1,4 @@
-"""One fit from end to end: the store, the cluster, the synthesis, a closed-loop check, and the saved run."""
+"""One fit from end to end: the store, the cluster, the synthesis with its verdict, and the saved run."""
 
 from __future__ import annotations
 
@@ -7,126 +7,172 @@ import json
 import logging
 import time
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
-
-import numpy as np
+from typing import Any, cast
 
 import ttgc
-from ttgc.control.controller import Controller, law_of
+from ttgc.arrays import Array
+from ttgc.control.controller import law_of
+from ttgc.control.loop_law import LoopLaw
 from ttgc.errors import InputError, located
 from ttgc.model.problem import Problem
 from ttgc.reading.loading import load_problem
 from ttgc.sampling import Sampler
-from ttgc.synthesis.assessment import lqr_feedback, random_starts, run_trials
-from ttgc.synthesis.box import Synthesis, SynthesisOptions, run_synthesis
+from ttgc.synthesis.choice import Synthesiser, given_starts
+from ttgc.synthesis.options import LOOP_SETTINGS, SynthesisOptions
+from ttgc.synthesis.result import Synthesis
+from ttgc.synthesis.starts import Starts
+from ttgc.synthesis.teacher import FITTING
 from ttgc_flows.progress import Progress
 from ttgc_flows.services import Services
+from ttgc_flows.summary import Summary, box_check, check_of, facts, outcome_of
 from ttgc_flows.waiting import telling
-from ttgc_storage.cache import CachedSampler
-from ttgc_storage.controllers import CONTROLLER, save_controller
+from ttgc_storage.controllers import CONTROLLER, drop_replaced, keep_replaced, load_run, save_controller
 
-CHECK_STARTS = 8
 _log = logging.getLogger("ttgc")
 
 
 @dataclass(frozen=True)
 class FitJob:
-    """A fit whose input has been checked. `stored` is "only" for no solver, or "first" to try the store alone first."""
+    """A fit whose input has been checked. `sampler` is that of single points.
+
+    `stored` is "only" for no solver, or "first" to try the store alone first.
+    """
 
     problem: Problem
     options: SynthesisOptions
     sampler: Sampler
     stored: str = ""
+    starts: Array | None = None
 
     @staticmethod
     def prepare(source: str, parameters: Mapping[str, Any], settings: Mapping[str, Any], stored: str = "") -> FitJob:
-        # Flags are checked alone first, so that their faults are not blamed on the file. Cross admits every setting.
+        # Flags are checked alone first, so that their faults are not blamed on the file. Cross admits any rank.
+        given = {key: value for key, value in settings.items() if value is not None}
         SynthesisOptions.parse(
-            {"method": "cross"} | {key: value for key, value in settings.items() if value is not None}
+            {"method": "cross"} | given
+            if given.keys() & {"rank", "truncation"} or given.get("verdict_starts") == 0
+            else given
         )
         with telling(f"Reading {source}, and solving for its LQR"):
             problem = load_problem(source, parameters)
         with located(source, ", "):
-            options = SynthesisOptions.for_problem(problem, settings)
-            return FitJob(problem, options, options.build_sampler(problem), stored)
+            options = SynthesisOptions.for_problem(problem, settings, box=bool(stored))
+            sampler = options.build_sampler(problem)
+        Starts(problem, starts := given_starts(problem, options))
+        return FitJob(problem, options, sampler, stored, starts)
+
+    @staticmethod
+    def of_paper(source: str, parameters: Mapping[str, Any], settings: Mapping[str, Any]) -> FitJob:
+        """A box fit without a verdict."""
+        return FitJob.prepare(source, parameters, {"method": "auto", "verdict_starts": 0} | dict(settings))
 
     @property
     def identity(self) -> str:
-        """A hash of all that decides the controller."""
-        problem, fingerprint = self.problem, self.sampler.fingerprint  # type: ignore[attr-defined]
-        parts = [fingerprint, problem.states, problem.controls, problem.lower.tolist(), problem.upper.tolist()]
-        return hashlib.sha256(json.dumps([*parts, self.options.model_dump(mode="json")]).encode()).hexdigest()[:16]
+        """A hash of all that decides the controller. That of a box fit is as in the first release."""
+        problem, options, fingerprint = self.problem, self.options, self.sampler.fingerprint  # type: ignore[attr-defined]
+        parts: list[Any] = [
+            fingerprint,
+            problem.states,
+            problem.controls,
+            problem.lower.tolist(),
+            problem.upper.tolist(),
+        ]
+        parts.append(options.model_dump(mode="json", exclude=set(LOOP_SETTINGS)))
+        if options.kind != "box" or options.verdict_starts or self.starts is not None:
+            parts += [options.kind, options.gap, options.max_paths, options.verdict_starts]
+            parts += [None if self.starts is None else hashlib.sha256(self.starts.tobytes()).hexdigest()]
+            parts += [problem.family.lower.tolist(), problem.family.upper.tolist()] if problem.family else []
+        return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:16]
 
-    def run(self, out: Path, services: Services, label: str = "") -> dict[str, Any]:
+    def run(self, out: Path, services: Services, label: str = "") -> Summary:
         """Run as a flow, save the controller in `out`, and return the summary."""
-        described = {"problem": self.problem.name, "out": out} | self._settings()
-        return services.runner.flow("fit", label or self.problem.name, described, partial(self._run, out, services))
+        described = {"problem": self.problem.name, "out": out} | self.described()
+        return services.runner.flow("fit", label or self.problem.name, described, _Run(self, out, services))
 
-    def _settings(self) -> dict[str, Any]:
+    def described(self) -> dict[str, Any]:
         given = self.options.model_dump(mode="json", exclude_unset=True)
+        if isinstance(given.get("starts"), list):
+            given["starts"] = f"{len(given['starts'])} states"
         return {"parameters": self.problem.to_record()["parameters"], "settings": given}
 
-    def _run(self, out: Path, services: Services) -> dict[str, Any]:
-        began, cache = time.perf_counter(), services.cached(self.sampler)
-        progress = services.progress(cache)
-        result = self._synthesise(cache, progress)
-        summary = {"problem": self.problem.name, **self._settings(), **_outcome(result), "tol": self.options.tol}
-        summary |= {"solved": cache.solved, "cached": result.samples - cache.solved}
-        summary |= progress.run("closed-loop check", partial(closed_loop_check, result.controller))
-        summary |= {"seconds": round(time.perf_counter() - began, 3), "version": ttgc.__version__}
-        progress.run("save", partial(save_controller, result.controller, out, summary))
-        progress.finish()
-        services.runner.publish(f"fit-{self.problem.name}", f"Fit of {self.problem.name}", facts(summary))
-        return summary | {"controller": str(out / CONTROLLER), "store": services.stores[0].location}
 
-    def _synthesise(self, cache: CachedSampler, progress: Progress) -> Synthesis:
-        if self.stored:
+@dataclass
+class _Run:
+    job: FitJob
+    out: Path
+    services: Services
+    began: float = 0.0
+
+    def __call__(self) -> Summary:
+        job, self.began, progress = self.job, time.perf_counter(), self.services.progress()
+        keep = None if self._is_rerun() else partial(self._keep, progress)
+        layers = partial(self.services.watched, progress)
+        result = self._synthesise(Synthesiser(job.problem, job.options, job.starts, layers, progress, keep), progress)
+        summary = self._summary(result, progress)
+        progress.run("save", partial(save_controller, result.controller, self.out, summary))
+        drop_replaced(self.out)
+        progress.finish()
+        self.services.runner.publish(f"fit-{job.problem.name}", f"Fit of {job.problem.name}", facts(summary))
+        summary["controller"], summary["store"] = str(self.out / CONTROLLER), self.services.stores[0].location
+        return summary
+
+    def _is_rerun(self) -> bool:
+        """Then the finished controller is better than any round on the way to it."""
+        saved = self._saved()
+        return saved.get("identity") == self.job.identity and "settled" in saved
+
+    def _saved(self) -> Mapping[str, Any]:
+        with suppress(InputError):
+            return load_run(self.out)[1] if (self.out / CONTROLLER).exists() else {}
+        return {}
+
+    def _keep(self, progress: Progress, result: Synthesis) -> None:
+        if (
+            len(result.history) == 1
+            and self._saved().get("stop_reason") != "interrupted"
+            and (kept := keep_replaced(self.out))
+        ):
+            _log.info("Until this fit ends, the controller that it replaces is kept as %s.", kept)
+        save_controller(result.controller, self.out, self._summary(result, progress))
+
+    def _synthesise(self, fitting: Synthesiser, progress: Progress) -> Synthesis:
+        job = self.job
+        if job.options.kind != "box":
+            return fitting.run()
+        cache = self.services.watched(progress, job.sampler)
+        if job.stored:
             try:
-                samples = progress.run("read the store", partial(cache.everything, self.problem.dimension))
-                result = run_synthesis(self.problem, samples, self.options, progress)
-                if result.converged or self.stored == "only":
-                    return result
+                result = fitting.box_fit(
+                    progress.run("read the store", partial(cache.everything, job.problem.dimension))
+                )
+                if result.converged or job.stored == "only":
+                    return fitting.judged_box_fit(result)
             except InputError:
-                if self.stored == "only":
+                if job.stored == "only":
                     raise
             _log.info("The stored samples do not reach the tolerance by themselves; sampling as usual.")
             cache.cached = 0
-        return run_synthesis(self.problem, cache, self.options, progress)
+        return fitting.judged_box_fit(fitting.box_fit(cache))
 
-
-def _outcome(result: Synthesis) -> dict[str, Any]:
-    names = ("converged", "stop_reason", "advice", "samples", "error", "gradient_error", "control_error")
-    law = law_of(result.controller)
-    return {name: getattr(result, name) for name in (*names, "lqr_control_error", "gradient_weight")} | {
-        "ranks": list(law.train.ranks),
-        "nodes": [law.train.nodes[place] for place in np.argsort(law.order)],
-        "history": [asdict(step) for step in result.history],
-    }
-
-
-def closed_loop_check(controller: Controller) -> dict[str, Any]:
-    """The share of a few random starts that is stabilised, and their mean cost if all are. Likewise for LQR."""
-    problem, check = controller.problem, dict[str, Any]()
-    for prefix, feedback in (("", controller), ("lqr_", lqr_feedback(problem))):
-        trials = run_trials(problem, feedback, random_starts(problem, CHECK_STARTS), rough=True)
-        check[f"{prefix}stabilised"] = float(trials.stabilised.mean())
-        check[f"{prefix}cost"] = float(trials.costs.mean()) if trials.stabilised.all() else None
-    return check
-
-
-def facts(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
-    """A fit's summary for people."""
-    stabilised = [round(summary[key] * CHECK_STARTS) for key in ("stabilised", "lqr_stabilised")]
-    warning = " The controller FAILED to stabilise the others." * (summary["stabilised"] < 1)
-    return [
-        ("result", f"{summary['stop_reason']}. {summary['advice']}"),
-        ("gradient error", f"{summary['gradient_error']:.1e} (tolerance {summary['tol']:g})"),
-        ("control error", f"{summary['control_error']:.1e} (LQR: {summary['lqr_control_error']:.1e})"),
-        ("samples", f"{summary['samples']:,} ({summary['solved']:,} solved, {summary['cached']:,} from the store)"),
-        ("size", f"rank {max(summary['ranks'])}, up to {max(summary['nodes'])} nodes"),
-        ("closed loop", f"{stabilised[0]} of {CHECK_STARTS} random starts stabilised (LQR: {stabilised[1]}).{warning}"),
-        ("time", f"{summary['seconds']:.1f} s"),
-    ]
+    def _summary(self, result: Synthesis, progress: Progress) -> Summary:
+        job, is_loop = self.job, isinstance(law_of(result.controller), LoopLaw)
+        check = (
+            check_of(result.verdict)
+            if is_loop
+            else progress.run("closed-loop check", partial(box_check, result.controller))
+        )
+        solved, sampler = (
+            progress.counts(FITTING if is_loop else None)[0],
+            getattr(job.sampler, "settings", {}).get("sampler", "sdre"),
+        )
+        summary = {"problem": job.problem.name, **job.described(), "identity": job.identity, **outcome_of(result)}
+        summary |= {"sampler": "paths" if is_loop else sampler, "tol": job.options.tol, "gap": job.options.gap}
+        summary |= {"solved": solved, "cached": max(result.samples - solved, 0), **check}
+        summary |= result.verdict.summary() if result.verdict else {}
+        return cast(
+            "Summary", summary | {"seconds": round(time.perf_counter() - self.began, 3), "version": ttgc.__version__}
+        )

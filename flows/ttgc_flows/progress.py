@@ -1,12 +1,15 @@
 """Show a running fit on standard error and in Prefect."""
 
 import logging
+import math
 import sys
 import threading
 import time
 from collections.abc import Callable
 
 from ttgc.fit.search import Monitor, Result, Step
+from ttgc.synthesis.closed_loop import Round
+from ttgc.synthesis.verdict import percent
 from ttgc_flows.errors import Stopped
 from ttgc_flows.orchestration.runner import Runner
 from ttgc_storage.cache import CachedSampler
@@ -14,17 +17,30 @@ from ttgc_storage.cache import CachedSampler
 _log = logging.getLogger("ttgc")
 
 
+def _use_of(cache: CachedSampler) -> str | None:
+    return getattr(cache, "settings", {}).get("use")
+
+
 class Progress(Monitor):
     """Runs each phase as a task. `stop` ends a fit that runs in another thread than the one that hears signals."""
 
-    def __init__(self, runner: Runner, cache: CachedSampler, stop: threading.Event, *, quiet: bool) -> None:
-        self._runner, self._cache, self._stop, self._quiet = runner, cache, stop, quiet
+    def __init__(self, runner: Runner, stop: threading.Event, *, quiet: bool) -> None:
+        self._runner, self._stop, self._quiet = runner, stop, quiet
+        self._caches: list[CachedSampler] = []
         self._bar, self._live = runner.progress_bar(), sys.stderr.isatty() and not quiet
-        self._phase, self._done, self._rank, self._error = "", 0.0, 0, float("inf")
+        self._phase, self._done, self._rank, self._standing = "", 0.0, 0, ""
         self._began = self._drawn = self._logged = time.monotonic()
         self._batch = (0, 0.0)  # how much of the batch at work was pending at some time, and that time
         self._pending = 0
+
+    def watch(self, cache: CachedSampler) -> None:
+        self._caches.append(cache)
         cache.on_progress = self._solving
+
+    def counts(self, use: str | None) -> tuple[int, int]:
+        """How many paths of this use, or else single points, were solved and how many were read."""
+        caches = [cache for cache in self._caches if _use_of(cache) == use]
+        return sum(cache.solved for cache in caches), sum(cache.cached for cache in caches)
 
     def run(self, phase: str, work: Callable[[], Result]) -> Result:
         self._phase, self._done, self._began = phase, 0.0, time.monotonic()
@@ -39,7 +55,15 @@ class Progress(Monitor):
         self._tick()
 
     def record(self, step: Step) -> None:
-        self._rank, self._error = step.rank, step.error
+        self._phase, self._rank, self._standing = (
+            step.phase,
+            step.rank,
+            f", error {step.error:.1e}" * (step.error < 1e300),
+        )
+        if isinstance(step, Round):
+            self._standing = f", {math.floor(1000 * step.settled) / 10:g}% settle" + f", gap {percent(step.error)}" * (
+                step.error < 1e300
+            )
         if not self._quiet:
             _log.info("%s", self._status())
 
@@ -70,8 +94,10 @@ class Progress(Monitor):
                 _log.info("%s", line)
 
     def _status(self) -> str:
-        line = f"{self._phase}: {self._cache.solved + self._cache.cached:,} samples ({self._cache.cached:,} cached)"
-        return line + f", rank {self._rank}" * bool(self._rank) + f", error {self._error:.1e}" * (self._error < 1e300)
+        paths = _use_of(self._caches[-1]) if self._caches else None
+        solved, cached = self.counts(paths)
+        line = f"{self._phase}: {solved + cached:,} {'paths' if paths else 'samples'} ({cached:,} cached)"
+        return line + f", rank {self._rank}" * bool(self._rank) + self._standing
 
     def _time_left(self) -> str:
         """For this phase. How many phases it takes is not known ahead."""

@@ -13,7 +13,7 @@ from ttgc.sampling import Sampler
 from ttgc_flows.orchestration.runner import Runner, open_runner
 from ttgc_flows.progress import Progress
 from ttgc_flows.solving.cluster import Cluster, ClusterSettings
-from ttgc_storage.cache import CachedSampler
+from ttgc_storage.cache import CachedSampler, ReadingSampler
 from ttgc_storage.folders import local_path
 from ttgc_storage.store import STORE_IN_RUN, Store
 
@@ -27,13 +27,22 @@ class Services:
     runner: Runner
     quiet: bool = False
     stop: threading.Event = field(default_factory=threading.Event)
+    writing: bool = True
 
     def cached(self, sampler: Sampler) -> CachedSampler:
-        solver = self.cluster.sampler(sampler, self.runner.check)
-        return CachedSampler(solver, self.stores[0], read_from=self.stores[1:])
+        """The sampler behind the store and on the cluster."""
+        kind, solver = (
+            CachedSampler if self.writing else ReadingSampler,
+            self.cluster.sampler(sampler, self.runner.check),
+        )
+        return kind(solver, self.stores[0], read_from=self.stores[1:])
 
-    def progress(self, cache: CachedSampler) -> Progress:
-        return Progress(self.runner, cache, self.stop, quiet=self.quiet)
+    def watched(self, progress: Progress, sampler: Sampler) -> CachedSampler:
+        progress.watch(cache := self.cached(sampler))
+        return cache
+
+    def progress(self) -> Progress:
+        return Progress(self.runner, self.stop, quiet=self.quiet)
 
 
 @contextmanager
@@ -53,7 +62,7 @@ def open_services(
     with Cluster(settings) as cluster:
         stores = open_stores(out, store, read_from or (), writing=writing)
         with open_runner(direct) as runner:
-            yield Services(stores, cluster, runner, quiet)
+            yield Services(stores, cluster, runner, quiet, writing=writing)
 
 
 def check_writable(folder: Path) -> None:

@@ -9,9 +9,9 @@ from typing import Any
 from ttgc.arrays import Array
 from ttgc.batching import InProcess, Streaming, problem_of
 from ttgc.errors import InputError, SampleError
-from ttgc.sampling import Sampler, Samples, fingerprint_of, row_keys
+from ttgc.sampling import Sampler, Samples, fingerprint_of, row_keys, width_of
 from ttgc_storage.collection import Distinct
-from ttgc_storage.segments import point_keys
+from ttgc_storage.segments import Shape, point_keys
 from ttgc_storage.store import Store
 
 Location = str | os.PathLike[str]
@@ -22,6 +22,8 @@ def description_of(sampler: Any) -> dict[str, Any]:
         return {}
     record = problem.to_record()
     label = {"problem": problem.name, "states": record["states"], "parameters": record["parameters"]}
+    if hasattr(sampler, "row_width"):
+        label |= {"controls": record["controls"], "varying": list(problem.varying)}
     return label | {"sampler": getattr(sampler, "settings", {})}
 
 
@@ -53,9 +55,9 @@ class CachedSampler(Streaming):
     def stream(self, points: Array) -> Iterator[Samples]:
         missing = points[list({key: row for row, key in enumerate(row_keys(points))}.values())]
         for collection in self._collections:
-            if collection.dimension not in (0, points.shape[1]):
-                raise InputError(f"the stored points have {collection.dimension} coordinates, not {points.shape[1]}.")
-            found, values, gradients = collection.lookup(missing)
+            if (stored := collection.shape.dimension) not in (0, points.shape[1]):
+                raise InputError(f"the stored points have {stored} coordinates, not {points.shape[1]}.")
+            found, values, gradients = collection.lookup(missing, width_of(self, points))
             self.cached += int(found.sum())
             yield Samples(missing, values, gradients).take(found)
             missing = missing[~found]
@@ -80,7 +82,16 @@ class CachedSampler(Streaming):
 
     def _keep(self, samples: Samples) -> None:
         if self._description is not None:
+            if Shape.of(samples).holds_paths:
+                self._store.admit_paths()
             self._store.describe(self._collections[0].fingerprint, self._description)
             self._description = None
         self._collections[0].add(samples)
+        self.solved += len(samples.values)
+
+
+class ReadingSampler(CachedSampler):
+    """Looks in the stores, and writes to none."""
+
+    def _keep(self, samples: Samples) -> None:
         self.solved += len(samples.values)

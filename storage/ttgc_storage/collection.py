@@ -17,7 +17,7 @@ from ttgc_storage import segments
 from ttgc_storage.errors import Damaged
 from ttgc_storage.folders import METADATA, Folder
 from ttgc_storage.index import Index
-from ttgc_storage.segments import Keys
+from ttgc_storage.segments import Keys, Shape
 
 _CACHE_BYTES = 128 * 2**20
 _log = logging.getLogger("ttgc")
@@ -31,7 +31,7 @@ class Collection:
         self.prefix = f"{fingerprint}/segments"
         self.keys: dict[str, Keys] = {}
         self.damage: dict[str, str] = {}
-        self.dimension, self.warns = 0, True
+        self.shape, self.warns = Shape(0, 0), True
         self._index, self._indexed = Index(), list[str]()
         self._cache, self._cached_bytes = OrderedDict[str, Samples](), 0
         self._lock, self._next_refresh = threading.RLock(), 0.0
@@ -57,7 +57,7 @@ class Collection:
     def _open(self, name: str, document: bytes | None) -> bool:
         """False if a compaction has removed the segment."""
         try:
-            self.keys[name], self.dimension = segments.decode_keys(document, self.fingerprint)
+            self.keys[name], self.shape = segments.decode_keys(document, self.fingerprint)
         except Damaged as fault:
             return self._is_damage(name, fault)
         return True
@@ -85,23 +85,23 @@ class Collection:
             if name not in self.keys:
                 return None
             try:
-                return segments.decode_rows(chunk, self.keys[name], self.dimension)
+                return segments.decode_rows(chunk, self.keys[name], self.shape)
             except Damaged as fault:
                 self._is_damage(name, fault)
                 return None
 
     def add(self, samples: Samples) -> None:
         """When this returns, the samples are safely stored."""
-        dimension = samples.points.shape[1]
-        for start in range(0, len(samples.values), step := segments.most_rows(dimension)):
+        shape = Shape.of(samples)
+        for start in range(0, len(samples.values), step := shape.most_rows):
             part, name = samples.take(slice(start, start + step)), segments.new_name()
             self._folder.commit(f"{self.prefix}/{name}", segments.encode(part, self.fingerprint))
             with self._lock:
-                self.keys[name], self.dimension = segments.point_keys(part.points), dimension
+                self.keys[name], self.shape = segments.point_keys(part.points), shape
 
-    def lookup(self, points: Array) -> tuple[np.ndarray, Array, Array]:
+    def lookup(self, points: Array, width: int = 0) -> tuple[np.ndarray, Array, Array]:
         """Which points are stored, and their values and gradients; the other rows are NaN."""
-        values, gradients = np.full(len(points), np.nan), np.full(points.shape, np.nan)
+        values, gradients = np.full(len(points), np.nan), np.full((len(points), width or points.shape[1]), np.nan)
         found, keys = np.zeros(len(points), dtype=bool), segments.point_keys(points)
         with self._lock:
             stale = time.monotonic() >= self._next_refresh
@@ -142,9 +142,9 @@ class Collection:
         for name, samples in self.read_many(absent):
             if samples is not None:
                 self._cache[name] = samples
-                self._cached_bytes += 2 * samples.points.nbytes
+                self._cached_bytes += len(samples.values) * self.shape.row_bytes
                 while self._cached_bytes > _CACHE_BYTES:
-                    self._cached_bytes -= 2 * self._cache.popitem(last=False)[1].points.nbytes
+                    self._cached_bytes -= len(self._cache.popitem(last=False)[1].values) * self.shape.row_bytes
             yield name, samples
 
     def scan(self) -> Iterator[Samples]:

@@ -15,19 +15,17 @@ import numpy as np
 import zarr
 
 from ttgc.control.controller import Controller, law_of
-from ttgc.control.law import Law
 from ttgc.errors import InputError
 from ttgc.locks import in_turn
-from ttgc.model.problem import Problem
-from ttgc.tt.basis import Basis
-from ttgc.tt.train import TensorTrain
 from ttgc_storage.errors import Damaged
 from ttgc_storage.folders import METADATA, LocalFolder, local_path, reporting, sync_folder
+from ttgc_storage.laws import BOX_VERSION, LOOP_VERSION, law_from, record_of
 from ttgc_storage.segments import array_format
 
-FORMAT, VERSION = "ttgc-controller", 1
+FORMAT = "ttgc-controller"
 CONTROLLER = "controller.zarr"
 _PREVIOUS, _NEXT = ".previous.zarr", ".next.zarr"
+_REPLACED = "replaced.zarr"
 _LONGEST_SAVE = 60.0  # seconds; a lock that is held for longer was left behind
 
 
@@ -35,18 +33,8 @@ def save_controller(
     controller: Controller, run: str | os.PathLike[str], summary: Mapping[str, Any] | None = None
 ) -> None:
     """Write `run/controller.zarr`. An earlier one stays readable until the new one is complete."""
-    law, folder = law_of(controller), local_path(run)
-    record = {
-        "problem": law.problem.to_record(),
-        "train": _train_record(law.train),
-        "inner": law.inner and _train_record(law.inner),
-        "order": np.asarray(law.order, dtype=np.int64),
-        "on_lqr": bool(law.on_lqr),
-        "origin": law.origin,
-        "radius": law.radius,
-        "summary": dict(summary or {}),
-    }
-    files = _encode(record)
+    (version, record), folder = record_of(law_of(controller)), local_path(run)
+    files = _encode(version, record | {"summary": dict(summary or {})})
     with reporting("write to", folder):
         folder.mkdir(parents=True, exist_ok=True)
         with in_turn(folder / ".controller.lock", _LONGEST_SAVE):
@@ -60,6 +48,25 @@ def save_controller(
             shutil.rmtree(folder / _PREVIOUS, ignore_errors=True)
 
 
+def keep_replaced(run: Path) -> Path | None:
+    """Copy the run's controller aside, if it has one. The copy opens as a run does."""
+    if not (run / CONTROLLER).is_dir():
+        return None
+    drop_replaced(run)
+    with reporting("write to", run):
+        files = {
+            str(path.relative_to(run / CONTROLLER)): path.read_bytes()
+            for path in (run / CONTROLLER).rglob("*")
+            if path.is_file()
+        }
+    LocalFolder(run).commit(_REPLACED, files)
+    return run / _REPLACED
+
+
+def drop_replaced(run: Path) -> None:
+    LocalFolder(run).remove(_REPLACED)
+
+
 def load_controller(run: str | os.PathLike[str]) -> Controller:
     """`run` is the folder that `ttgc fit --out` or `save_controller` wrote."""
     return load_run(run)[0]
@@ -69,13 +76,8 @@ def load_run(run: str | os.PathLike[str]) -> tuple[Controller, dict[str, Any]]:
     """The controller and the summary of its fit."""
     record = _read(local_path(run))
     try:
-        problem, inner = Problem.from_record(record["problem"]), record["inner"] and _train(record["inner"])
-        order, train = record["order"], _train(record["train"])
-        if sorted(order) != list(range(problem.dimension)) or len(train.cores) != problem.dimension:
-            raise ValueError("the train does not match the problem")
-        law = Law(problem, train, order, record["on_lqr"], record["origin"], record["radius"], inner)
-        return Controller(law), record["summary"]
-    except (KeyError, ValueError, TypeError, IndexError) as error:
+        return Controller(law_from(record)), record["summary"]
+    except (KeyError, ValueError, TypeError, IndexError, AttributeError) as error:
         raise InputError(f"The controller in {run} is not valid: {error}.") from None
 
 
@@ -94,21 +96,6 @@ def _read(folder: Path) -> dict[str, Any]:
     raise InputError(f"The controller in {folder} is damaged: {fault}. Run its fit again; the store has the samples.")
 
 
-def _train_record(train: TensorTrain) -> dict[str, Any]:
-    return {
-        "bases": [[basis.lower, basis.upper, basis.size, basis.kind] for basis in train.bases],
-        "ranks": list(train.ranks),
-        "cores": np.concatenate([core.ravel() for core in train.cores]),
-    }
-
-
-def _train(record: Mapping[str, Any]) -> TensorTrain:
-    bases, ranks = [Basis(*fields) for fields in record["bases"]], record["ranks"]
-    shapes = [(left, basis.size, right) for left, basis, right in zip(ranks, bases, ranks[1:])]
-    pieces = np.split(record["cores"], np.cumsum(np.prod(shapes, axis=1))[:-1])
-    return TensorTrain(bases, [piece.reshape(shape) for piece, shape in zip(pieces, shapes)])
-
-
 def _checksum(tree: Any, arrays: Mapping[str, np.ndarray]) -> str:
     digest = hashlib.sha256(json.dumps(tree, sort_keys=True).encode())
     for name in sorted(arrays):
@@ -117,7 +104,7 @@ def _checksum(tree: Any, arrays: Mapping[str, np.ndarray]) -> str:
     return digest.hexdigest()
 
 
-def _encode(record: Mapping[str, Any]) -> dict[str, bytes]:
+def _encode(version: int, record: Mapping[str, Any]) -> dict[str, bytes]:
     """Arrays become Zarr arrays, named by their path in the record. The rest becomes attributes."""
     arrays: dict[str, np.ndarray] = {}
 
@@ -130,7 +117,7 @@ def _encode(record: Mapping[str, Any]) -> dict[str, bytes]:
         }
 
     tree, files = json.loads(json.dumps(without_arrays(record, ""))), dict[str, Any]()
-    label = {"format": FORMAT, "version": VERSION, "arrays": sorted(arrays), "checksum": _checksum(tree, arrays)}
+    label = {"format": FORMAT, "version": version, "arrays": sorted(arrays), "checksum": _checksum(tree, arrays)}
     group = zarr.create_group(files, zarr_format=3, attributes=label | {"record": tree})
     for name, array in arrays.items():
         chunks = tuple(max(1, size) for size in array.shape)
@@ -143,8 +130,10 @@ def _decode(path: Path) -> dict[str, Any]:
         label = json.loads((path / METADATA).read_bytes())["attributes"]
         if label["format"] != FORMAT:
             raise InputError(f"{path} is not a controller.")
-        if label["version"] != VERSION:
-            raise InputError(f"{path} has format version {label['version']}; this ttgc reads {VERSION}. Upgrade ttgc.")
+        if label["version"] not in (BOX_VERSION, LOOP_VERSION):
+            raise InputError(
+                f"{path} has format version {label['version']}; this ttgc reads up to {LOOP_VERSION}. Upgrade ttgc."
+            )
         group = zarr.open_group(path, mode="r", zarr_format=3)
         arrays = {name: np.asarray(group[name]) for name in label["arrays"]}
         record: dict[str, Any] = label["record"]

@@ -6,10 +6,15 @@ from typing import Any
 import numpy as np
 
 from ttgc.sampling import Samples
-from ttgc_storage import segments
 from ttgc_storage.collection import Collection, Distinct
 from ttgc_storage.folders import METADATA
+from ttgc_storage.segments import Shape
 from ttgc_storage.store import FORMAT, Store
+
+
+def is_for_verdicts(store: Store, fingerprint: str) -> bool:
+    """Such paths are kept like any others, but no fit learns from them, so they do not count as samples."""
+    return bool(((store.attributes(fingerprint) or {}).get("sampler") or {}).get("use") == "verdict")
 
 
 def summarise(store: Store) -> list[dict[str, Any]]:
@@ -21,8 +26,9 @@ def summarise(store: Store) -> list[dict[str, Any]]:
         entries.append(
             {"fingerprint": fingerprint}
             | {key: label.get(key) for key in ("problem", "parameters", "sampler")}
-            | {"dimension": collection.dimension, "samples": count, "segments": len(collection.keys)}
-            | {"bytes": 8 * rows * (2 * collection.dimension + 1)}
+            | {"dimension": len(label.get("states", ())) or collection.shape.dimension, "samples": count}
+            | {"segments": len(collection.keys), "bytes": rows * collection.shape.row_bytes}
+            | {"whole_paths": collection.shape.holds_paths}
         )
     return entries
 
@@ -35,7 +41,8 @@ def verify(store: Store) -> tuple[int, dict[str, str]]:
     for fingerprint in store.fingerprints():
         collection = Collection(store.folder, fingerprint, store.location)
         collection.warns = False
-        count += sum(len(part.values) for part in collection.scan())
+        sound = sum(len(part.values) for part in collection.scan())
+        count += 0 if is_for_verdicts(store, fingerprint) else sound
         damage |= {f"{collection.prefix}/{name}": fault for name, fault in collection.damage.items()}
         for group in (fingerprint, collection.prefix):
             if collection.keys and store.attributes(group) is None:
@@ -56,6 +63,8 @@ def compact(store: Store, *, drop_damaged: bool = False) -> tuple[int, int]:
         before += len(collection.keys)
         if drop_damaged:
             store.describe(fingerprint, {})
+            if collection.shape.holds_paths:
+                store.admit_paths()
             for _ in collection.read_many(collection.keys):  # reading finds the damage
                 pass
             for name in collection.damage:
@@ -70,7 +79,7 @@ def compact(store: Store, *, drop_damaged: bool = False) -> tuple[int, int]:
 def _untidy(collection: Collection) -> list[str]:
     """The segments that are small or hold a duplicate, unless that is a single small one."""
     keys, counts = np.unique(np.concatenate([np.empty(0, np.uint64), *collection.keys.values()]), return_counts=True)
-    full = segments.most_rows(collection.dimension) // 2
+    full = collection.shape.most_rows // 2
     names = [
         name for name, own in collection.keys.items() if len(own) < full or counts[keys.searchsorted(own)].max() > 1
     ]
@@ -98,7 +107,7 @@ def _blocks(parts: Iterable[Samples]) -> Iterator[Samples]:
     for part in parts:
         waiting.append(part)
         count += len(part.values)
-        if count >= (full := segments.most_rows(part.points.shape[1])):
+        if count >= (full := Shape.of(part).most_rows):
             joined, whole = Samples.join(waiting), count - count % full
             yield joined.take(slice(whole))
             waiting, count = [joined.take(slice(whole, None))], count - whole
@@ -113,7 +122,9 @@ def merge(target: Store, source: Store) -> int:
         target.describe(fingerprint, source.attributes(fingerprint) or {})
         into = target.collection(fingerprint)
         for block in _blocks(source.collection(fingerprint).scan()):
-            new = block.take(~into.lookup(block.points)[0])
+            if (shape := Shape.of(block)).holds_paths:
+                target.admit_paths()
+            new = block.take(~into.lookup(block.points, shape.width)[0])
             into.add(new)
-            added += len(new.values)
+            added += 0 if is_for_verdicts(source, fingerprint) else len(new.values)
     return added

@@ -14,7 +14,8 @@ from ttgc_storage.collection import Collection
 from ttgc_storage.errors import StoreError
 from ttgc_storage.folders import METADATA, LocalFolder, open_folder
 
-FORMAT, VERSION = "ttgc-samples", 1
+FORMAT = "ttgc-samples"
+POINTS_VERSION, PATHS_VERSION = 1, 2  # a store keeps the first, which every release reads, until it gets a path
 STORE_IN_RUN = "samples.zarr"
 FINGERPRINT = re.compile(r"[0-9a-f]{32}")
 
@@ -33,25 +34,34 @@ class Store:
             if isinstance(self.folder, LocalFolder) and os.path.isdir(self.folder.root / STORE_IN_RUN):
                 self.location += "/" + STORE_IN_RUN
                 self.folder = open_folder(self.location)
-            self._check(create)
+            self._version = self._check(create)
             if create:
-                self._write_group("", {"format": FORMAT, "version": VERSION})
+                self._write_group("", {"format": FORMAT, "version": self._version})
         except StoreError as error:
             raise InputError(str(error).removesuffix(" What it held is intact.")) from None
 
-    def _check(self, create: bool) -> None:
+    def _check(self, create: bool) -> int:
+        """Returns the format version."""
         attributes, names = self.attributes(""), self.folder.children("")
         if attributes is not None and attributes.get("format") == FORMAT:
-            if attributes.get("version") != VERSION:
+            if attributes.get("version") not in (POINTS_VERSION, PATHS_VERSION):
                 raise InputError(
                     f"{self.location} has format version {attributes.get('version')}, and this ttgc reads "
-                    f"version {VERSION}. Upgrade ttgc."
+                    f"up to version {PATHS_VERSION}. Upgrade ttgc."
                 )
-        elif not any(map(FINGERPRINT.fullmatch, names)):  # with samples in it, it is a store whose label is damaged
+            return int(attributes["version"])
+        if not any(map(FINGERPRINT.fullmatch, names)):  # with samples in it, it is a store whose label is damaged
             if names or attributes is not None or self._holds_other_files():
                 raise InputError(f"{self.location} is not a sample store. For a new one, name an empty folder.")
             if not create:
                 raise InputError(f"There is no sample store at {self.location}.")
+        return POINTS_VERSION
+
+    def admit_paths(self) -> None:
+        """Call it before adding any. The first release would take their segments for damaged ones."""
+        if self._version < PATHS_VERSION:
+            self._write_group("", {"format": FORMAT, "version": PATHS_VERSION})
+            self._version = PATHS_VERSION
 
     def _holds_other_files(self) -> bool:
         files = self.folder.root.glob("[!.]*") if isinstance(self.folder, LocalFolder) else ()

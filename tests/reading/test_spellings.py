@@ -9,7 +9,7 @@ from support import HERE, PENDULUM, cli
 
 import ttgc
 from ttgc.reading.matrices import parse_state
-from ttgc.synthesis.box import SynthesisOptions
+from ttgc.synthesis.options import SynthesisOptions
 
 TEXT = PENDULUM.read_text()
 

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ttgc.arrays import Array, as_points
+from ttgc.arrays import Array, as_numbers, as_points
+from ttgc.control import loop_runtime, runtime
 from ttgc.control.law import Law
-from ttgc.control.runtime import aligned, control_many, control_one, pack
-from ttgc.errors import InputError
+from ttgc.control.loop_law import LoopLaw
+from ttgc.control.runtime import Packed, aligned
+from ttgc.errors import InputError, unknown
 from ttgc.model.problem import Problem
 from ttgc.threads import usable_cores
 
@@ -20,15 +23,22 @@ _THREAD_WORK = 3_000_000  # numbers read; less than this is not worth starting a
 
 
 class Controller:
-    """u(x) = -1/2 R^-1 B(x)' grad V(x), saturated if the problem has bounds. It is safe to share between threads.
+    """A feedback law u(x) that keeps to the problem's limits. It is safe to share between threads.
 
-    Up to 15% of a half-width outside the box the fit is extrapolated. Further out, the gradient grows linearly
-    along rays from the equilibrium. `contains` tells whether a state is in the box.
+    From a closed-loop fit it is a train of the control itself. From a box fit it is -1/2 R^-1 B(x)' grad V(x),
+    saturated. Far from where it was fitted, either grows linearly along rays from the equilibrium. `contains` tells
+    whether a state is where it was fitted.
+
+    `p` holds the values of the parameters in `varying`, in that order: (q,), or (N, q) for a batch. Without it they
+    have their defaults.
     """
 
-    def __init__(self, law: Law) -> None:
-        self._law = law
-        self._meta, self._data, self._code, workspace = pack(law)
+    def __init__(self, law: Law | LoopLaw) -> None:
+        self._law, kernels = law, loop_runtime if isinstance(law, LoopLaw) else runtime
+        self._packed: Packed = kernels.pack(law)
+        self._varies = bool(law.problem.varying)
+        self._one, self._many = kernels.control_one, kernels.control_many
+        self._meta, self._data, self._code, workspace = self._packed
         self._work, self._controls = aligned(workspace), len(law.problem.controls)
 
     @property
@@ -37,24 +47,32 @@ class Controller:
 
     @property
     def ranks(self) -> tuple[int, ...]:
-        return self._law.train.ranks
+        return self._law.ranks
 
-    def __call__(self, x: ArrayLike) -> Array:
+    @property
+    def varying(self) -> tuple[str, ...]:
+        return self.problem.varying
+
+    def __call__(self, x: ArrayLike, p: ArrayLike | None = None) -> Array:
         """(d,) -> (m,), or (N, d) -> (N, m)."""
         if type(x) is np.ndarray and x.ndim == 1 and x.dtype is _FLOAT and x.flags.carray:
             u = np.empty(self._controls)
-            if control_one(x, u, self._meta, self._data, self._code, self._work):
-                return u
-        states = self._states(x)
-        controls = self._batch(np.atleast_2d(states))
-        return controls if states.ndim == 2 else controls[0]
+            if p is None:
+                if self._one(x, u, self._meta, self._data, self._code, self._work):
+                    return u
+            elif self._varies and type(p) is np.ndarray and p.ndim == 1 and p.dtype is _FLOAT and p.flags.carray:  # noqa: SIM102
+                if loop_runtime.control_one_at(x, p, u, self._meta, self._data, self._code, self._work):
+                    return u
+        states, values, is_batch = self._inputs(x, p)
+        controls = self._batch(states if p is None else np.hstack([states, values]))
+        return controls if is_batch else controls[0]
 
     def _batch(self, states: Array) -> Array:
         controls = np.empty((len(states), self._controls))
         threads = min(usable_cores(), len(states) * (len(self._data) + 500) // _THREAD_WORK)
 
         def part(x: Array, u: Array) -> bool:
-            return control_many(x, u, self._meta, self._data, self._code, aligned(len(self._work)))
+            return bool(self._many(x, u, self._meta, self._data, self._code, aligned(len(self._work))))
 
         if threads > 1:
             with ThreadPoolExecutor(threads) as pool:
@@ -62,30 +80,42 @@ class Controller:
         else:
             finite = part(states, controls)
         if not finite:
-            raise InputError("the control is not finite: the state is extremely large, or B(x) is undefined there.")
+            cause = "the parameters are far outside their ranges" if self._varies else "B(x) is undefined there"
+            raise InputError(f"the control is not finite: the state is extremely large, or {cause}.")
         return controls
 
-    def _states(self, x: ArrayLike) -> Array:
-        return as_points(x, self.problem.dimension, "the state")
+    def _inputs(self, x: ArrayLike, p: ArrayLike | None) -> tuple[Array, Array, bool]:
+        """States (N, d) and parameters (N, q), and whether either was given as a batch."""
+        states, values = as_points(x, self.problem.dimension, "the state"), parameter_values(self.problem, p)
+        if states.ndim == values.ndim == 2 and len(states) != len(values):
+            raise InputError(f"p must have one row for each of the {len(states)} states, not {len(values)}.")
+        count = len(states) if states.ndim == 2 else len(values) if values.ndim == 2 else 1
+        rows = [each if each.ndim == 2 else np.tile(each, (count, 1)) for each in (states, values)]
+        return rows[0], rows[1], 2 in (states.ndim, values.ndim)
 
-    def contains(self, x: ArrayLike) -> Any:
-        """Whether each state is in the box that was fitted: (d,) -> bool, or (N, d) -> (N,)."""
-        states = self._states(x)
-        inside = ((states >= self.problem.lower) & (states <= self.problem.upper)).all(axis=-1)
-        return inside if states.ndim == 2 else bool(inside)
+    def contains(self, x: ArrayLike, p: ArrayLike | None = None) -> Any:
+        """Whether each state is where it was fitted, and p in its ranges: (d,) -> bool, or (N, d) -> (N,)."""
+        (states, values, is_batch), problem = self._inputs(x, p), self.problem
+        states = np.where(problem.is_angle, problem.equilibrium + problem.offsets(states), states)
+        inside = self._law.region.contains(states)
+        if family := problem.family:
+            inside &= ((values >= family.lower) & (values <= family.upper)).all(axis=1)
+        return inside if is_batch else bool(inside[0])
 
-    def value(self, x: ArrayLike) -> Array:
+    def value(self, x: ArrayLike, p: ArrayLike | None = None) -> Array:
         """The fitted value function: (d,) -> (), or (N, d) -> (N,)."""
-        return self._evaluate(x, 0)
+        return self._evaluate(x, p, 0)
 
-    def gradient(self, x: ArrayLike) -> Array:
-        """The gradient that the control is made from: (d,) -> (d,), or (N, d) -> (N, d)."""
-        return self._evaluate(x, 1)
+    def gradient(self, x: ArrayLike, p: ArrayLike | None = None) -> Array:
+        """The fitted gradient of the value function: (d,) -> (d,), or (N, d) -> (N, d)."""
+        return self._evaluate(x, p, 1)
 
-    def _evaluate(self, x: ArrayLike, which: int) -> Array:
-        states = self._states(x)
-        result = self._law.value_and_gradient(np.atleast_2d(states))[which]
-        return result if states.ndim == 2 else result[0]
+    def _evaluate(self, x: ArrayLike, p: ArrayLike | None, which: int) -> Array:
+        (states, values, is_batch), law = self._inputs(x, p), self._law
+        result = (
+            law.value_and_gradient(states, values) if isinstance(law, LoopLaw) else law.value_and_gradient(states)
+        )[which]
+        return result if is_batch else result[0]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Controller, (self._law,)
@@ -94,6 +124,33 @@ class Controller:
         return f"<Controller for {self.problem.name!r}: rank {max(self.ranks)}>"
 
 
-def law_of(controller: Controller) -> Law:
+def parameter_values(problem: Problem, p: Any) -> Array:
+    """Shape (q,) or (N, q), from such an array, a dict of some values by name, or None for the defaults."""
+    if p is None:
+        return problem.defaults
+    if isinstance(p, Mapping):
+        for name in p:
+            if name not in problem.varying:
+                fixed = " It was fixed when the controller was fitted; list it in [varying]." * (
+                    name in problem.parameters
+                )
+                raise InputError(f"{unknown('varying parameter', str(name), problem.varying)}{fixed}")
+        p = [p.get(name, default) for name, default in zip(problem.varying, problem.defaults)]
+    values = np.atleast_1d(as_numbers(p, "p"))
+    if values.ndim > 2 or values.shape[-1] != len(problem.varying):
+        wanted = (
+            f"a value for each of {', '.join(problem.varying)}"
+            if problem.varying
+            else "nothing, since no parameter varies"
+        )
+        raise InputError(f"p must hold {wanted}; it has shape {values.shape}.")
+    return values
+
+
+def law_of(controller: Controller) -> Law | LoopLaw:
     """For the layers that save and export a controller."""
     return controller._law
+
+
+def packed_of(controller: Controller) -> Packed:
+    return controller._packed

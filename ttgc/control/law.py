@@ -12,6 +12,7 @@ from typing import Literal
 import numpy as np
 
 from ttgc.arrays import Array, Indices
+from ttgc.control.region import Region
 from ttgc.model.problem import Problem
 from ttgc.tt.train import TensorTrain
 
@@ -33,6 +34,14 @@ class Law:
     origin: Origin = "none"
     radius: float = 0.0
     inner: TensorTrain | None = None
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        return self.train.ranks
+
+    @property
+    def region(self) -> Region:
+        return Region(self.problem.lower, self.problem.upper)
 
     @cached_property
     def reach(self) -> tuple[Array, Array]:

@@ -79,7 +79,7 @@ def aligned(size: int) -> Array:
 
 
 @kernel()
-def _control(x: Array, u: Array, meta: Indices, data: Array, code: Indices, work: Array) -> bool:
+def control(x: Array, u: Array, meta: Indices, data: Array, code: Indices, work: Array) -> bool:
     """Returns whether the state and the control are finite."""
     d, m, mapped = meta[STATES], meta[CONTROLS], meta[MAPPED]
     wide, rows = (d + 3) // 4 * 4, (mapped + 3) // 4 * 4
@@ -124,12 +124,12 @@ def _control(x: Array, u: Array, meta: Indices, data: Array, code: Indices, work
 @kernel(nogil=False)
 def control_one(x: Array, u: Array, meta: Indices, data: Array, code: Indices, work: Array) -> bool:
     """Holds the interpreter lock throughout, so threads can share one workspace."""
-    return len(x) == meta[STATES] and _control(x, u, meta, data, code, work)
+    return len(x) == meta[STATES] and control(x, u, meta, data, code, work)
 
 
 @kernel()
 def control_many(x: Array, u: Array, meta: Indices, data: Array, code: Indices, work: Array) -> bool:
     finite = True
     for row in range(len(x)):
-        finite &= _control(x[row], u[row], meta, data, code, work)
+        finite &= control(x[row], u[row], meta, data, code, work)
     return finite

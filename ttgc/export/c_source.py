@@ -2,88 +2,135 @@
 
 import re
 from dataclasses import dataclass
-from importlib.resources import files
+from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
 
-from ttgc.arrays import Array
-from ttgc.control import runtime
+from ttgc.arrays import box_points
+from ttgc.control import loop_runtime, runtime
+from ttgc.control.controller import Controller
 from ttgc.control.law import Law
+from ttgc.control.loop_law import LoopLaw
 from ttgc.errors import InputError
-from ttgc.model.tape import CONST, INPUT, OPERATIONS, OUTPUT, Tape
+from ttgc.export.c_text import comment, functions_of, literals, statements, towards
 from ttgc.tt.compiled import RECURRENCE_A, RECURRENCE_B, padded, train_workspace
+
+_TESTS = 8
+# The self-test's tolerance in double and in single precision, as a share of each control's size.
+_TOLERANCE = {False: 1e-9, True: 2e-3}
+# Bytes of stack beside the arrays: saved registers, spilled values and alignment, in all frames down to the deepest.
+# benchmarks/microcontroller.py and the tests hold these against GCC's own figures.
+_LOOP_FRAMES, _BOX_FRAMES = 512, 1024
 
 
 @dataclass(frozen=True)
 class CSource:
+    """`stack_bytes` is a bound for GCC at -O1, -O2 or -Os, without the stack of the `functions` that the code calls."""
+
     files: dict[str, str]
     constant_bytes: int
     stack_bytes: int
+    functions: list[str]
 
 
-def c_source(law: Law, *, prefix: str = "ttgc", single: bool = False) -> CSource:
+class _Body(NamedTuple):
+    """What differs between the two kinds of law. Sizes count numbers."""
+
+    template: str
+    values: dict[str, Any]
+    constants: int
+    stack: int
+    frames: int
+    functions: set[str]
+
+
+def c_source(law: Law | LoopLaw, *, prefix: str = "ttgc", single: bool = False) -> CSource:
     """controller.c and controller.h, with `void PREFIX_control(const double *x, double *u)`."""
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", prefix):
         raise InputError(f"the prefix {prefix!r} must be a letter followed by letters, digits or underscores.")
+    problem, region, family = law.problem, law.region, law.problem.family
+    body = _loop_body(law, single) if isinstance(law, LoopLaw) else _box_body(law, single)
+    tables = _tests(law, single) | {"box": np.column_stack([region.lower, region.upper])}
+    if region.centre is not None and region.axes is not None:
+        tables |= {"centre": region.centre, "axes": region.axes.T}
+    if family:
+        tables |= {"ranges": np.column_stack([family.lower, family.upper])}
+    values = body.values | {name: literals(table, single) for name, table in tables.items()} | {
+        "prefix": prefix, "real": "float" if single else "double", "f": "f" * single, "d": problem.dimension,
+        "m": len(problem.controls), "q": len(problem.varying), "tests": _TESTS, "name": comment(problem.name),
+        "states": map(comment, problem.states), "controls": map(comment, problem.controls),
+        "varying": [f"{comment(name)}, {low:g} to {high:g}, by default {default:g}" for name, low, high, default in
+                    (zip(family.names, family.lower, family.upper, family.defaults) if family else ())],
+        "angles": np.flatnonzero(problem.is_angle).tolist(),
+    }  # fmt: skip
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("ttgc.export", "."), trim_blocks=True, keep_trailing_newline=True
+    )
+    sources = {
+        name: templates.get_template(f"{template}.j2").render(values)
+        for name, template in (("controller.c", body.template), ("controller.h", "controller.h"))
+    }
+    size = 4 if single else 8
+    constants = size * (body.constants + sum(table.size for table in tables.values()))
+    stack = size * (body.stack + len(problem.controls)) + body.frames
+    return CSource(sources, constants, stack, sorted(name + "f" * single for name in body.functions))
+
+
+def _tests(law: Law | LoopLaw, single: bool) -> dict[str, Any]:
+    """Rows [x | p | u], and the error that each control may have."""
+    problem, family = law.problem, law.problem.family
+    states = box_points(problem.lower, problem.upper, _TESTS, 26)
+    if law.region.trials is not None:
+        states = np.resize(law.region.trials, states.shape)
+    p = box_points(family.lower, family.upper, _TESTS, 27) if family else np.empty((_TESTS, 0))
+    equilibrium = problem.rest_at(p).equilibrium  # near it, no limit hides a fault
+    states = equilibrium + (states - equilibrium) * np.geomspace(1, 0.02, _TESTS)[:, None]
+    controls = Controller(law)(states, p)
+    sizes = np.abs(controls).max(axis=0) + 1e-3 * np.abs(controls).max()
+    return {"cases": np.hstack([states, p, controls]), "allowed": _TOLERANCE[single] * sizes}
+
+
+def _loop_body(law: LoopLaw, single: bool) -> _Body:
+    problem, train, linear = law.problem, law.control, loop_runtime.linear_map(law.problem, law.control)
+    limits = towards(problem.limits.T, problem.holding) if single else problem.limits.T
+    rest, tape = (
+        np.r_[problem.equilibrium, problem.holding, *limits, problem.defaults],
+        problem.family and problem.family.rest,
+    )
+    tables = {"cores": train.cores.swapaxes(2, 3), "linear": linear.T, "outward": train.outward.T, "rest": rest}
+    values = {name: literals(table, single) for name, table in tables.items()}
+    values |= {"k": len(train.cores), "n": train.splines, "r": train.rank}  # type: ignore[dict-item]
+    if tape:
+        values |= {
+            "registers": str(tape.registers),
+            "rest_code": statements(tape, single, "p", lambda place, value: f"at[{place}] = {value};"),
+        }
+    stack = sum(linear.shape) + train.rank + (len(rest) + tape.registers if tape else 0)
+    functions = {"sqrt"} | ({"floor"} if problem.angles else set()) | functions_of(tape or None)
+    return _Body("loop.c", values, sum(table.size for table in tables.values()), stack, _LOOP_FRAMES, functions)
+
+
+def _box_body(law: Law, single: bool) -> _Body:
     problem, packed = law.problem, runtime.pack(law)
     meta, d, m = packed.meta.tolist(), problem.dimension, len(problem.controls)
     trains = [train for train in (law.train, law.inner) if train]
-    nodes = max(max(train.nodes) for train in trains)
-    data = packed.data.copy()
-    if single:  # round the bounds towards zero, so that they still hold
+    nodes, data = max(max(train.nodes) for train in trains), packed.data.copy()
+    if single:
         bounds = data[runtime.PER_STATE + 4 * d :][: 4 * m : 4]
-        nearest = bounds.astype(np.float32)
-        bounds[:] = np.where(nearest > bounds, np.nextafter(nearest, np.float32(0)), nearest)
+        bounds[:] = towards(bounds, np.zeros(m))
     sizes = {"wide": padded(d), "rows": padded(meta[runtime.MAPPED]), "width": meta[runtime.WIDTH]}
     sizes |= {"tables": max(map(train_workspace, trains)), "registers": meta[runtime.REGISTERS]}
-    cores = meta[meta[runtime.OUTER_ROWS] :]
+    cores, tape = meta[meta[runtime.OUTER_ROWS] :], problem.steering_tape if len(packed.code) else None
+    steering = tape and statements(tape, single, "x", lambda at, value: f"s[{at // d}] += {value} * y[{at % d}];")
     values = sizes | {
-        "prefix": prefix, "real": "float" if single else "double", "f": "f" * single, "d": d, "m": m,
-        "name": _comment(problem.name), "states": map(_comment, problem.states),
-        "controls": map(_comment, problem.controls),
         "cores": ", ".join(map(str, cores)),
-        "data": _literals(data, single),
-        "box": _literals(np.column_stack([problem.lower, problem.upper]).ravel(), single),
-        "recurrence": _literals(np.column_stack([RECURRENCE_A, RECURRENCE_B])[:nodes].ravel(), single),
+        "data": literals(data, single),
+        "recurrence": literals(np.column_stack([RECURRENCE_A, RECURRENCE_B])[:nodes], single),
         "outer_map": meta[runtime.OUTER_MAP], "inner_map": meta[runtime.INNER_MAP],
-        "inner_rows": meta[runtime.INNER_ROWS], "correction": meta[runtime.CORRECTION],
-        "steering": _steering(problem.steering_tape, single) if len(packed.code) else "",
+        "inner_rows": meta[runtime.INNER_ROWS], "correction": meta[runtime.CORRECTION], "bounded": problem.is_bounded,
+        "steering": steering,
     }  # fmt: skip
-    sources = {}
-    for name in ("controller.c", "controller.h"):
-        template = files("ttgc.export").joinpath(f"{name}.j2").read_text("utf-8")
-        sources[name] = jinja2.Template(template, trim_blocks=True, keep_trailing_newline=True).render(values)
-    size = 4 if single else 8
     stack = 2 * sizes["wide"] + sizes["rows"] + 2 * sizes["width"] + sizes["tables"] + sizes["registers"] + m
-    return CSource(sources, size * (len(data) + 2 * d + 2 * nodes) + 8 * len(cores), size * stack)
-
-
-def _comment(text: str) -> str:
-    """Users' text as ASCII that cannot end a comment, continue a line or form a trigraph."""
-    return re.sub(r"[^A-Za-z0-9_ .,()\[\]+-]", lambda match: f"<U+{ord(match[0]):04X}>", text)
-
-
-def _literals(numbers: Array, single: bool) -> str:
-    if single:
-        if np.abs(numbers).max() > np.finfo(np.float32).max:
-            raise InputError("this controller holds numbers beyond single precision. Export it in double precision.")
-        texts = [f"{number:.9e}f" if number else "0" for number in numbers.astype(np.float32).tolist()]
-    else:
-        texts = [repr(number) if number else "0" for number in numbers.tolist()]
-    return ",\n".join(", ".join(texts[start : start + 4]) for start in range(0, len(texts), 4))
-
-
-def _steering(tape: Tape, single: bool) -> str:
-    lines = []
-    for op, target, a, b in tape.code.tolist():
-        if op == OUTPUT:
-            lines.append(f"s[{target // tape.shape[1]}] += w[{a}] * y[{target % tape.shape[1]}];")
-        elif op == INPUT:
-            lines.append(f"w[{target}] = x[{a}];")
-        elif op == CONST:
-            lines.append(f"w[{target}] = {_literals(tape.constants[a : a + 1], single).replace('inf', 'INFINITY')};")
-        else:
-            form = re.sub(r"^(\w+)\(", r"\1f(", OPERATIONS[op][1]) if single else OPERATIONS[op][1]
-            lines.append(f"w[{target}] = {form.format(a=f'w[{a}]', b=f'w[{b}]')};")
-    return "\n".join(f"    {line}" for line in lines)
+    functions = ({"tanh"} if problem.is_bounded else set()) | functions_of(tape)
+    return _Body("box.c", values, len(data) + 2 * nodes + len(cores) * (1 + single), stack, _BOX_FRAMES, functions)

@@ -55,9 +55,12 @@ def _depends_on_time(rates_at: Callable[[Any], Any]) -> bool:
 
 
 def to_control(controller: Controller, name: str = "controller") -> Any:
-    """A static system from the states to the controls, with signals named as in the problem, for `interconnect`."""
-    problem = controller.problem
+    """A static system from the states to the controls, with signals named as in the problem, for `interconnect`.
+
+    The varying parameters are further inputs.
+    """
+    problem, d = controller.problem, controller.problem.dimension
     return _library().nlsys(
-        None, lambda t, x, state, parameters: controller(state),
-        inputs=list(problem.states), outputs=list(problem.controls), name=name,
+        None, lambda t, x, inputs, parameters: controller(inputs[:d], inputs[d:] if problem.varying else None),
+        inputs=[*problem.states, *problem.varying], outputs=list(problem.controls), name=name,
     )  # fmt: skip

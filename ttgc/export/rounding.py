@@ -2,15 +2,76 @@
 
 from dataclasses import replace
 
-from ttgc.arrays import box_points
+import numpy as np
+
+from ttgc.arrays import Array, box_points
 from ttgc.control.controller import Controller, law_of
+from ttgc.control.loop_law import LoopLaw, train_inputs
+from ttgc.fit.descent import Batch, descend
+from ttgc.model.integration import Stepping
 from ttgc.synthesis.assessment import relative_error
+from ttgc.synthesis.runs import run_from, trace_states
+from ttgc.synthesis.starts import Starts, Use, with_parameters
+from ttgc.threads import one_thread
+from ttgc.tt.gain import GainTrain
+
+_RUNS, _ROWS, _SPENT = 1000, 200, 0.999  # a run's states count until it has spent this share of its cost
+_STEPS, _BATCH, _RATE = 4000, 512, 0.01
 
 
 def rounded(controller: Controller, max_rank: int) -> tuple[Controller, float]:
-    """The smaller controller, and the relative L2 change of its control on random points of the box."""
+    """The smaller controller, and the relative L2 change of its control: on the box, or where the loop goes."""
     law, problem = law_of(controller), controller.problem
-    inner = law.inner and law.inner.round(max_rank=max_rank)
-    smaller = Controller(replace(law, train=law.train.round(max_rank=max_rank), inner=inner))
-    points = box_points(problem.lower, problem.upper, 4000, 24)
-    return smaller, relative_error(smaller(points) - problem.holding, controller(points) - problem.holding)
+    if isinstance(law, LoopLaw):
+        if law.control.rank <= max_rank:
+            return controller, 0.0
+        with one_thread():
+            fitted, (points, p) = _visited(controller, Use.FITTED), _visited(controller, Use.HELD_OUT)
+            smaller = Controller(replace(law, control=_imitation(law, max_rank, *fitted)))
+    else:
+        inner = law.inner and law.inner.round(max_rank=max_rank)
+        smaller = Controller(replace(law, train=law.train.round(max_rank=max_rank), inner=inner))
+        points, p = box_points(problem.lower, problem.upper, 4000, 24), np.empty((4000, 0))
+    holding = problem.rest_at(p).holding
+    return smaller, relative_error(smaller(points, p) - holding, controller(points, p) - holding)
+
+
+def _visited(controller: Controller, use: Use) -> tuple[Array, Array]:
+    """States and parameters along the controller's runs."""
+    problem, own, rows = controller.problem, law_of(controller).region.trials, []
+    starts = Starts(problem)(use, _RUNS, 1) if own is None else with_parameters(problem, own[use % 2 :: 2], use, 1)
+    runs = run_from(problem, controller, starts, 0.0, Stepping(1e-3), _ROWS)
+    for start, cost, trace, length in zip(starts, *runs):
+        steps = np.searchsorted(trace[:length, -1], _SPENT * cost) + 1 if np.isfinite(cost) else 1
+        states = trace_states(problem, start, trace[: min(steps, length)])
+        rows.append(np.hstack([states, np.tile(start[problem.dimension :], (len(states), 1))]))
+    states, p = np.hsplit(np.vstack(rows), [problem.dimension])
+    return states, p
+
+
+def _imitation(law: LoopLaw, rank: int, states: Array, p: Array) -> GainTrain:
+    """Keep the directions that the running product takes most, and then fit the old train's clipped control."""
+    inputs, rest, d = train_inputs(law.problem, states, p), law.problem.rest_at(p), law.problem.dimension
+    targets = law.controls(states, p) - rest.holding
+    sizes, units = (
+        np.sqrt((each**2).mean(axis=0)) + 1e-12 * np.abs(each).max() + 1e-300 for each in (inputs[:, :d], targets)
+    )
+    train, random = law.control.between(np.diag(sizes), np.diag(1 / units)), np.random.default_rng(0)
+    inputs[:, :d] /= sizes
+    targets, low, high = (each / units for each in (targets, rest.low - rest.holding, rest.high - rest.holding))
+    rows = np.vstack(train.rows(inputs[random.integers(len(inputs), size=4 * _BATCH)]))
+    kept = np.linalg.eigh(rows.T @ rows)[1][:, -rank:]
+    train = replace(
+        train, inward=train.inward @ kept, cores=kept.T @ train.cores @ kept, outward=kept.T @ train.outward
+    )
+
+    def draw() -> Batch:
+        drawn = random.integers(len(inputs), size=_BATCH)
+
+        def gradient(outputs: Array) -> Array:
+            return np.asarray(np.tanh(np.clip(outputs, low[drawn], high[drawn]) - targets[drawn]))
+
+        return inputs[drawn], gradient
+
+    train = descend(train, draw, _STEPS, _RATE, lambda _: None).between(np.diag(1 / sizes), np.diag(units))
+    return replace(train, base=law.control.base)

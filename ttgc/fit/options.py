@@ -1,5 +1,6 @@
 """The settings of a fit."""
 
+import os
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, TypeVar, get_args
 
@@ -39,7 +40,7 @@ class Settings(BaseModel):
             if first["type"] == "missing":
                 raise InputError(f"{name} is missing.") from None
             cause = first["msg"].removeprefix("Input ").removeprefix("Value error, ")
-            raise InputError(f"{name}: {cause}, not {plain[name]!r}.") from None
+            raise InputError(f"{name}: {cause}, not {repr(plain[name])[:80]}.") from None
 
 
 def _admitted(annotation: Any) -> list[Any]:
@@ -55,6 +56,8 @@ def _as_meant(value: Any, admitted: list[Any], name: str) -> Any:
         return "yes" if answer else "no"
     if isinstance(value, bool):
         raise InputError(f"{name}: {value} is not a valid value.")
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
     if int in admitted and isinstance(value, list | tuple):
         return [_as_meant(item, admitted, name) for item in value]
     if int in admitted and (count := whole_number(value)) is not None:

@@ -16,8 +16,9 @@ from ttgc.tt.train import TensorTrain
 
 Result = TypeVar("Result")
 StopReason = Literal[
-    "converged", "max_samples", "max_rank", "max_sweeps", "nodes", "noise", "stalled", "store_exhausted", "origin"
-]
+    "converged", "max_samples", "max_rank", "max_sweeps", "nodes", "noise", "stalled", "store_exhausted", "origin",
+    "max_paths", "gap_stalled", "no_paths", "verdict", "interrupted",
+]  # fmt: skip
 
 ADVICE: dict[StopReason, str] = {
     "converged": "The held-out error is within the tolerance.",
@@ -29,6 +30,11 @@ ADVICE: dict[StopReason, str] = {
     "stalled": "More samples stopped helping: the function is not smooth or of low rank. Raise tol or shrink the box.",
     "store_exhausted": "The stored samples do not support a smaller error. Fit again with the solver.",
     "origin": "The fit met the tolerance, but not with this treatment of the origin. Use origin 'smooth' or lower tol.",
+    "max_paths": "The limit on paths was reached before the gap. Raise max_paths or gap.",
+    "gap_stalled": "More paths stopped helping. Shrink [domain], loosen [bounds], raise gap, or try another seed.",
+    "no_paths": "No path to rest was found, so the controller is clipped LQR. Shrink [domain] or loosen [bounds].",
+    "verdict": "The fit met the gap on its own starts, but not on the verdict's. Lower gap, or try another seed.",
+    "interrupted": "This is the best round so far, and has no verdict. Run the fit again to finish it, or ttgc assess.",
 }
 
 

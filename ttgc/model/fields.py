@@ -86,24 +86,89 @@ def box_of(domain: Any, states: Sequence[str]) -> tuple[Array, Array]:
     return lower, upper
 
 
-def bounds_of(given: Any, controls: Sequence[str], holding: Array, R: Array) -> Array:
-    """One limit on |u| per control; infinite for a free one."""
+def per_control(given: Any, controls: Sequence[str]) -> list[tuple[Any, Any]]:
+    """The ends of each control's range. A list has one entry per control, unless it is the pair of the only one."""
     if isinstance(given, Mapping):
         given = by_name(given, controls, "[bounds]", np.inf)
-    elif not isinstance(given, list | tuple | np.ndarray):
+    elif not isinstance(given, list | tuple | np.ndarray) or (len(controls), len(given)) == (1, 2):
         given = [given] * len(controls)
     if len(given) != len(controls):
         raise InputError(f"[bounds]: expected one bound, or one for each of the {len(controls)} controls.")
-    bounds = np.full(len(controls), np.inf)
-    for j, (name, bound) in enumerate(zip(controls, given)):
-        if bound is None or (isinstance(bound, float) and bound == np.inf):
-            continue
-        limit = as_numbers(bound, f"[bounds] {name}:")
-        if limit.ndim or limit <= 0:
-            raise InputError(f"[bounds] {name}: expected one positive number b, for |{name}| <= b.")
-        if limit <= abs(holding[j]):
-            raise InputError(f"[bounds] {name}: {limit:g} leaves no room beside the holding control {holding[j]:g}.")
-        if np.count_nonzero(R[j]) > 1:
-            raise InputError(f"[cost] R: the row of the bounded control {name!r} must be zero off the diagonal.")
-        bounds[j] = limit
-    return bounds
+    ranges = []
+    for name, bound in zip(controls, given):
+        is_range = isinstance(bound, list | tuple) or (isinstance(bound, np.ndarray) and bound.ndim == 1)
+        is_number = bound is None or (hasattr(bound, "__neg__") and not isinstance(bound, bool))
+        if not (len(bound) == 2 if is_range else is_number):
+            raise InputError(f"[bounds] {name}: expected [lower, upper], or one positive number b for |{name}| <= b.")
+        low, high = bound if is_range else (None, None) if bound is None else (-bound, bound)
+        ranges.append((-np.inf if low is None else low, np.inf if high is None else high))
+    return ranges
+
+
+def limits_of(given: Any, controls: Sequence[str]) -> Array:
+    """Shape (m, 2); infinite where a control is free."""
+    limits = np.empty((len(controls), 2))
+    for j, (name, ends) in enumerate(zip(controls, per_control(given, controls))):
+        for side, end in enumerate(ends):
+            number = np.array(end) if isinstance(end, float) and np.isinf(end) else as_numbers(end, f"[bounds] {name}:")
+            limits[j, side] = np.nan if number.ndim else number
+        if not limits[j, 0] < limits[j, 1]:
+            raise InputError(
+                f"[bounds] {name}: expected [lower, upper] in that order, or one positive number b for |{name}| <= b."
+            )
+    return limits
+
+
+def rest_of(given: Any, names: Sequence[str]) -> list[Any]:
+    """The value of each state and control at rest; NaN for a free one."""
+    if not isinstance(given, Mapping | None):
+        raise InputError("[equilibrium]: expected a dict from names of states and controls to their values.")
+    return [np.nan if is_free(value) else value for value in by_name(given or {}, names, "[equilibrium]", 0.0)]
+
+
+def is_free(value: Any) -> bool:
+    return isinstance(value, str) and value.strip().lower() == "free"
+
+
+def rest_numbers(given: Any, names: Sequence[str]) -> Array:
+    free = [is_free((given or {}).get(name)) for name in names] if isinstance(given, Mapping) else [False] * len(names)
+    values = as_numbers(
+        [0.0 if is_open else value for is_open, value in zip(free, rest_of(given, names))], "[equilibrium]:"
+    )
+    if values.ndim != 1:
+        raise InputError('[equilibrium]: expected one number, or "free", per name.')
+    return np.where(free, np.nan, values)
+
+
+def angles_of(given: Any, states: Sequence[str]) -> tuple[str, ...]:
+    if not isinstance(given, list | tuple) or not all(isinstance(name, str) for name in given):
+        raise InputError(f'angles: expected a list of states, such as ["{states[0]}"].')
+    with located("angles"):
+        for name in given:
+            if name not in states:
+                raise unknown("state", name, states)
+    return tuple(state for state in states if state in given)
+
+
+def ranges_of(given: Any, parameters: Mapping[str, Any]) -> Array:
+    """The rows defaults, lower and upper, with a column for each varying parameter."""
+    if not isinstance(given, Mapping):
+        raise InputError("[varying]: expected a dict from names of parameters to [lower, upper].")
+    columns = []
+    for name, interval in given.items():
+        if name not in parameters:
+            raise InputError(
+                f"[varying]: {unknown('parameter', str(name), parameters)} Give its default in [parameters]."
+            )
+        ends, default = (
+            as_numbers(interval, f"[varying] {name}:"),
+            as_numbers(parameters[name], f"[parameters] {name}:"),
+        )
+        if ends.shape != (2,) or not ends[0] < ends[1]:
+            raise InputError(f"[varying] {name}: expected [lower, upper], in that order.")
+        if default.ndim or not ends[0] <= default <= ends[1]:
+            raise InputError(
+                f"[varying] {name}: [{ends[0]:g}, {ends[1]:g}] does not hold the default, {name} = {parameters[name]}."
+            )
+        columns.append([float(default), *ends])
+    return np.array(columns).reshape(-1, 3).T

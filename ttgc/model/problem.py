@@ -3,28 +3,33 @@
 from __future__ import annotations
 
 import hashlib
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
 
 import casadi as ca
 import numpy as np
+import scipy.linalg
 
-from ttgc.arrays import Array, as_numbers, frozen
+from ttgc.arrays import Array, frozen
 from ttgc.errors import InputError, located, unknown
-from ttgc.model import fields
-from ttgc.model.lqr import solve_riccati
+from ttgc.model.building import Parts, build, parts_at
+from ttgc.model.cost import extra_about, wrapped
+from ttgc.model.family import Family, Rest
+from ttgc.model.lqr import gain_of, inverse_factor, solve_lqr
+from ttgc.model.moving_rest import values_between
 from ttgc.model.saturation import Saturation
 from ttgc.model.soundness import check_soundness
+from ttgc.model.statement import takes_parameters
 from ttgc.model.tape import Tape
-from ttgc.model.tracing import trace
+from ttgc.sampling import describe_point
 
 _ARRAYS = ("Q", "R", "lower", "upper", "bounds", "equilibrium", "holding")
+_CHECKED_VALUES = 8  # of the varying parameters, at which the whole problem is checked
 
 
 class Problem:
-    """Minimise the integral of z'Qz + v'Rv subject to dx/dt = f(x) + B(x) u.
+    """Minimise the integral of z'Qz + v'Rv + extra(x, u) subject to dx/dt = f(x, u).
 
     z and v are the state and the control minus their values at the equilibrium.
 
@@ -33,9 +38,14 @@ class Problem:
             expression. A function with a third argument receives `parameters`.
         states, controls: names or counts; the symbols, if `dynamics` is an expression.
         Q, R: each a number, a diagonal or a matrix.
+        extra: a further running cost, in the same form as `dynamics`. It and its gradient vanish at the equilibrium.
         domain: (lower, upper) for all states, one such pair per state, or a dict by name.
-        bounds: b for |u| <= b; one number, one per control, or a dict by name.
-        equilibrium: a dict by name of the states and controls that are not zero at rest.
+        bounds: b for |u| <= b, or (lower, upper); one number, one entry per control, or a dict by name.
+        equilibrium: a dict by name of the states and controls that are not zero at rest, or are "free".
+        mass: x -> M(x) with M(x) dx/dt = f(x, u), or a dict with the `states` that it is for and that `matrix`.
+        angles: the names of the states that are the same every 2 pi.
+        varying: a dict from parameters that the controller takes at run time to their (lower, upper).
+            Q, R, bounds and equilibrium may be functions of the `parameters`, so that they can vary too.
         semilinear: x -> A(x) with f = A(x) z, in the same form as `dynamics`. Derived if not given.
         fit: defaults for the options of `synthesize`.
     """
@@ -49,71 +59,50 @@ class Problem:
         domain: Any,
         Q: Any = 1.0,
         R: Any = 1.0,
+        extra: Any = None,
         bounds: Any = None,
-        equilibrium: Mapping[str, float] | None = None,
+        equilibrium: Any = None,
+        mass: Any = None,
+        angles: Sequence[str] = (),
+        varying: Mapping[str, Any] | None = None,
         semilinear: Any = None,
         parameters: Mapping[str, Any] | None = None,
         fit: Mapping[str, Any] | None = None,
         name: str = "problem",
     ) -> None:
         self.name, self.parameters, self.fit = name, dict(parameters or {}), dict(fit or {})
-        self.states = fields.names_of(states, "states", "x")
-        self.controls = fields.names_of(controls, "controls", "u")
-        fields.check_distinct([*self.states, *self.controls, *self.parameters])
-        d, m = len(self.states), len(self.controls)
-        self.Q = frozen(fields.weight_matrix(Q, d, "Q", definite=False))
-        self.R = frozen(fields.weight_matrix(R, m, "R", definite=True))
-        self.lower, self.upper = map(frozen, fields.box_of(domain, self.states))
-        if not isinstance(equilibrium, Mapping | None):
-            raise InputError("[equilibrium]: expected a dict from names of states and controls to their values.")
-        at_rest = fields.by_name(equilibrium or {}, self.states + self.controls, "[equilibrium]", 0.0)
-        rest = frozen(as_numbers(at_rest, "[equilibrium]:"))
-        if rest.ndim != 1:
-            raise InputError("[equilibrium]: expected one number per name.")
-        self.equilibrium, self.holding = rest[:d], rest[d:]
-        self.bounds = frozen(fields.bounds_of(bounds, self.controls, self.holding, self.R))
-
-        x, u = ca.SX.sym("x", d), ca.SX.sym("u", m)
-        with located("[dynamics]"):
-            rates = ca.vec(trace(self._as_function(dynamics, [states, controls]), x, u))
-            if rates.numel() != d:
-                raise InputError(f"expected {d} equations, one per state, not {rates.numel()}.")
-            self.dynamics_tape = Tape.record(ca.vertcat(x, u), rates)
-        B = ca.jacobian(rates, u)
-        if ca.depends_on(B, u):
-            state = next(state for i, state in enumerate(self.states) if ca.depends_on(B[i, :], u))
-            raise InputError(f"[dynamics] {state}: the equation is not affine in the controls; write it as f + B u.")
-        self.input_tape = Tape.record(x, B)
-        self.semilinear_tape = None
-        if semilinear is not None:
-            with located("[semilinear] A"):
-                A = trace(self._as_function(semilinear, [states]), x)
-                if A.shape != (d, d):
-                    raise InputError(f"expected a {d} x {d} matrix, not {A.shape[0]} x {A.shape[1]}.")
-                self.semilinear_tape = Tape.record(x, A)
+        written = {
+            "states": states, "controls": controls, "domain": domain, "Q": Q, "R": R, "extra": extra, "bounds": bounds,
+            "equilibrium": equilibrium, "mass": mass, "angles": angles, "varying": varying, "semilinear": semilinear,
+        }  # fmt: skip
+        self._adopt(build(dynamics, self.parameters, **written))
         check_soundness(self)
-        self._rebuild: Callable[..., Problem] | None = partial(
-            Problem, dynamics, states=states, controls=controls, domain=domain, Q=Q, R=R, bounds=bounds,
-            equilibrium=equilibrium, semilinear=semilinear, fit=fit, name=name,
-        ) if self._takes_parameters(dynamics, 2) else None  # fmt: skip
-
-    @staticmethod
-    def _takes_parameters(given: Any, count: int) -> bool:
-        return (
-            callable(given) and not isinstance(given, ca.Function) and len(inspect.signature(given).parameters) > count
+        if family := self.family:
+            for p in values_between(family.lower, family.upper, _CHECKED_VALUES, 17):
+                with located(f"[varying] at {describe_point(p, family.names)}", ", "):
+                    check_soundness(self.at(p))
+        counts = [(dynamics, 2), (extra, 2), (mass, 1), *((each, 0) for each in (Q, R, bounds, equilibrium))]
+        follows = not isinstance(dynamics, ca.Function) and any(takes_parameters(*each) for each in counts)
+        self._rebuild: Callable[..., Problem] | None = (
+            partial(Problem, dynamics, **written, fit=fit, name=name) if follows else None
         )
 
-    def _as_function(self, given: Any, symbols: Sequence[Any]) -> Callable[..., Any]:
-        if isinstance(given, ca.SX | ca.MX):
-            try:
-                return ca.Function("f", list(symbols), [given])  # type: ignore[no-any-return]
-            except (RuntimeError, NotImplementedError):
-                raise InputError("`states` and `controls` must be the expression's only CasADi symbols.") from None
-        if not callable(given):
-            raise InputError(f"expected a function or a CasADi expression, not {type(given).__name__}.")
-        if self.parameters and self._takes_parameters(given, len(symbols)):
-            return lambda *vectors: given(*vectors, self.parameters)
-        return given  # type: ignore[no-any-return]
+    def _adopt(self, parts: Parts) -> None:
+        self.states, self.controls, self.angles = parts.states, parts.controls, parts.angles
+        self.Q, self.R, self.lower, self.upper = map(frozen, (parts.Q, parts.R, parts.lower, parts.upper))
+        self.equilibrium, self.holding, self.limits = map(frozen, (parts.equilibrium, parts.holding, parts.limits))
+        self.dynamics_tape, self.input_tape, self.semilinear_tape = parts.dynamics, parts.input, parts.semilinear
+        self.extra_tape, self.not_affine, self.family = parts.extra, parts.not_affine, parts.family
+
+    def at(self, p: Array) -> Problem:
+        """The problem with its varying parameters fixed at p. It is not checked."""
+        if self.family is None:
+            return self
+        problem = Problem.__new__(Problem)
+        problem.name, problem.fit, problem._rebuild = self.name, self.fit, None
+        problem.parameters = self.parameters | dict(zip(self.varying, p.tolist()))
+        problem._adopt(parts_at(self.family, p, self.states, self.controls, self.angles, self.lower, self.upper))
+        return problem
 
     def with_parameters(self, changes: Mapping[str, Any]) -> Problem:
         """The same problem with other values of the parameters that its dynamics receive."""
@@ -127,8 +116,61 @@ class Problem:
         return len(self.states)
 
     @property
+    def varying(self) -> tuple[str, ...]:
+        return self.family.names if self.family else ()
+
+    @property
+    def defaults(self) -> Array:
+        """Of the varying parameters."""
+        return self.family.defaults if self.family else np.empty(0)
+
+    def rest_at(self, p: Array) -> Rest:
+        """For values (N, q) of the varying parameters."""
+        if self.family is None:
+            return Rest(
+                *(np.broadcast_to(row, (len(p), len(row))) for row in (self.equilibrium, self.holding, *self.limits.T))
+            )
+        return Rest.of(self.family.rest(p)[:, :, 0], self.dimension, len(self.controls))
+
+    @cached_property
+    def is_angle(self) -> np.ndarray:
+        return np.isin(self.states, self.angles)
+
+    def offsets(self, states: Array, equilibrium: Array | None = None) -> Array:
+        """z, with each angle's between -pi and pi."""
+        return wrapped(states - (self.equilibrium if equilibrium is None else equilibrium), self.is_angle)
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The largest |u| of each control."""
+        return frozen(np.abs(self.limits).max(axis=1))
+
+    @property
     def is_bounded(self) -> bool:
-        return bool(np.isfinite(self.bounds).any())
+        return bool(np.isfinite(self.limits).any())
+
+    @cached_property
+    def beyond_box_fit(self) -> str | None:
+        """The key and the cause, if the box fit and its samplers cannot express this problem."""
+        for name, (low, high), row in zip(self.controls, self.limits, self.R):
+            if low != -high:
+                return f"[bounds] {name}: the range is not symmetric"
+            if np.isfinite(high) and np.count_nonzero(row) > 1:
+                return f"[cost] R: the row of the bounded control {name!r} is not zero off the diagonal"
+        causes = {
+            f"[dynamics] {self.not_affine}: the equation is not affine in the controls": self.not_affine,
+            "[cost] extra: the cost is not quadratic": self.extra_tape,
+            "angles: a state lies on a circle": self.angles,
+            "[varying]: parameters change at run time": self.family,
+        }
+        return next((cause for cause, present in causes.items() if present), None)
+
+    def require_box_fit(self) -> None:
+        if self.beyond_box_fit:
+            raise InputError(
+                f"{self.beyond_box_fit}, so the sampler `paths` is needed. "
+                "Leave out the settings of the box fit, such as tol, or use --sampler paths."
+            )
 
     @cached_property
     def saturation(self) -> Saturation:
@@ -140,8 +182,35 @@ class Problem:
         return self.dynamics_tape(np.hstack([states, controls]))[:, :, 0]
 
     def running_cost(self, states: Array, controls: Array) -> Array:
+        """The box fit's, with the tanh penalty for bounded controls."""
         z = states - self.equilibrium
         return np.asarray(((z @ self.Q) * z).sum(axis=-1) + self.saturation.cost(controls))
+
+    def stated_cost(self, states: Array, controls: Array) -> Array:
+        """For states (..., d) and controls (..., m)."""
+        z, v = self.offsets(states), controls - self.holding
+        cost = np.asarray(((z @ self.Q) * z).sum(axis=-1) + ((v @ self.R) * v).sum(axis=-1))
+        if self.extra_tape:
+            cost = cost + self._extra_in_offsets(np.hstack([z, v]).reshape(cost.size, -1)).reshape(cost.shape)
+        return cost
+
+    @cached_property
+    def _extra_in_offsets(self) -> Tape:
+        assert self.extra_tape
+        w, offsets = (ca.SX.sym(name, self.dimension + len(self.controls)) for name in "wy")
+        return Tape.record(
+            offsets, extra_about(self.extra_tape.expression(w), w, np.r_[self.equilibrium, self.holding], offsets)
+        )
+
+    @cached_property
+    def weights(self) -> Array:
+        """Half the running cost's Hessian in [z | v] at rest: Q and R, and the curvature of `extra`."""
+        weights = scipy.linalg.block_diag(self.Q, self.R)
+        if self.extra_tape:
+            w = ca.SX.sym("w", len(weights))
+            hessian = Tape.record(w, ca.hessian(self.extra_tape.expression(w), w)[0])
+            weights = weights + hessian(np.r_[self.equilibrium, self.holding][None])[0] / 2
+        return np.asarray(weights)
 
     def steer(self, states: Array, gradients: Array) -> Array:
         """The unsaturated controls -1/2 R^-1 B(x)' grad V, of shape (N, m)."""
@@ -186,14 +255,17 @@ class Problem:
     @cached_property
     def control_factor(self) -> Array:
         """F with F F' = R^-1."""
-        return np.asarray(np.linalg.inv(np.linalg.cholesky(self.R)).T, order="C")
+        return inverse_factor(self.R)
 
     @cached_property
     def lqr(self) -> Array:
         """P of the linearised problem, whose value function is z'Pz."""
-        (A, B), h = self.linearisation, (self.upper - self.lower) / 2
-        scaled = solve_riccati(A * h / h[:, None], B @ self.control_factor / h[:, None], self.Q * np.outer(h, h))
-        return frozen(scaled / np.outer(h, h))
+        return frozen(solve_lqr(*self.linearisation, self.weights, (self.upper - self.lower) / 2)[0])
+
+    @cached_property
+    def gain(self) -> Array:
+        """K of LQR's control, v = -K z."""
+        return gain_of(self.linearisation[1], self.weights, self.lqr)
 
     @cached_property
     def scales(self) -> Array:
@@ -207,7 +279,7 @@ class Problem:
     def poles(self) -> np.ndarray:
         """The eigenvalues of the linearised closed loop under LQR."""
         A, B = self.linearisation
-        return np.linalg.eigvals(A - B @ np.linalg.solve(self.R, B.T @ self.lqr))
+        return np.linalg.eigvals(A - B @ self.gain)
 
     @property
     def time_constant(self) -> float:
@@ -217,8 +289,15 @@ class Problem:
     @cached_property
     def digest(self) -> str:
         """A hash of the equations, cost, bounds and equilibrium. Names and the box are not part of it."""
+        if self.family:  # the rounded equilibrium tells which of several was found
+            found = " ".join(f"{value:.4g}" for value in np.round(np.r_[self.equilibrium, self.holding], 12) + 0.0)
+            return hashlib.sha256(f"{self.family.digest()} {found} {self.is_angle.tolist()}".encode()).hexdigest()
         numbers = (self.Q, self.R, self.bounds, self.equilibrium, self.holding)
         data = b"".join((array + 0.0).astype("<f8").tobytes() for array in numbers)
+        if (self.limits[:, 0] != -self.limits[:, 1]).any():
+            data += (self.limits + 0.0).astype("<f8").tobytes()
+        data += self.extra_tape.digest().encode() if self.extra_tape else b""
+        data += self.is_angle.tobytes() * bool(self.angles)
         return hashlib.sha256(self.dynamics_tape.digest().encode() + data).hexdigest()
 
     def to_record(self) -> dict[str, Any]:
@@ -232,20 +311,39 @@ class Problem:
             "dynamics": self.dynamics_tape.to_record(),
             "input": self.input_tape.to_record(),
             "semilinear": self.semilinear_tape and self.semilinear_tape.to_record(),
-        }
+        } | (self._beyond_box_record() if self.beyond_box_fit else {})
+
+    def _beyond_box_record(self) -> dict[str, Any]:
+        """What format version 2 adds."""
+        parts = {"extra": self.extra_tape, "family": self.family}
+        plain = {"limits": self.limits, "angles": list(self.angles), "not_affine": self.not_affine}
+        return plain | {key: part and part.to_record() for key, part in parts.items()}
 
     @staticmethod
     def from_record(record: Mapping[str, Any]) -> Problem:
         problem = Problem.__new__(Problem)
         problem.name, problem.parameters = record["name"], record["parameters"]
         problem.fit, problem._rebuild = dict(record.get("fit", {})), None
-        problem.states, problem.controls = tuple(record["states"]), tuple(record["controls"])
-        for key in (*_ARRAYS, "lqr"):
-            setattr(problem, key, frozen(np.array(record[key], dtype=float)))
-        d = problem.dimension
-        problem.dynamics_tape = Tape.from_record(record["dynamics"], d + len(problem.controls))
-        problem.input_tape = Tape.from_record(record["input"], d)
-        problem.semilinear_tape = record["semilinear"] and Tape.from_record(record["semilinear"], d)
+        d, m = len(record["states"]), len(record["controls"])
+        arrays: dict[str, Any] = {key: np.array(record[key], dtype=float) for key in _ARRAYS}
+        bounds = arrays.pop("bounds")
+        inputs = {"dynamics": d + m, "input": d, "semilinear": d, "extra": d + m}
+        tapes: dict[str, Any] = {
+            key: record.get(key) and Tape.from_record(record[key], size) for key, size in inputs.items()
+        }
+        problem._adopt(
+            Parts(
+                states=tuple(record["states"]),
+                controls=tuple(record["controls"]),
+                angles=tuple(record.get("angles", ())),
+                limits=np.array(record.get("limits", np.column_stack([-bounds, bounds])), dtype=float).reshape(m, 2),
+                not_affine=record.get("not_affine"),
+                family=Family.from_record(record["family"], d, m) if record.get("family") else None,
+                **arrays,
+                **tapes,
+            )
+        )
+        problem.lqr = frozen(np.array(record["lqr"], dtype=float))
         return problem
 
     def __reduce__(self) -> tuple[Any, ...]:

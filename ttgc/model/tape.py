@@ -9,6 +9,7 @@ from __future__ import annotations
 import hashlib
 import math
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Any
 
 import casadi as ca
@@ -34,7 +35,17 @@ OPERATIONS = (
     ("HYPOT", "hypot({a}, {b})"), ("COPYSIGN", "copysign({a}, {b})"), ("FLOOR", "floor({a})"), ("CEIL", "ceil({a})"),
     ("FMOD", "fmod({a}, {b})"),
 )  # fmt: skip
-INPUT, OUTPUT, CONST, ADD, SUB, MUL, DIV, NEG, SQ, TWICE, INV = range(11)
+
+
+class Op(IntEnum):
+    """The codes of `OPERATIONS`."""
+
+    INPUT, OUTPUT, CONST, ADD, SUB, MUL, DIV, NEG, SQ, TWICE, INV, SQRT, POW = range(0, 13)
+    EXP, LOG, SIN, COS, TAN, ASIN, ACOS, ATAN, ATAN2, SINH, COSH, TANH, ASINH = range(13, 26)
+    ACOSH, ATANH, FABS, SIGN, FMIN, FMAX, LT, LE, EQ, NE, NOT, AND, OR, IF_ELSE_ZERO = range(26, 40)
+    ERF, LOG1P, EXPM1, HYPOT, COPYSIGN, FLOOR, CEIL, FMOD = range(40, 48)
+
+
 _CASADI = [getattr(ca, f"OP_{name}") for name, _ in OPERATIONS]
 _CODES = {op: code for code, op in enumerate(_CASADI)} | {ca.OP_CONSTPOW: _CASADI.index(ca.OP_POW)}
 _BINARY = ["{b}" in form for _, form in OPERATIONS]
@@ -43,43 +54,43 @@ _BINARY = ["{b}" in form for _, form in OPERATIONS]
 @kernel(exact=True)
 def _rare(op: int, a: float, b: float) -> float:
     # fmt: off
-    if op == 11: return math.sqrt(a)
-    if op == 12: return math.pow(a, b)
-    if op == 13: return math.exp(a)
-    if op == 14: return math.log(a)
-    if op == 15: return math.sin(a)
-    if op == 16: return math.cos(a)
-    if op == 17: return math.tan(a)
-    if op == 18: return math.asin(a)
-    if op == 19: return math.acos(a)
-    if op == 20: return math.atan(a)
-    if op == 21: return math.atan2(a, b)
-    if op == 22: return math.sinh(a)
-    if op == 23: return math.cosh(a)
-    if op == 24: return math.tanh(a)
-    if op == 25: return math.asinh(a)
-    if op == 26: return math.acosh(a)
-    if op == 27: return math.atanh(a)
-    if op == 28: return abs(a)
-    if op == 29: return float(np.sign(a))
-    if op == 30: return float(np.fmin(a, b))
-    if op == 31: return float(np.fmax(a, b))
-    if op == 32: return 1.0 if a < b else 0.0
-    if op == 33: return 1.0 if a <= b else 0.0
-    if op == 34: return 1.0 if a == b else 0.0
-    if op == 35: return 1.0 if a != b else 0.0
-    if op == 36: return 1.0 if a == 0 else 0.0
-    if op == 37: return 1.0 if a != 0 and b != 0 else 0.0
-    if op == 38: return 1.0 if a != 0 or b != 0 else 0.0
-    if op == 39: return b if a != 0 else 0.0
-    if op == 40: return math.erf(a)
-    if op == 41: return math.log1p(a)
-    if op == 42: return math.expm1(a)
-    if op == 43: return math.hypot(a, b)
-    if op == 44: return math.copysign(a, b)
-    if op == 45: return float(np.floor(a))
-    if op == 46: return float(np.ceil(a))
-    if op == 47: return float(np.fmod(a, b))
+    if op == Op.SQRT: return math.sqrt(a)
+    if op == Op.POW: return math.pow(a, b)
+    if op == Op.EXP: return math.exp(a)
+    if op == Op.LOG: return math.log(a)
+    if op == Op.SIN: return math.sin(a)
+    if op == Op.COS: return math.cos(a)
+    if op == Op.TAN: return math.tan(a)
+    if op == Op.ASIN: return math.asin(a)
+    if op == Op.ACOS: return math.acos(a)
+    if op == Op.ATAN: return math.atan(a)
+    if op == Op.ATAN2: return math.atan2(a, b)
+    if op == Op.SINH: return math.sinh(a)
+    if op == Op.COSH: return math.cosh(a)
+    if op == Op.TANH: return math.tanh(a)
+    if op == Op.ASINH: return math.asinh(a)
+    if op == Op.ACOSH: return math.acosh(a)
+    if op == Op.ATANH: return math.atanh(a)
+    if op == Op.FABS: return abs(a)
+    if op == Op.SIGN: return float(np.sign(a))
+    if op == Op.FMIN: return float(np.fmin(a, b))
+    if op == Op.FMAX: return float(np.fmax(a, b))
+    if op == Op.LT: return 1.0 if a < b else 0.0
+    if op == Op.LE: return 1.0 if a <= b else 0.0
+    if op == Op.EQ: return 1.0 if a == b else 0.0
+    if op == Op.NE: return 1.0 if a != b else 0.0
+    if op == Op.NOT: return 1.0 if a == 0 else 0.0
+    if op == Op.AND: return 1.0 if a != 0 and b != 0 else 0.0
+    if op == Op.OR: return 1.0 if a != 0 or b != 0 else 0.0
+    if op == Op.IF_ELSE_ZERO: return b if a != 0 else 0.0
+    if op == Op.ERF: return math.erf(a)
+    if op == Op.LOG1P: return math.log1p(a)
+    if op == Op.EXPM1: return math.expm1(a)
+    if op == Op.HYPOT: return math.hypot(a, b)
+    if op == Op.COPYSIGN: return math.copysign(a, b)
+    if op == Op.FLOOR: return float(np.floor(a))
+    if op == Op.CEIL: return float(np.ceil(a))
+    if op == Op.FMOD: return float(np.fmod(a, b))
     # fmt: on
     return math.nan
 
@@ -89,27 +100,27 @@ def run_tape(code: Indices, constants: Array, inputs: Array, work: Array, out: A
     """Run a tape once. Entries of `out` that are structurally zero are left as they are."""
     for k in range(len(code)):
         op, target, a, b = code[k, 0], code[k, 1], code[k, 2], code[k, 3]
-        if op == MUL:
+        if op == Op.MUL:
             work[target] = work[a] * work[b]
-        elif op == ADD:
+        elif op == Op.ADD:
             work[target] = work[a] + work[b]
-        elif op == SUB:
+        elif op == Op.SUB:
             work[target] = work[a] - work[b]
-        elif op == INPUT:
+        elif op == Op.INPUT:
             work[target] = inputs[a]
-        elif op == OUTPUT:
+        elif op == Op.OUTPUT:
             out[target] = work[a]
-        elif op == CONST:
+        elif op == Op.CONST:
             work[target] = constants[a]
-        elif op == DIV:
+        elif op == Op.DIV:
             work[target] = work[a] / work[b]
-        elif op == NEG:
+        elif op == Op.NEG:
             work[target] = -work[a]
-        elif op == SQ:
+        elif op == Op.SQ:
             work[target] = work[a] * work[a]
-        elif op == TWICE:
+        elif op == Op.TWICE:
             work[target] = 2 * work[a]
-        elif op == INV:
+        elif op == Op.INV:
             work[target] = 1 / work[a]
         else:
             work[target] = _rare(op, work[a], work[b])
@@ -157,12 +168,12 @@ class Tape:
             if op is None:
                 raise unsupported(function, k)
             source, target = function.instruction_input(k), function.instruction_output(k)
-            if op == OUTPUT:
+            if op == Op.OUTPUT:
                 code.append((op, rows[target[1]] * expression.shape[1] + columns[target[1]], source[0], 0))
-            elif op == CONST:
+            elif op == Op.CONST:
                 code.append((op, target[0], len(constants), 0))
                 constants.append(function.instruction_constant(k))
-            elif op == INPUT:
+            elif op == Op.INPUT:
                 code.append((op, target[0], source[1], 0))
             else:
                 code.append((op, target[0], source[0], source[-1]))
@@ -177,18 +188,23 @@ class Tape:
 
     @property
     def is_constant(self) -> bool:
-        return not (self.code[:, 0] == INPUT).any()
+        return not (self.code[:, 0] == Op.INPUT).any()
+
+    @property
+    def inputs(self) -> set[int]:
+        """The places of those that are read."""
+        return set(self.code[self.code[:, 0] == Op.INPUT, 2].tolist())
 
     def expression(self, symbols: Any) -> Any:
         """The function as a CasADi expression of `symbols`."""
         inputs, work = ca.vertsplit(symbols), [None] * self.registers
         entries = {}
         for op, target, a, b in self.code.tolist():
-            if op == OUTPUT:
+            if op == Op.OUTPUT:
                 entries[divmod(target, self.shape[1])[::-1]] = work[a]
-            elif op == INPUT:
+            elif op == Op.INPUT:
                 work[target] = inputs[a]
-            elif op == CONST:
+            elif op == Op.CONST:
                 work[target] = ca.SX(self.constants[a])
             elif _BINARY[op]:
                 work[target] = ca.SX.binary(_CASADI[op], work[a], work[b])
@@ -202,23 +218,25 @@ class Tape:
         """A hash of the expression graph, blind to instruction order and to CasADi's shorthand operations."""
 
         def node(op: int, *parts: bytes) -> bytes:
-            return hashlib.blake2b(bytes([op]) + b"".join(sorted(parts) if op in (ADD, MUL) else parts)).digest()[:16]
+            return hashlib.blake2b(bytes([op]) + b"".join(sorted(parts) if op in (Op.ADD, Op.MUL) else parts)).digest()[
+                :16
+            ]
 
         def constant(value: float) -> bytes:
-            return node(CONST, float(value + 0.0).hex().encode())
+            return node(Op.CONST, float(value + 0.0).hex().encode())
 
         work, outputs = [b""] * self.registers, {}
         for op, target, a, b in self.code.tolist():
-            if op == OUTPUT:
+            if op == Op.OUTPUT:
                 outputs[target] = work[a].hex()
-            elif op == INPUT:
+            elif op == Op.INPUT:
                 work[target] = node(op, str(a).encode())
-            elif op == CONST:
+            elif op == Op.CONST:
                 work[target] = constant(self.constants[a])
-            elif op in (SQ, TWICE):
-                work[target] = node(MUL, work[a], work[a] if op == SQ else constant(2))
-            elif op == INV:
-                work[target] = node(DIV, constant(1), work[a])
+            elif op in (Op.SQ, Op.TWICE):
+                work[target] = node(Op.MUL, work[a], work[a] if op == Op.SQ else constant(2))
+            elif op == Op.INV:
+                work[target] = node(Op.DIV, constant(1), work[a])
             else:
                 work[target] = node(op, work[a], work[b] if _BINARY[op] else b"")
         nonzero = sorted(item for item in outputs.items() if item[1] != constant(0).hex())
@@ -233,8 +251,8 @@ class Tape:
         code, constants = np.array(record["code"], dtype=np.uint32), np.array(record["constants"], dtype=float)
         (rows, columns), registers = record["shape"], int(record["registers"])
         op, target, a, b = code.T
-        reads = np.select([op == INPUT, op == CONST], [inputs, len(constants)], registers)
-        writes = np.where(op == OUTPUT, rows * columns, registers)
+        reads = np.select([op == Op.INPUT, op == Op.CONST], [inputs, len(constants)], registers)
+        writes = np.where(op == Op.OUTPUT, rows * columns, registers)
         if (op >= len(OPERATIONS)).any() or (a >= reads).any() or (b >= registers).any() or (target >= writes).any():
             raise ValueError("an expression refers to data that it does not have")
         return Tape(code, constants, (rows, columns), registers)

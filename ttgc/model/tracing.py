@@ -141,7 +141,8 @@ def _reduce(function: Callable[..., Any], array: Any, axis: Any = 0, **options: 
 
 def _cross(a: Any, b: Any, **options: Any) -> Any:
     """Some versions of NumPy take the type of their workspace from one product, so every entry must be a symbol."""
-    return _traced(np.cross(*(np.asarray(_elementwise(operator.pos, each)) for each in (a, b)), **options))
+    first, second = (np.asarray(_elementwise(operator.pos, each)) for each in (a, b))
+    return _traced(np.cross(first, second, **options))
 
 
 _ARRAY_FUNCTIONS: dict[Any, Callable[..., Any]] = {

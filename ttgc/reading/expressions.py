@@ -99,7 +99,7 @@ def parse(given: Any, scope: Mapping[str, Any]) -> Any:
     return ca.SX(float(given))
 
 
-def evaluate(given: Any, scope: Mapping[str, float], *, infinite: bool = False) -> Any:
+def evaluate(given: Any, scope: Mapping[str, Any], *, infinite: bool = False) -> Any:
     """A number for each number or expression in `given`, which may be nested in lists.
 
     With `infinite`, inf and -inf are numbers too. An expression that overflows is still refused.
@@ -110,7 +110,10 @@ def evaluate(given: Any, scope: Mapping[str, float], *, infinite: bool = False) 
         return math.inf if unbounded[1] in ("", "+") else -math.inf
     if type(given) is float and math.isfinite(given):
         return given
-    value = float(parse(given, scope))
+    expression = parse(given, scope)
+    if not expression.is_constant():  # it holds a varying parameter
+        return expression
+    value = float(expression)
     if not math.isfinite(value):
         raise InputError(f"{given[:60]!r} is NaN or infinite.")
     return value

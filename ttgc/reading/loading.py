@@ -46,6 +46,8 @@ def load_problem(source: str | os.PathLike[str], parameters: Mapping[str, Any] |
         raise unknown("problem", text, BUILT_IN)
     with located(text):
         tables = read_toml(path)
+    if isinstance(fit := tables.get("fit"), dict) and isinstance(fit.get("starts"), str):
+        fit["starts"] = str((path.parent / Path(fit["starts"]).expanduser()).absolute())
     with located(text, ", "):
         return problem_from_tables(tables, changes, path.stem)
 

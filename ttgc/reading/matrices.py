@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ttgc.arrays import as_numbers
 from ttgc.errors import InputError, located
 from ttgc.model import fields
 from ttgc.reading.expressions import evaluate
@@ -27,7 +26,7 @@ _DECIMAL_COMMA = re.compile(r"\s*[-+]?[0-9]+,[0-9]+\s*")
 _LONGEST_FACTOR = 200
 
 
-def evaluate_array(given: Any, scope: Mapping[str, float], *, infinite: bool = False, depth: int = 0) -> Any:
+def evaluate_array(given: Any, scope: Mapping[str, Any], *, infinite: bool = False, depth: int = 0) -> Any:
     """As `evaluate`, but text may also be a list in brackets, or a multiple of diag(...) or eye(n)."""
     if depth > MAX_NESTING:
         raise InputError(f"the list is nested deeper than the limit of {MAX_NESTING} levels.")
@@ -46,19 +45,24 @@ def evaluate_array(given: Any, scope: Mapping[str, float], *, infinite: bool = F
     if 0 <= text.find("(") < _LONGEST_FACTOR and (call := _CALL.fullmatch(text)):
         factor = evaluate(f"{call['before'] or 1}*1{call['after'] or ''}", scope)
         arguments = inner(_entries(call["inside"]))
-        return (factor * _built(call["name"], arguments[0] if len(arguments) == 1 else arguments)).tolist()
+        return _times(factor, _built(call["name"], arguments[0] if len(arguments) == 1 else arguments))
     return evaluate(given, scope, infinite=infinite)
 
 
-def _built(name: str, argument: Any) -> np.ndarray:
-    numbers = as_numbers(argument, f"the entries of {name}(...)")
+def _times(factor: Any, entries: Any) -> Any:
+    return [_times(factor, entry) for entry in entries] if isinstance(entries, list) else factor * entries
+
+
+def _built(name: str, argument: Any) -> Any:
+    """Nested lists, since an entry may be an expression of the varying parameters."""
     if name == "array":
-        return numbers
-    if name == "diag" and numbers.ndim <= 1 and numbers.size <= fields.MAX_DIMENSION:
-        return np.diag(numbers.ravel())
-    if name != "diag" and numbers.ndim == 0 and float(numbers) in range(1, fields.MAX_DIMENSION + 1):
-        return np.eye(int(numbers))
-    raise InputError(f"{name} takes {'a list of numbers' if name == 'diag' else 'one size'}.")
+        return argument
+    entries = argument if isinstance(argument, list) else [argument]
+    if name != "diag" and isinstance(argument, float) and argument in range(1, fields.MAX_DIMENSION + 1):
+        entries = [1.0] * int(argument)
+    elif name != "diag" or len(entries) > fields.MAX_DIMENSION or any(isinstance(entry, list) for entry in entries):
+        raise InputError(f"{name} takes {'a list of numbers' if name == 'diag' else 'one size'}.")
+    return [[0.0] * row + [entry] + [0.0] * (len(entries) - row - 1) for row, entry in enumerate(entries)]
 
 
 def parse_state(text: str, states: Sequence[str], scope: Mapping[str, float]) -> list[float]:

@@ -10,10 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ttgc.arrays import Array
+from ttgc.arrays import Array, as_points
 from ttgc.errors import InputError, located
 from ttgc.reading.columns import COMMENT_MARKS, Layout, Row, find_layout, listed
 from ttgc.reading.expressions import evaluate
+from ttgc.reading.names import loosely
 from ttgc.reading.text import read_lines
 
 MAX_CSV_BYTES = 1024 * 2**20
@@ -41,6 +42,40 @@ def read_points(path: Path, states: Sequence[str]) -> Array:
         if not any(map(len, blocks)):
             raise InputError(f"there is no row of numbers below line {layout.top}.")
         return np.concatenate(blocks)
+
+
+def read_starts(path: Path, states: Sequence[str]) -> Array:
+    """From a CSV file or NumPy's .npy."""
+    if path.suffix.lower() != ".npy":
+        return read_points(path, states)
+    with located(path):
+        try:
+            array = np.load(path, allow_pickle=False)
+        except (OSError, ValueError, EOFError) as error:
+            cause = getattr(error, "strerror", None) or "it is not an array of numbers in NumPy's format"
+            raise InputError(f"cannot read the file: {cause}.") from None
+        if not np.size(points := np.atleast_2d(as_points(array, len(states), "the array"))):
+            raise InputError("the array has no rows.")
+        return points
+
+
+def read_points_and_parameters(
+    path: Path, states: Sequence[str], varying: Sequence[str]
+) -> tuple[Array, dict[str, Array]]:
+    """The states, and the column of each varying parameter that the header names."""
+    if path.suffix.lower() == ".npy" or not varying:
+        return read_starts(path, states), {}
+    with located(path), closing(read_lines(path, MAX_CSV_BYTES)) as text:
+        headers = [loosely(line) for line in islice(text, _TOP_ROWS)]
+    named = [name for name in varying if any(_mentions(line, name) and _mentions(line, states[0]) for line in headers)]
+    table = read_points(path, [*states, *named])
+    return table[:, : len(states)].copy(), dict(zip(named, table[:, len(states) :].T))
+
+
+def _mentions(line: str, name: str) -> bool:
+    """Outside brackets, where `m` would be a unit."""
+    bare = re.sub(r"\[[^\]]*\]|\([^)]*\)", "", line)
+    return bool(re.search(rf"(?<![\w/]){re.escape(loosely(name))}(?!\w)", bare))
 
 
 def _is_marked(line: str) -> bool:

@@ -1,7 +1,8 @@
 """Build a problem from the tables of a TOML file."""
 
 import graphlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import casadi as ca
@@ -9,65 +10,187 @@ import casadi as ca
 from ttgc.errors import InputError, located, unknown
 from ttgc.model import fields
 from ttgc.model.problem import Problem
+from ttgc.model.tracing import to_matrix
 from ttgc.reading.expressions import NAME, evaluate, names_in, parse
 from ttgc.reading.matrices import evaluate_array
-from ttgc.reading.names import with_declared_keys
+from ttgc.reading.names import declared, with_declared_keys
 
-_TABLES = ("parameters", "dynamics", "cost", "domain", "bounds", "fit", "semilinear", "equilibrium")
+_TABLES = (
+    "parameters", "definitions", "mass", "dynamics", "cost", "domain", "bounds", "equilibrium", "varying",
+    "fit", "semilinear",
+)  # fmt: skip
 _REQUIRED = ("states", "controls", "dynamics", "cost", "domain")
 
 
 def problem_from_tables(tables: Mapping[str, Any], overrides: Mapping[str, Any], default_name: str) -> Problem:
     _check_keys(tables)
-    states = fields.names_of(tables["states"], "states", "x")
-    controls = fields.names_of(tables["controls"], "controls", "u")
-    for key, names in (("states", states), ("controls", controls), ("[parameters]", tables.get("parameters", ()))):
-        for name in names:
-            if not NAME.fullmatch(name):
-                raise InputError(f"{key}: {name[:60]!r} is not a name. Start with a letter; use letters, digits and _.")
-    fields.check_distinct([*states, *controls, *tables.get("parameters", ())])
-    parameters = _parameters(tables.get("parameters", {}), overrides)
-
-    def table(key: str) -> dict[str, Any]:
-        with located(f"[{key}]"):
-            return with_declared_keys(tables.get(key, {}), dict.fromkeys(states + controls))
-
-    def numbers(key: str) -> dict[str, Any]:
-        result = {}
-        for name, given in (tables[key] if key == "cost" else table(key)).items():
-            with located(f"[{key}] {name}"):
-                result[name] = evaluate_array(given, parameters, infinite=key == "bounds")
-        return result
-
-    x, u = ca.SX.sym("x", len(states)), ca.SX.sym("u", len(controls))
-    scope = parameters | dict(zip(states, ca.vertsplit(x)))
-    whole, rates = scope | dict(zip(controls, ca.vertsplit(u))), []
-    for state, equation in zip(states, fields.by_name(table("dynamics"), states, "[dynamics]")):
-        with located(f"[dynamics] {state}"):
-            rates.append(parse(equation, whole))
-    semilinear = None
-    if "semilinear" in tables:
-        (rows,) = fields.by_name(tables["semilinear"], ["A"], "[semilinear]")
-        semilinear = ca.Function("A", [x], [_matrix(rows, len(states), scope)])
-    Q, R = fields.by_name(numbers("cost"), ["Q", "R"], "[cost]")
+    file = _File(tables, overrides)
+    cost = dict(tables["cost"])
+    with located("[cost]"):
+        for key in cost.keys() - {"Q", "R", "extra"}:
+            raise unknown("name", key, ["Q", "R", "extra"])
+    extra = cost.pop("extra", None)
+    weights = dict(zip("QR", fields.by_name(cost, ["Q", "R"], "[cost]")))
     return Problem(
-        ca.Function("f", [x, u], [ca.vertcat(*rates)]),
-        states=states,
-        controls=controls,
-        domain=numbers("domain"),
-        Q=Q,
-        R=R,
-        bounds=numbers("bounds"),
-        equilibrium=numbers("equilibrium"),
-        semilinear=semilinear,
-        parameters=parameters,
+        file.dynamics(),
+        states=file.states,
+        controls=file.controls,
+        domain=file.numbers("domain", file.constants),
+        Q=file.following(partial(file.array, "[cost] Q", weights["Q"])),
+        R=file.following(partial(file.array, "[cost] R", weights["R"])),
+        extra=None if extra is None else file.extra(extra),
+        bounds=file.following(partial(file.numbers, "bounds")),
+        equilibrium=file.following(partial(file.numbers, "equilibrium")),
+        mass=file.mass() if "mass" in tables else None,
+        angles=file.named(tables.get("angles", [])),
+        varying=file.varying,
+        semilinear=file.semilinear() if "semilinear" in tables else None,
+        parameters=file.parameters,
         fit=tables.get("fit"),
         name=tables.get("name", default_name),
     )
 
 
+class _File:
+    """The names of a file, and its entries in terms of them."""
+
+    def __init__(self, tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> None:
+        self._tables = tables
+        self.states = fields.names_of(tables["states"], "states", "x")
+        self.controls = fields.names_of(tables["controls"], "controls", "u")
+        own, self._definitions = tables.get("parameters", {}), tables.get("definitions", {})
+        _check_names(
+            {"states": self.states, "controls": self.controls, "[parameters]": own, "[definitions]": self._definitions}
+        )
+        self._given = _with_overrides(own, overrides)
+        self._order, changing = _in_order(self._given, "[parameters]"), {*self.states, *self.controls}
+        for name in _in_order(self._definitions, "[definitions]"):
+            if names_in(str(self._definitions[name]), changing):
+                changing.add(name)
+            else:
+                self._order.append(name)
+        self.constants = self._constants({})
+        self.parameters = {name: self.constants[name] for name in own}
+        with located("[varying]"):
+            ranges = with_declared_keys(tables.get("varying", {}), own)
+        self.varying = {name: self.array(f"[varying] {name}", ends, self.constants) for name, ends in ranges.items()}
+        fields.ranges_of(self.varying, self.parameters)
+        self._x, self._u, self._p = map(ca.SX.sym, "xup", map(len, (self.states, self.controls, self.varying)))
+        self._scope = self._with_definitions(
+            self._constants({name: self._p[i] for i, name in enumerate(self.varying)})
+            | dict(zip(self.states + self.controls, ca.vertsplit(ca.vertcat(self._x, self._u))))
+        )
+
+    def _constants(self, fixed: Mapping[str, Any]) -> dict[str, Any]:
+        """The parameters, and the definitions without states or controls. Those in `fixed` have these values."""
+        values = dict(fixed)
+        for name in self._order:
+            key, table = ("parameters", self._given) if name in self._given else ("definitions", self._definitions)
+            with located(f"[{key}] {name}"):
+                if isinstance(table[name], list):
+                    raise InputError("expected one number, not a list.")
+                if name not in fixed:
+                    values[name] = evaluate(table[name], values)
+        return values
+
+    def _with_definitions(self, scope: Mapping[str, Any]) -> dict[str, Any]:
+        whole = dict(scope)
+        for name in _in_order(self._definitions, "[definitions]"):
+            with located(f"[definitions] {name}"):
+                whole[name] = parse(self._definitions[name], whole)
+        return whole
+
+    def following(self, read: Callable[[Mapping[str, Any]], Any]) -> Any:
+        """An entry at the parameters' values, or as a function of them if some vary."""
+
+        def function(parameters: Mapping[str, Any]) -> Any:
+            return read(self._constants({name: to_matrix(parameters[name]) for name in self.varying}))
+
+        at_defaults = read(self.constants)
+        return function if self.varying else at_defaults
+
+    @staticmethod
+    def array(key: str, given: Any, parameters: Mapping[str, Any]) -> Any:
+        with located(key):
+            return evaluate_array(given, parameters, infinite=key.startswith("[bounds]"))
+
+    def numbers(self, key: str, parameters: Mapping[str, Any]) -> dict[str, Any]:
+        def is_free(given: Any) -> bool:
+            return key == "equilibrium" and fields.is_free(given) and given not in parameters
+
+        return {
+            name: "free" if is_free(given) else self.array(f"[{key}] {name}", given, parameters)
+            for name, given in self._table(key).items()
+        }
+
+    def named(self, names: Any) -> Any:
+        return (
+            [declared(name, self.states) if isinstance(name, str) else name for name in names]
+            if isinstance(names, list)
+            else names
+        )
+
+    def _table(self, key: str) -> dict[str, Any]:
+        with located(f"[{key}]"):
+            return with_declared_keys(self._tables.get(key, {}), dict.fromkeys(self.states + self.controls))
+
+    def _function(self, expression: Any, *vectors: Any) -> Any:
+        return ca.Function("f", [*vectors, *[self._p] * bool(self.varying)], [expression])
+
+    def dynamics(self) -> Any:
+        rates = []
+        for state, equation in zip(self.states, fields.by_name(self._table("dynamics"), self.states, "[dynamics]")):
+            with located(f"[dynamics] {state}"):
+                rates.append(parse(equation, self._scope))
+        return self._function(ca.vertcat(*rates), self._x, self._u)
+
+    def extra(self, given: Any) -> Any:
+        with located("[cost] extra"):
+            return self._function(parse(given, self._scope), self._x, self._u)
+
+    def mass(self) -> dict[str, Any]:
+        names, rows = fields.by_name(
+            {"states": list(self.states)} | self._tables["mass"], ["states", "matrix"], "[mass]"
+        )
+        with located("[mass]", " "):
+            size = len(fields.names_of(names, "states", "w"))
+        return {"states": self.named(names), "matrix": self._matrix("[mass] matrix", rows, size)}
+
+    def semilinear(self) -> Any:
+        (rows,) = fields.by_name(self._tables["semilinear"], ["A"], "[semilinear]")
+        return self._matrix("[semilinear] A", rows, len(self.states))
+
+    def _matrix(self, key: str, rows: Any, size: int) -> Any:
+        """A function of the states."""
+
+        def is_full(items: Any) -> bool:
+            return isinstance(items, list) and len(items) == size
+
+        if not (is_full(rows) and all(map(is_full, rows))):
+            raise InputError(f"{key}: expected {size} rows of {size} entries.")
+
+        def row(number: int, entries: Sequence[Any]) -> Any:
+            with located(f"{key}, row {number}"):
+                if ca.depends_on(parsed := ca.horzcat(*(parse(entry, self._scope) for entry in entries)), self._u):
+                    raise InputError("it must not depend on the controls.")
+                return parsed
+
+        return self._function(ca.vertcat(*(row(number, entries) for number, entries in enumerate(rows, 1))), self._x)
+
+
+def _check_names(lists: Mapping[str, Any]) -> None:
+    first: dict[str, str] = {}
+    for key, names in lists.items():
+        for name in names:
+            if not NAME.fullmatch(name):
+                raise InputError(f"{key}: {name[:60]!r} is not a name. Start with a letter; use letters, digits and _.")
+            if name in first:
+                raise InputError(f"{key}: the name {name!r} is used more than once, also in {first[name]}. Rename one.")
+            first[name] = key
+
+
 def _check_keys(tables: Mapping[str, Any]) -> None:
-    known = ("name", "states", "controls", *_TABLES)
+    known = ("name", "states", "controls", "angles", *_TABLES)
     for key, value in tables.items():
         if key not in known:
             raise unknown("key", key, known)
@@ -82,36 +205,23 @@ def _check_keys(tables: Mapping[str, Any]) -> None:
         raise InputError("name: expected text in quotes.")
 
 
-def _parameters(table: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, float]:
-    """Parameters may be written in terms of each other, in any order."""
+def _with_overrides(table: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     overrides = with_declared_keys(overrides, table)
     for name in overrides:
         if name not in table:
             with located("[parameters]"):
                 raise unknown("parameter", name, table)
-    given, values = {**table, **overrides}, dict[str, float]()
-    needs = {name: sorted(names_in(text, given)) if isinstance(text, str) else [] for name, text in given.items()}
+    return {**table, **overrides}
+
+
+def _in_order(table: Mapping[str, Any], key: str) -> list[str]:
+    """Entries may be written in terms of each other, in any order."""
+    needs = {name: sorted(names_in(text, table)) if isinstance(text, str) else [] for name, text in table.items()}
     try:
-        order = list(graphlib.TopologicalSorter(needs).static_order())
+        return list(graphlib.TopologicalSorter(needs).static_order())
     except graphlib.CycleError as error:
-        raise InputError(f"[parameters] {error.args[1][0]}: it is defined in terms of itself.") from None
-    for name in order:
-        with located(f"[parameters] {name}"):
-            if isinstance(given[name], list):
-                raise InputError("expected one number, not a list.")
-            values[name] = evaluate(given[name], values)
-    return {name: values[name] for name in table}
-
-
-def _matrix(rows: Any, size: int, scope: Mapping[str, Any]) -> Any:
-    def is_full(items: Any) -> bool:
-        return isinstance(items, list) and len(items) == size
-
-    if not (is_full(rows) and all(map(is_full, rows))):
-        raise InputError(f"[semilinear] A: expected {size} rows of {size} entries.")
-
-    def row(number: int, entries: Sequence[Any]) -> Any:
-        with located(f"[semilinear] A, row {number}"):
-            return ca.horzcat(*(parse(entry, scope) for entry in entries))
-
-    return ca.vertcat(*(row(number, entries) for number, entries in enumerate(rows, 1)))
+        circle = error.args[1][::-1]
+        raise InputError(
+            f"{key} {circle[0]}: it is defined in terms of itself, in the circle {' -> '.join(circle[:12])}. "
+            "Write one of them without the others."
+        ) from None

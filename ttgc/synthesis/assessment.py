@@ -25,8 +25,7 @@ def lqr_sampler(problem: Problem) -> Sampler:
 
 def lqr_feedback(problem: Problem) -> Feedback:
     """Plain LQR. A simulation clips it to the bounds."""
-    gain = np.linalg.solve(problem.R, problem.linearisation[1].T @ problem.lqr)
-    return lambda x: problem.holding - (x - problem.equilibrium) @ gain.T
+    return lambda x: problem.holding - problem.offsets(x) @ problem.gain.T
 
 
 def direct_feedback(problem: Problem, sampler: Sampler) -> Feedback:

@@ -1,96 +1,32 @@
-"""From a problem to a controller, in this process."""
+"""The box fit: a train of the value function, fitted to a sampler on the whole domain."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any, Literal
 
 import numpy as np
-from pydantic import Field, model_validator
 
 from ttgc.arrays import Array, norm
 from ttgc.control.controller import Controller
-from ttgc.control.law import Law, Origin
+from ttgc.control.law import Law
 from ttgc.control.simulation import Feedback, simulate
-from ttgc.errors import InputError, located
+from ttgc.errors import InputError
 from ttgc.fit.approximate import hold_out
 from ttgc.fit.methods import run_search
-from ttgc.fit.options import FitOptions
-from ttgc.fit.search import Fit, Monitor, Outcome, Search
+from ttgc.fit.search import Fit, Monitor, Search
 from ttgc.fit.stored import choose_held_out, fit_stored
 from ttgc.fit.target import Ledger, Target
 from ttgc.model.problem import Problem
-from ttgc.samplers.noise import NoisySampler
-from ttgc.samplers.pontryagin.sampler import PMPSampler
-from ttgc.samplers.sdre.sampler import SDRESampler
 from ttgc.sampling import Sampler, Samples
 from ttgc.synthesis.assessment import lqr_sampler, settling_time
+from ttgc.synthesis.options import SynthesisOptions
 from ttgc.synthesis.ordering import choose_order
+from ttgc.synthesis.result import Synthesis
 from ttgc.threads import one_thread
 
-BuiltSampler = SDRESampler | PMPSampler | NoisySampler
 
-
-class SynthesisOptions(FitOptions):
-    """The settings of a fit, with those that only a control problem has."""
-
-    sampler: Literal["sdre", "pmp"] | None = None
-    horizon: float | None = Field(None, gt=0)
-    noise: float = Field(0.0, ge=0)
-    noise_distribution: Literal["normal", "uniform"] = "normal"
-    origin: Origin = "smooth"
-    subtract_lqr: Literal["auto", "yes", "no"] = "auto"
-
-    @model_validator(mode="after")
-    def _horizon_needs_pmp(self) -> SynthesisOptions:
-        if self.horizon and self.sampler == "sdre":
-            raise ValueError("horizon belongs to sampler 'pmp'.")
-        return self
-
-    @classmethod
-    def for_problem(cls, problem: Problem, given: Mapping[str, Any]) -> SynthesisOptions:
-        """`given` on top of the problem's own defaults."""
-        with located("[fit]", " "):
-            cls.parse(problem.fit)
-        options = cls.parse(problem.fit | {name: value for name, value in given.items() if value is not None})
-        options.node_counts(problem.dimension)
-        return options
-
-    def build_sampler(self, problem: Problem) -> BuiltSampler:
-        kind = self.sampler or ("pmp" if problem.is_bounded or self.horizon else "sdre")
-        sampler = PMPSampler(problem, horizon=self.horizon) if kind == "pmp" else SDRESampler(problem)
-        return NoisySampler(sampler, self.noise, self.seed, self.noise_distribution) if self.noise else sampler
-
-
-@dataclass(frozen=True)
-class Synthesis(Outcome):
-    """The errors are those of the finished controller, on the held-out points. `error` is the larger of the two."""
-
-    controller: Controller
-    gradient_error: float
-    control_error: float
-    lqr_control_error: float
-
-
-def synthesize(problem: Problem, *, sampler: str | Sampler | None = None, **options: Any) -> Synthesis:
-    """Fit a controller for `problem`, with no services.
-
-    `sampler` is "sdre", "pmp" or any sampler; the default is "pmp" for bounded controls and "sdre" otherwise.
-    The options are those of `approximate`, and horizon, noise, noise_distribution, origin and subtract_lqr.
-    """
-    if not isinstance(problem, Problem):
-        raise InputError(f"expected a ttgc.Problem, not {type(problem).__name__}.")
-    settings = SynthesisOptions.for_problem(problem, options | {"sampler": None if callable(sampler) else sampler})
-    return run_synthesis(
-        problem, sampler if callable(sampler) else settings.build_sampler(problem), settings, Monitor()
-    )
-
-
-def run_synthesis(
-    problem: Problem, source: Sampler | Samples, options: SynthesisOptions, monitor: Monitor
-) -> Synthesis:
+def fit_box(problem: Problem, source: Sampler | Samples, options: SynthesisOptions, monitor: Monitor) -> Synthesis:
     """`source` is a sampler, or samples to fit with no solver."""
     lower, upper = problem.lower, problem.upper
     with one_thread():
@@ -121,18 +57,16 @@ def run_synthesis(
         elif options.origin != "none":
             law = _two_boxes(law, target, options, monitor)
         errors = _errors(law, target)
-    reason = "origin" if fit.converged and max(errors) > options.tol else fit.stop_reason
-    lqr_error = target.score_misfit(lqr_misfit).errors[1]
     return Synthesis(
-        len(ledger),
-        max(errors),
-        reason,
-        fit.gradient_weight,
-        fit.history,
-        Controller(law),
-        errors[0],
-        errors[1],
-        lqr_error,
+        samples=len(ledger),
+        error=max(errors),
+        stop_reason="origin" if fit.converged and max(errors) > options.tol else fit.stop_reason,
+        gradient_weight=fit.gradient_weight,
+        history=fit.history,
+        controller=Controller(law),
+        gradient_error=errors[0],
+        control_error=errors[1],
+        lqr_control_error=target.score_misfit(lqr_misfit).errors[1],
     )
 
 

@@ -53,6 +53,14 @@ def _repeat(_: Any, array: Any, index: Any) -> Any:
     return _lanes(array, index), build
 
 
+def _spread(_: Any, value: Any) -> Any:
+    def build(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        first = builder.insert_element(_VECTOR(ir.Undefined), arguments[0], _INDEX(0))
+        return _shuffle(builder, first, first, [0] * LANES)
+
+    return _lanes(types.float64), build
+
+
 def _store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         address = builder.bitcast(_address(context, builder, signature, arguments), _VECTOR.as_pointer())
@@ -84,10 +92,20 @@ def _totals(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     return _lanes(a, b, c, d), build
 
 
+def _summed(_: Any, a: Any) -> Any:
+    def build(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        lanes = [builder.extract_element(arguments[0], _INDEX(lane)) for lane in range(LANES)]
+        return builder.fadd(builder.fadd(*lanes[:2]), builder.fadd(*lanes[2:]))
+
+    return types.float64(a), build
+
+
 zero = intrinsic(_zero)
 load = intrinsic(_load)  # (array, i): array[i : i + 4]
 repeat = intrinsic(_repeat)  # (array, i): array[i] in every lane
+spread = intrinsic(_spread)  # (number): the number in every lane
 store = intrinsic(_store)  # (array, i, v)
 add = intrinsic(_add)
 fused = intrinsic(_fused)  # (a, b, c): a b + c
+summed = intrinsic(_summed)  # (a): the sum of its lanes
 totals = intrinsic(_totals)  # (a, b, c, d): the sum of each, one per lane

@@ -10,14 +10,14 @@ import typer
 
 import ttgc
 from ttgc.errors import InputError
-from ttgc_flows.cli import controllers, experiments, problems, schedules, stores
+from ttgc_flows.cli import controllers, experiments, problems, schedules, stores, verdicts
 from ttgc_flows.cli.signals import STOPPED, Signals
 from ttgc_flows.errors import Stopped, one_line
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in (
     problems.problems, problems.check, problems.sample, experiments.fit, controllers.control, controllers.simulate,
-    controllers.report, controllers.export, experiments.sweep, schedules.serve, experiments.reproduce,
+    verdicts.assess, verdicts.report, verdicts.export, experiments.sweep, schedules.serve, experiments.reproduce,
 ):  # fmt: skip
     app.command()(_command)
 app.add_typer(stores.app, name="store")
@@ -37,7 +37,7 @@ def _root(
 ) -> None:
     """Near-optimal nonlinear feedback controllers, by tensor-train gradient cross.
 
-    Exit status: 0 done, 1 failed, 2 bad input, 3 the fit was saved but missed its tolerance.
+    Exit status: 0 done, 1 failed, 2 bad input, 3 the fit was saved but missed its gap or tolerance.
     """
 
 

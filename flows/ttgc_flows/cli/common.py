@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from ttgc.errors import InputError
+from ttgc.errors import InputError, located
 from ttgc_flows.cli.options import count_option
 
 Source = Annotated[str, Argument(metavar="PROBLEM", help="A built-in name, a TOML file, or file.py:name.")]
@@ -27,10 +27,19 @@ ClusterClass = Annotated[
 ]
 SolveTimeout = Annotated[float | None, Option(metavar="SECONDS", help="When a solve counts as hung. Default: 600.")]
 
-SamplerKind = Annotated[str | None, Option(metavar="sdre|pmp", help="Default: pmp for bounded controls, else sdre.")]
+SamplerKind = Annotated[str | None, Option(metavar="auto|paths|sdre|pmp", help="Default: auto.")]
+Gap = Annotated[float | None, Option(help="How far above the optimal cost nine starts in ten may be. Default: 0.01.")]
+MaxPaths = Annotated[int | None, count_option(help="Default: 20000, and more for a smaller gap.")]
+OwnStarts = Annotated[Path | None, Option(metavar="FILE", help="Your own starts, as CSV or .npy. Default: the domain.")]
+SampleTime = Annotated[float | None, Option(metavar="T", help="Hold the control for this long between samples.")]
+Varying = Annotated[
+    list[str] | None, Option("--parameter", "-p", metavar="NAME=VALUE", help="Set a varying parameter.")
+]
 Horizon = Annotated[float | None, Option(help="Fix Pontryagin's horizon, with p(T) = 0.")]
 Method = Annotated[str | None, Option(metavar="auto|cross|sketch", help="Default: auto.")]
-Tol = Annotated[float | None, Option(help="Relative L2 error of the gradient and the control. Default: 1e-3.")]
+Tol = Annotated[
+    float | None, Option(help="Asks for the box fit, to this relative L2 error of the gradient and the control.")
+]
 Nodes = Annotated[str | None, Option(metavar="N[,N...]", help="Nodes for all states, or for each. Default: chosen.")]
 GradientWeight = Annotated[str | None, Option(metavar="L|auto", help="The paper's lambda.")]
 MaxRank = Annotated[int | None, count_option(help="Default: 60.")]
@@ -67,6 +76,23 @@ def fit_settings(further: Iterable[str] | None, **flags: Any) -> dict[str, Any]:
     if isinstance(nodes := settings.get("nodes"), str) and len(counts := re.findall(r"[^\s,;\[\]()]+", nodes)) > 1:
         settings["nodes"] = [_number_or_text(count) for count in counts]
     return settings
+
+
+def varying_values(given: Iterable[str] | None, flag: str, problem: Any) -> dict[str, float]:
+    from ttgc.control.controller import parameter_values
+    from ttgc.reading.expressions import evaluate
+    from ttgc.reading.names import with_declared_keys
+
+    typed = assignments(given, flag)
+    with located(flag):
+        values = {name: evaluate(text, {}) for name, text in with_declared_keys(typed, problem.varying).items()}
+        parameter_values(problem, values)
+    return values
+
+
+def check_given_once(flags: Mapping[str, Any], columns: Mapping[str, Any], file: Path) -> None:
+    for name in flags.keys() & columns.keys():
+        raise InputError(f"{name} is given by -p and by a column of {file}. Leave one of them out.")
 
 
 def cluster_flags(

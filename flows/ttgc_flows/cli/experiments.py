@@ -17,8 +17,11 @@ def fit(
     source: flag.Source,
     out: Annotated[Path, output_option(metavar="RUN", help="The folder for the controller.")],
     parameters: flag.Parameters = None,
-    tol: flag.Tol = None,
+    gap: flag.Gap = None,
+    max_paths: flag.MaxPaths = None,
+    starts: flag.OwnStarts = None,
     sampler: flag.SamplerKind = None,
+    tol: flag.Tol = None,
     horizon: flag.Horizon = None,
     method: flag.Method = None,
     nodes: flag.Nodes = None,
@@ -43,14 +46,16 @@ def fit(
     direct: flag.Direct = False,
     as_json: flag.Json = False,
 ) -> None:
-    """Fit a controller."""
-    from ttgc_flows.fitting import FitJob, facts
+    """Fit a controller, and judge it in closed loop."""
+    from ttgc_flows.fitting import FitJob
     from ttgc_flows.services import open_services
+    from ttgc_flows.summary import facts
 
     settings = flag.fit_settings(
         further, tol=tol, sampler=sampler, horizon=horizon, method=method, nodes=nodes, gradient_weight=gradient_weight,
-        max_rank=max_rank, max_samples=max_samples, seed=seed, origin=origin,
+        max_rank=max_rank, max_samples=max_samples, seed=seed, origin=origin, gap=gap, max_paths=max_paths,
     )  # fmt: skip
+    settings |= {"starts": str(starts)} if starts else {}
     job = FitJob.prepare(
         source, flag.assignments(parameters, "-p"), settings, "only" if from_store else "first" * reuse
     )

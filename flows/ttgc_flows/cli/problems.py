@@ -27,15 +27,17 @@ def check(
     parameters: flag.Parameters = None,
     sampler: flag.SamplerKind = None,
     horizon: flag.Horizon = None,
+    starts: flag.OwnStarts = None,
     as_json: flag.Json = False,
 ) -> None:
-    """Say whether a problem is sound, how far LQR is from its samples, and what a sample costs."""
+    """Say whether a problem is sound, how far LQR is from the optimum, and what a sample costs."""
     from ttgc_flows.checking import check_facts, check_problem
     from ttgc_flows.fitting import FitJob
 
-    job = FitJob.prepare(source, flag.assignments(parameters, "-p"), {"sampler": sampler, "horizon": horizon})
-    result = check_problem(job.problem, job.sampler)
-    flag.show(result, as_json, check_facts(job.problem, result))
+    settings = {"sampler": sampler, "horizon": horizon, "starts": starts and str(starts)}
+    job = FitJob.prepare(source, flag.assignments(parameters, "-p"), settings)
+    result = check_problem(job)
+    flag.show(result, as_json, check_facts(job.problem, result, job.options.gap))
     raise typer.Exit(0 if result["sound"] else 1)
 
 

@@ -24,6 +24,8 @@ def serve(
     min_stabilised: Annotated[float, Option(help="The share of starts that must settle for `latest` to move.")] = 1.0,
     keep: Annotated[int | None, count_option(1, help="Keep the N newest results and `latest`. Default: all.")] = None,
     parameters: flag.Parameters = None,
+    gap: flag.Gap = None,
+    starts: flag.OwnStarts = None,
     tol: flag.Tol = None,
     further: flag.Further = None,
     store: flag.StoreAt = None,
@@ -43,7 +45,9 @@ def serve(
 
     if not 0 <= min_stabilised <= 1:
         raise InputError(f"--min-stabilised: expected a share from 0 to 1, not {min_stabilised:g}.")
-    given = {"parameters": flag.assignments(parameters, "-p"), "settings": flag.fit_settings(further, tol=tol)}
+    given = {"parameters": flag.assignments(parameters, "-p"), "settings": flag.fit_settings(further, tol=tol, gap=gap)}
+    if own_starts := starts or given["settings"].get("starts"):
+        given["settings"]["starts"] = str(Path(str(own_starts)).expanduser().absolute())
     problem = FitJob.prepare(source, given["parameters"], given["settings"]).problem
     name = slug(name or problem.name)
     ClusterSettings.parse(where := flag.cluster_flags(workers, scheduler, cluster, solve_timeout))

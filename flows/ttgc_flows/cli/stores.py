@@ -23,16 +23,23 @@ def _label(entry: dict[str, Any]) -> str:
 @app.command()
 def info(location: Location, as_json: flag.Json = False) -> None:
     """List what the store holds, by problem and sampler."""
-    from ttgc_storage.maintenance import summarise
+    from ttgc_storage.maintenance import is_for_verdicts, summarise
     from ttgc_storage.store import Store
 
     entries = summarise(store := Store(location))
-    total, facts = sum(entry["samples"] for entry in entries), []
+    facts = []
     for entry in entries:
-        size = f"{entry['samples']:,} samples in {entry['segments']:,} segments, {entry['bytes'] / 1e6:.1f} MB"
+        kind = "paths" if entry["whole_paths"] else "samples"
+        size = f"{entry['samples']:,} {kind} in {entry['segments']:,} segments, {entry['bytes'] / 1e6:.1f} MB"
         facts += [(entry["fingerprint"][:12], _label(entry)), ("", size)]
-    result = {"store": store.location, "samples": total, "collections": entries}
-    flag.show(result, as_json, [*facts, ("total", f"{total:,} samples in {store.location}")])
+    verdicts = [entry for entry in entries if is_for_verdicts(store, entry["fingerprint"])]
+    entries = [entry for entry in entries if entry not in verdicts]
+    total, paths = (
+        sum(entry["samples"] for entry in entries if entry["whole_paths"] >= only) for only in (False, True)
+    )
+    result = {"store": store.location, "samples": total, "paths": paths, "collections": entries, "verdicts": verdicts}
+    whole = f", {paths:,} of them whole paths," * bool(paths)
+    flag.show(result, as_json, [*facts, ("total", f"{total:,} samples{whole} in {store.location}")])
 
 
 @app.command()
@@ -85,22 +92,24 @@ def export(
     file: Annotated[Path, Argument(metavar="FILE", callback=local, help="A name that ends in .csv or .npz.")],
     fingerprint: Annotated[str, Option(help="Which samples, by the start of their fingerprint in `store info`.")] = "",
 ) -> None:
-    """Write the samples of one problem as CSV or NPZ."""
-    from ttgc_storage.maintenance import summarise
+    """Write the samples or paths of one problem as CSV or NPZ."""
+    from ttgc_storage.maintenance import is_for_verdicts, summarise
+    from ttgc_storage.path_tables import save_paths
     from ttgc_storage.store import Store
     from ttgc_storage.tables import save_samples
 
     store = Store(location)
     entries = [entry for entry in summarise(store) if entry["samples"]]
     chosen = [entry for entry in entries if entry["fingerprint"].startswith(fingerprint)]
+    chosen = [entry for entry in chosen if not is_for_verdicts(store, entry["fingerprint"])] or chosen
     if len(chosen) != 1:
         choices = "; ".join(f"{entry['fingerprint'][:12]} ({_label(entry)})" for entry in entries[:20])
         raise InputError(f"Choose the samples with --fingerprint: {choices}." if entries else f"{location} is empty.")
     (entry,) = chosen
-    states = (store.attributes(entry["fingerprint"]) or {}).get("states") or [
-        f"x{i + 1}" for i in range(entry["dimension"])
-    ]
-    collection = store.collection(entry["fingerprint"])
-    save_samples(file, states, collection.scan())
-    print(f"{collection.count():,} samples written to {file}.")
+    label, collection = store.attributes(entry["fingerprint"]) or {}, store.collection(entry["fingerprint"])
+    if entry["whole_paths"]:
+        print(f"{save_paths(file, label, collection.scan()):,} paths written to {file}.")
+    else:
+        save_samples(file, label.get("states") or [f"x{i + 1}" for i in range(entry["dimension"])], collection.scan())
+        print(f"{collection.count():,} samples written to {file}.")
     raise typer.Exit(int(bool(collection.damage)))

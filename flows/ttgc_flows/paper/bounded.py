@@ -24,7 +24,7 @@ def prepare(study: Study, case: Case) -> Work:
         run, limit = _run(study, controller.problem, controller), case.parameters.get("bound", "none")
         return {"limit": limit, "J": run.cost, "y_max": float(np.abs(run.states[-1]).max())}
 
-    return fit_work(FitJob.prepare(case.problem, case.parameters, case.settings), case.label, measure)
+    return fit_work(FitJob.of_paper(case.problem, case.parameters, case.settings), case.label, measure)
 
 
 def _cost(cost: float) -> str:

@@ -26,7 +26,7 @@ flock = cache(ttgc.problems.cucker_smale)
 
 def job_of(study: Study, case: Case) -> FitJob:
     papers = {} if case.axes["variant"] == "default" else study["fit"]
-    return FitJob.prepare(case.problem, case.parameters, papers | case.settings)
+    return FitJob.of_paper(case.problem, case.parameters, papers | case.settings)
 
 
 def starts(agents: int) -> Array:

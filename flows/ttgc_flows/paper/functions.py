@@ -45,12 +45,13 @@ def prepare(_: Study, case: Case) -> Work:
     upper = np.ones(exact.dimension)
 
     def run(_: Path, services: Services) -> Row:
-        cache, points = services.cached(sampler), box_points(-upper, upper, 2000, 26)
+        progress = services.progress()
+        cache, points = services.watched(progress, sampler), box_points(-upper, upper, 2000, 26)
         fit = services.runner.flow(
             "fit",
             case.label,
             case.axes,
-            lambda: run_approximation(cache, -upper, upper, options, services.progress(cache)),
+            lambda: run_approximation(cache, -upper, upper, options, progress),
         )
         error = float(np.abs(fit.function(points) - exact(points)[0]).mean())
         return {"function": exact.letter, "error": error, "samples": fit.samples, "solved": cache.solved}

@@ -25,7 +25,7 @@ def _measure(study: Study, problem: ttgc.Problem, feedback: Feedback) -> Row:
 
 
 def prepare(study: Study, case: Case) -> Work:
-    job = FitJob.prepare(case.problem, case.parameters, case.settings)
+    job = FitJob.of_paper(case.problem, case.parameters, case.settings)
     return fit_work(job, case.label, partial(_measure, study, job.problem))
 
 

@@ -40,7 +40,7 @@ class NoisyRiccati:
 
 
 def prepare(study: Study, case: Case) -> Work:
-    job = FitJob.prepare(case.problem, {}, case.settings | {"noise": 0})
+    job = FitJob.of_paper(case.problem, {}, case.settings | {"noise": 0})
     noisy = NoisyRiccati(SDRESampler(job.problem), case.settings["noise"], job.options.seed)
     return fit_work(replace(job, sampler=noisy), case.label, partial(_errors, study))
 

@@ -16,6 +16,7 @@ from ttgc.model.problem import Problem
 from ttgc_storage.tables import replacing
 
 _FORMATS = (".png", ".svg", ".pdf")
+MANY_STATES = 12  # more are drawn as a picture
 
 
 def literal(text: object) -> str:
@@ -43,10 +44,10 @@ def legend_below(figure: Figure) -> None:
         figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
 
 
-def rendered(figure: Figure, suffix: str = ".png") -> bytes:
+def rendered(figure: Figure, suffix: str = ".png", dpi: int = 100) -> bytes:
     with warnings.catch_warnings(), io.BytesIO() as file:
         warnings.simplefilter("ignore")  # missing glyphs and empty logarithmic axes still give a usable figure
-        figure.savefig(file, format=suffix[1:].lower(), dpi=100)
+        figure.savefig(file, format=suffix[1:].lower(), dpi=dpi)
         return file.getvalue()
 
 
@@ -61,23 +62,47 @@ def save_figure(path: Path, figure: Figure) -> None:
 
 
 def draw_curves(panel: Axes, times: Any, curves: Any, names: Sequence[str], title: str) -> None:
-    many = len(names) > 8
+    many = len(names) > MANY_STATES
     panel.plot(times, curves, linewidth=0.7 if many else 1.5, label=[literal(name) for name in names])
     panel.set(xlabel="time", title=title)
     if not many:
-        panel.legend(frameon=False)
+        panel.legend(frameon=False, ncols=1 + (len(names) > 6), fontsize="small" if len(names) > 6 else None)
 
 
-def run_figure(problem: Problem, run: Simulation, others: Mapping[str, Simulation] | None = None) -> Figure:
-    """States, controls, and the distance from the equilibrium beside that of other runs from the same start."""
-    figure, (states, controls, distance) = panels(3)
-    draw_curves(states, run.times, run.states, problem.states, "States")
+def draw_picture(panel: Axes, times: Any, states: Any, title: str, swing: float | None = None) -> None:
+    """The states over space and time, where space is their order."""
+    swing, rows = swing or np.abs(states).max() or 1.0, np.arange(1, states.shape[1] + 1)
+    shades = panel.pcolormesh(
+        times,
+        rows,
+        states.T,
+        cmap="RdBu_r",
+        vmin=-swing,
+        vmax=swing,
+        shading="gouraud" if len(times) > 1 else "nearest",
+        rasterized=True,
+    )
+    panel.figure.colorbar(shades)
+    panel.set(xlabel="time", ylabel="number of the state", title=title)
+    panel.grid(False)
+
+
+def run_figure(problem: Problem, run: Simulation) -> Figure:
+    """States, controls, and the distance from the equilibrium. An equilibrium that moves is drawn dashed."""
+    figure, (states, controls, distance, *more) = panels(3 + bool(problem.varying), 2 if problem.varying else 3)
+    rest = problem.rest_at(run.p)
+    offsets = problem.offsets(run.states, rest.equilibrium)
+    if problem.dimension > MANY_STATES:
+        draw_picture(states, run.times, offsets, "States, less the equilibrium" if rest.equilibrium.any() else "States")
+    else:
+        draw_curves(states, run.times, run.states, problem.states, "States")
+        for line, target in zip(list(states.lines), rest.equilibrium.T if problem.varying else ()):
+            states.plot(run.times, target, "--", color=line.get_color(), linewidth=0.8)
     draw_curves(controls, run.times, run.controls, problem.controls, "Controls")
-    for (name, each), style in zip(({"controller": run} | dict(others or {})).items(), ("-", "--", ":")):
-        relative = np.abs(each.states - problem.equilibrium) / ((problem.upper - problem.lower) / 2)
-        distance.semilogy(each.times, np.maximum(relative.max(axis=1), 1e-16), style, label=name)
-    distance.set(xlabel="time", ylabel="half-widths of the box", title="Distance from the equilibrium")
-    distance.legend(frameon=False)
+    distance.semilogy(run.times, np.maximum(np.abs(2 * offsets / (problem.upper - problem.lower)).max(axis=1), 1e-16))
+    distance.set(xlabel="time", ylabel="half-widths of the domain", title="Distance from the equilibrium")
+    for panel in more:
+        draw_curves(panel, run.times, run.p, problem.varying, "Parameters")
     return figure
 
 

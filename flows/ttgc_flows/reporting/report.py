@@ -1,7 +1,8 @@
 """One self-contained HTML page on a run."""
 
 import base64
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -9,34 +10,62 @@ from typing import Any
 import jinja2
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
-from ttgc.control.controller import Controller
-from ttgc_flows.fitting import facts
+from ttgc.control.controller import Controller, law_of
+from ttgc.control.loop_law import LoopLaw
+from ttgc.model.problem import Problem
+from ttgc.synthesis.assessing import longest_sample_time
+from ttgc.synthesis.verdict import Verdict, default_size, percent
+from ttgc.threads import one_thread
+from ttgc_flows.judging import Judge, sample_time_in_words
 from ttgc_flows.orchestration.runner import Runner
-from ttgc_flows.reporting.evaluation import Contender, evaluate, excess, verdicts
-from ttgc_flows.reporting.plots import panels, rendered, run_figure
+from ttgc_flows.reporting import figures
+from ttgc_flows.reporting.equations import MOST_LINES, cost_of, equations_of
+from ttgc_flows.reporting.evidence import NAMES, Evidence, Run, claims
+from ttgc_flows.reporting.plots import rendered
+from ttgc_flows.summary import facts
+from ttgc_flows.waiting import telling
 from ttgc_storage.tables import save_text
 
+_MORE_STARTS = 2.5  # times those of a fit's verdict, so that a small plant gets enough for the claim of 99%
+_AS_GOOD = 1e-3  # LQR is as good if its gap is at most this much larger
+_PEAKS = 6  # controls with a row each
 
-def write_report(
-    controller: Controller, summary: Mapping[str, Any], path: Path, starts: int, runner: Runner
-) -> list[str]:
-    """Returns the verdicts. A controller saved from Python has no summary of a fit, and its page goes without."""
-    problem, summary = controller.problem, summary if "history" in summary else {}
-    contenders = runner.task("closed-loop runs", lambda: evaluate(controller, summary.get("settings", {}), starts))
-    said = verdicts(contenders, summary)
-    fit = [fact for fact in facts(summary) if fact[0] != "closed loop"] if summary else []
+
+def write_report(judge: Judge, path: Path, starts: int | None, runner: Runner) -> list[str]:
+    """Returns the sentences at its top. A controller saved from Python has no summary of a fit, and goes without."""
+    controller, problem = judge.controller, judge.controller.problem
+    summary = judge.summary if "history" in judge.summary else {}
+    verdict = runner.task("verdict", partial(judge.verdict, starts or int(_MORE_STARTS * default_size(problem))))
+    with telling("Tracing runs, and looking for the longest sample time"), one_thread():
+        evidence = runner.task("runs", partial(Evidence.gather, controller, verdict))
+        longest = runner.task("sample time", partial(longest_sample_time, verdict, controller, judge.gap))
+    said, plane = _opening(verdict, judge.gap, summary), figures.Plane.telling(controller, verdict)
+    is_loop, steps = isinstance(law_of(controller), LoopLaw), summary.get("history", [])
+    fit = [fact for fact in facts(summary) if fact[0] not in ("verdict", "closed loop")] if summary else []
     template = files(__package__).joinpath("report.html.j2").read_text("utf-8")
     page = jinja2.Template(template, autoescape=True, trim_blocks=True).render(
         problem=problem,
-        verdicts=said,
+        opening=said,
+        equations=equations_of(problem),
+        cost=cost_of(problem),
+        variables=_variables(controller),
+        own_starts=law_of(controller).region.trials is not None,
+        verdict=verdict,
+        names=NAMES,
+        comparison=_comparison(evidence),
+        traced=len(evidence.runs["controller"]),
+        worst=verdict.describe_worst(-1)[:1],
+        plane=plane.note,
+        worst_figures=_embedded(figures.worst_start(evidence)),
+        maps=_embedded(figures.start_maps(verdict, plane)),
+        pictures=_embedded(figures.control_pictures(controller, verdict, plane)),
+        claims=claims(verdict, judge.gap) if verdict.reachable.any() else [],
+        sample_time=sample_time_in_words(verdict, longest, judge.gap),
+        is_loop=is_loop,
         facts=fit,
-        starts=starts,
-        rows=[_row(contender, contenders) for contender in contenders],
-        fit_figure=_embedded(_fit_figure(controller, summary)),
-        cost_figure=_embedded(_cost_figure(contenders)),
-        run_figure=_embedded(_worst_run_figure(controller, contenders)),
+        steps=[_step(step, is_loop=is_loop) for step in steps],
+        history=_embedded(figures.history(steps, judge.gap if is_loop else summary.get("tol", 0), is_loop=is_loop)),
     )
     save_text(path, page)
     sentences = [sentence for _, sentence in said]
@@ -46,58 +75,81 @@ def write_report(
     return sentences
 
 
-def _row(contender: Contender, contenders: list[Contender]) -> list[str]:
-    common = np.all([each.stabilised for each in contenders if each.stabilised.any()] or [contender.stabilised], axis=0)
-    more = None if contender is contenders[0] else excess(contender, contenders[0])
-    return [
-        contender.name,
-        f"{contender.costs[common].mean():.7g}" if (common & contender.stabilised).any() else "–",
-        "–" if more is None else f"{100 * more:+.2g}%" if abs(more) < 0.1 else f"{more:+.0%}",
-        f"{contender.stabilised.mean():.0%}",
-        "–" if contender.trials is None else f"{contender.trials.left_box:.0%}",
-        "–" if contender.residual is None else f"{contender.residual:.1e}",
+def _opening(verdict: Verdict, gap: float, summary: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """Sentences, each with its tone: good, note or bad."""
+    said = [
+        (
+            "good" if verdict.meets(gap) else "bad",
+            f"The controller {verdict}" if verdict.reachable.any() else str(verdict).capitalize(),
+        )
     ]
+    if lost := int(np.isinf(verdict.gaps).sum()):
+        said.append(("bad", f"It failed to stabilise {lost} of the starts."))
+    elif not verdict.meets(gap):
+        said.append(("bad", f"It misses the target of {percent(gap)}."))
+    if not summary.get("converged", True):
+        said.append(("bad", f"The fit stopped short. {summary['advice']}"))
+    if verdict.is_worse_than_lqr:
+        said.append(("bad", "Clipped LQR is better here. Fit with --sampler paths."))
+    elif verdict.lqr_settled == 1 and verdict.lqr_gap_p90 <= verdict.gap_p90 + _AS_GOOD:
+        said.append(("note", f"LQR is as good here: its gap is within {_AS_GOOD:.1%} of the controller's."))
+    return said
 
 
-def _embedded(figure: Figure | None) -> str:
-    return "" if figure is None else "data:image/png;base64," + base64.b64encode(rendered(figure)).decode()
+def _variables(controller: Controller) -> list[list[str]]:
+    """Rows of name, kind, value at rest and range."""
+    problem, rows = controller.problem, []
+
+    def span(low: float, high: float) -> str:
+        return f"{low:.6g} to {high:.6g}" if np.isfinite([low, high]).any() else "no limit"
+
+    for name, rest, low, high in list(zip(problem.states, problem.equilibrium, problem.lower, problem.upper))[
+        :MOST_LINES
+    ]:
+        rows.append([name, "angle" if name in problem.angles else "state", f"{rest:.8g}", span(low, high)])
+    if problem.dimension > MOST_LINES:
+        rows.append(["…", f"{problem.dimension - MOST_LINES} more states", "", ""])
+    for name, rest, limits in list(zip(problem.controls, problem.holding, problem.limits))[:MOST_LINES]:
+        rows.append([name, "control", f"{rest:.8g}", span(*limits)])
+    if family := problem.family:
+        rows += [
+            [name, "varying", f"{default:.8g}", span(*ends)]
+            for name, default, *ends in zip(family.names, family.defaults, family.lower, family.upper)
+        ]
+    return rows
 
 
-def _fit_figure(controller: Controller, summary: Mapping[str, Any]) -> Figure:
-    history = summary.get("history", [])
-    figure, axes = panels(1 + bool(history))
-    if history:
-        errors = [max(step["error"], 1e-17) for step in history]
-        axes[0].semilogy([step["samples"] for step in history], errors, "o-", markersize=4, label="after each phase")
-        axes[0].axhline(summary["tol"], color="grey", linestyle="--", label="tolerance")
-        axes[0].set(xlabel="samples", ylabel="held-out error", title="Convergence", xlim=(0, 1.05 * summary["samples"]))
-        axes[0].legend(frameon=False)
-    axes[-1].plot(controller.ranks, "o-", markersize=3)
-    axes[-1].set(xlabel="bond of the train", title="Ranks", ylim=(0, max(controller.ranks) + 1))
-    for axis in (axes[-1].xaxis, axes[-1].yaxis):
-        axis.set_major_locator(MaxNLocator(integer=True))
-    return figure
+def _comparison(evidence: Evidence) -> list[list[str]]:
+    verdict, problem, count = evidence.verdict, evidence.verdict.problem, len(evidence.verdict.gaps)
+
+    def gaps(share: float) -> list[str]:
+        each = [
+            np.quantile(own, share, method="inverted_cdf") if count else np.inf
+            for own in (verdict.gaps, verdict.lqr_gaps)
+        ]
+        return [percent(gap) if np.isfinite(gap) else "does not settle" for gap in each] + ["0"]
+
+    def over_runs(measure: Callable[[Run, Problem], Any], column: int = 0) -> list[str]:
+        values = (
+            [np.atleast_1d(measure(run, problem))[column] for run in runs if run.settled]
+            for runs in evidence.runs.values()
+        )
+        return [f"{np.median(each):.3g} ({max(each):.3g})" if each else "–" for each in values]
+
+    settled = [np.isfinite(verdict.gaps).sum(), np.isfinite(verdict.lqr_gaps).sum(), (~verdict.unproven).sum()]
+    rows = [["Starts that settle", *(f"{each:,} of {count:,}" for each in settled)]]
+    rows += [
+        [f"Cost gap, {name}", *gaps(share)] for name, share in (("median", 0.5), ("nine in ten", 0.9), ("worst", 1.0))
+    ]
+    rows.append(["Settling time", *over_runs(Run.settling_time)])
+    rows += [[f"Peak of {name}", *over_runs(Run.peaks, j)] for j, name in enumerate(problem.controls[:_PEAKS])]
+    return rows + [["Time at the limits", *over_runs(Run.time_at_limits)]] * problem.is_bounded
 
 
-def _cost_figure(contenders: list[Contender]) -> Figure | None:
-    own = contenders[0]
-    usable = own.stabilised & (own.costs > 0)
-    if not usable.any():
-        return None
-    figure, (panel,) = panels(1)
-    figure.set_figwidth(8.8)
-    for other, marker in zip(contenders[1:], "ox"):
-        both = usable & other.stabilised
-        panel.plot(own.costs[both], 100 * (other.costs[both] / own.costs[both] - 1), marker, label=other.name)
-    panel.axhline(0, color="grey", linewidth=0.8)
-    panel.set(xlabel="the controller's cost from a start", ylabel="extra cost, %", title="Cost above the controller's")
-    panel.legend(frameon=False)
-    return figure
+def _step(step: Mapping[str, Any], *, is_loop: bool) -> list[str]:
+    error = "–" if step["error"] >= 1e300 else percent(step["error"]) if is_loop else f"{step['error']:.1e}"
+    return [step["phase"], f"{step['samples']:,}", error, *([f"{step['settled']:.1%}"] if is_loop else [])]
 
 
-def _worst_run_figure(controller: Controller, contenders: list[Contender]) -> Figure | None:
-    for row in np.argsort(-contenders[0].costs, kind="stable"):
-        runs = {each.name: run for each in contenders if each.trials and (run := each.trials.runs[row])}
-        if "controller" in runs:
-            return run_figure(controller.problem, runs.pop("controller"), runs)
-    return None
+def _embedded(drawn: Iterable[Figure]) -> list[str]:
+    return ["data:image/png;base64," + base64.b64encode(rendered(figure, dpi=150)).decode() for figure in drawn]

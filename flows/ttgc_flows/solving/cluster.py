@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic import Field, model_validator
 
-from ttgc.batching import SOLVE_TIMEOUT, InProcess, Streaming
+from ttgc.batching import SOLVE_TIMEOUT, InProcess, Pace, Streaming
 from ttgc.errors import InputError, unknown
 from ttgc.fit.options import Settings
 from ttgc.sampling import Sampler
@@ -59,6 +59,7 @@ class Cluster:
         self._client: Client | None = None
         self._started: Any = None
         self._jobs: Jobs | None = None
+        self._paces: dict[str, Pace] = {}
         self._closed, self._progressed, self._watched = False, False, 0.0
 
     def __enter__(self) -> Cluster:
@@ -77,12 +78,17 @@ class Cluster:
     def sampler(self, sampler: Sampler, check: Callable[[], None] = lambda: None) -> Streaming:
         """`check` is called while workers are waited for, and may raise."""
         timeout = self.settings.solve_timeout
-        if self.settings.workers == 0:
-            return InProcess(sampler, timeout)
-        wait = _QUEUE_WAIT if self.settings.cluster else WORKER_WAIT
-        remote = DaskSampler(sampler, self.client, timeout=timeout, wait=wait)
-        remote.watch = partial(self._watch, check)
-        return remote
+        solver: InProcess | DaskSampler = InProcess(sampler, timeout)
+        if self.settings.workers != 0:
+            solver = DaskSampler(
+                sampler, self.client, timeout=timeout, wait=_QUEUE_WAIT if self.settings.cluster else WORKER_WAIT
+            )
+            solver.watch = partial(self._watch, check)
+        if fingerprint := getattr(
+            sampler, "fingerprint", None
+        ):  # each round of a fit brings a sampler of the same pace
+            solver.pace = self._paces.setdefault(fingerprint, solver.pace)
+        return solver
 
     def _watch(self, check: Callable[[], None], progressed: bool) -> None:
         check()

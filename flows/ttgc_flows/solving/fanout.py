@@ -71,7 +71,7 @@ class DaskSampler(Streaming):
             self._payload: bytes = cloudpickle.dumps(sampler)
         except Exception as error:
             raise InputError(f"the sampler cannot be sent to workers ({one_line(error)}).") from None
-        self._token, self._pace = hashlib.sha256(self._payload).hexdigest(), Pace()
+        self._token, self.pace = hashlib.sha256(self._payload).hexdigest(), Pace()
         self._slots, self._counted, self._submitted = 0, -1e9, 0
         # Called several times a second during a batch, with whether results came. It may raise to end the batch.
         self.watch: Callable[[bool], None] = lambda progressed: None
@@ -88,9 +88,9 @@ class DaskSampler(Streaming):
                     answered = time.monotonic()
                 slots = max(self._slots, 1)  # an adaptive cluster starts a worker only for a task that waits
                 # A second chunk per slot hides the round trip, once it is known how large a chunk should be.
-                room = slots * (2 if self._pace.seconds else 1) - len(running)
+                room = slots * (2 if self.pace.seconds else 1) - len(running)
                 while start < len(points) and len(waiting) < room:
-                    waiting.append(_Chunk(points[start : start + self._pace.size(len(points), slots)]))
+                    waiting.append(_Chunk(points[start : start + self.pace.size(len(points), slots)]))
                     start += len(waiting[-1].points)
                 if chunks := _next_chunks(waiting, running.values(), room):
                     running.update(zip(self._submit(client, chunks, finished.put), chunks))
@@ -138,7 +138,7 @@ class DaskSampler(Streaming):
         solved = []
         for chunk, (status, *details) in zip(chunks, replies):
             if status == "solved":
-                self._pace.record(len(chunk.points), details[2])
+                self.pace.record(len(chunk.points), details[2])
                 solved.append(Samples(chunk.points, details[0], details[1]))
         if solved:
             yield Samples.join(solved)

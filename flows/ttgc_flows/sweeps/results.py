@@ -10,7 +10,7 @@ from ttgc_flows.reporting.plots import draw_spread, legend_below, literal, panel
 from ttgc_flows.sweeps.sweep import Row, Sweep
 from ttgc_storage.tables import save_csv
 
-_SUMMARISED = ("error", "samples", "rank", "seconds", "stabilised", "cost")
+_SUMMARISED = ("error", "samples", "rank", "seconds", "stabilised", "cost", "settled", "gap_p90", "lqr_gap_p90")
 
 
 def save_rows(path: Path, rows: Sequence[Row], first: Iterable[str] = ()) -> None:
@@ -49,8 +49,9 @@ def save_results(sweep: Sweep) -> list[Path]:
     def name(row: Row) -> str:
         return ", ".join(f"{axis}={row[axis]}" for axis in axes if axis != x and axis in row)
 
-    figure, plots = panels(len(_SUMMARISED))
-    for panel, y in zip(plots, _SUMMARISED):
+    shown = [y for y in _SUMMARISED if any(row.get(y) is not None for row in sweep.rows)] or _SUMMARISED
+    figure, plots = panels(len(shown))
+    for panel, y in zip(plots, shown):
         draw_spread(panel, series_of(sweep.rows, x, y, name))
         panel.set(xlabel=literal(x), title=y)
     legend_below(figure)

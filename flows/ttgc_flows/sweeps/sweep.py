@@ -15,6 +15,7 @@ from typing import Any
 
 from ttgc.control.controller import Controller
 from ttgc.errors import InputError
+from ttgc.synthesis.verdict import percent
 from ttgc.threads import one_thread
 from ttgc_flows.errors import Stopped, one_line
 from ttgc_flows.fitting import FitJob
@@ -29,6 +30,7 @@ Measure = Callable[[Controller], Row]
 RESULTS = (
     "converged", "stop_reason", "error", "control_error", "lqr_control_error", "rank", "samples", "solved", "cached",
     "seconds", "stabilised", "cost", "lqr_cost",
+    "fitted_to", "paths", "unreachable", "settled", "gap_median", "gap_p90", "gap_max", "lqr_settled", "lqr_gap_p90",
 )  # fmt: skip
 RESERVED = frozenset([*RESULTS, "run", "failure"])
 _RESULT_FILE = "result.json"
@@ -46,8 +48,9 @@ class Work:
 
 def fit_work(job: FitJob, label: str, measure: Measure | None = None) -> Work:
     def run(folder: Path, services: Services) -> Row:
-        summary = job.run(folder, services, label)
-        row = {name: max(summary["ranks"]) if name == "rank" else summary[name] for name in RESULTS}
+        summary: dict[str, Any] = dict(job.run(folder, services, label))
+        summary |= {"rank": max(summary["ranks"]), "fitted_to": summary["sampler"]}
+        row = {name: summary[name] for name in RESULTS if name in summary}
         return row | (measure(load_controller(folder)) if measure else {})
 
     return Work(job.identity, run)
@@ -141,7 +144,7 @@ class Sweep:
                     services.runner.check()
                     for number in self.missing[run][1]:
                         self.rows[number] |= result
-                    said = result.get("failure") or f"error {result['error']:.1e}, {result['samples']:,} samples"
+                    said = result.get("failure") or _in_short(result)
                     _log.info("[%d/%d] %s: %s", count, len(self.missing), self.cases[number].label, said)
                     bar(count / len(self.missing), f"{count} of {len(self.missing)} fits")
             except BaseException:
@@ -158,6 +161,13 @@ class Sweep:
         except Exception as error:
             return {"failure": one_line(error)}
         return result
+
+
+def _in_short(result: Row) -> str:
+    if result.get("fitted_to") != "paths":
+        return f"error {result['error']:.1e}, {result['samples']:,} samples"
+    gap = "" if result["gap_p90"] is None else f", gap {percent(result['gap_p90'])}"
+    return f"{result['settled']:.1%} settle{gap}, {result['paths']:,} paths"
 
 
 def _saved_result(folder: Path) -> Row | None:

@@ -1,0 +1,140 @@
+"""Commands that judge a saved controller and hand it on: assess, report and export."""
+
+import logging
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from ttgc.errors import InputError
+from ttgc.reading.scalars import whole_number
+from ttgc_flows.cli import common as flag
+from ttgc_flows.cli.options import count_option, output_option
+from ttgc_flows.waiting import telling
+
+_log = logging.getLogger("ttgc")
+
+
+def assess(
+    run: flag.Run,
+    starts: Annotated[
+        str | None, Option(metavar="N|FILE", help="A count, or your own as CSV or .npy. Default: as in the fit.")
+    ] = None,
+    sample_time: flag.SampleTime = None,
+    parameters: flag.Varying = None,
+    store: Annotated[
+        str | None, Option(metavar="PATH_OR_URL", help="Look for optimal paths here too, and keep new ones.")
+    ] = None,
+    workers: flag.Workers = None,
+    scheduler: flag.Scheduler = None,
+    cluster: flag.ClusterClass = None,
+    solve_timeout: flag.SolveTimeout = None,
+    as_json: flag.Json = False,
+) -> None:
+    """Compare the controller's closed-loop cost, and clipped LQR's, with the optimal cost."""
+    from ttgc.reading.points import read_points_and_parameters
+    from ttgc.synthesis.verdict import percent
+    from ttgc_flows.judging import Judge
+    from ttgc_storage.controllers import load_run
+
+    controller, summary = load_run(run)
+    problem, p = controller.problem, dict[str, Any](flag.varying_values(parameters, "-p", controller.problem))
+    given: Any = None if starts is None else whole_number(starts)
+    if starts is not None and given is None:
+        given, columns = read_points_and_parameters(Path(starts).expanduser(), problem.states, problem.varying)
+        flag.check_given_once(p, columns, Path(starts))
+        p |= columns
+    judge = Judge(controller, summary, run, flag.cluster_flags(workers, scheduler, cluster, solve_timeout), store)
+    verdict = judge.verdict(given, p, sample_time)
+    rows = verdict.paths.starts
+    if outside := int((~controller.contains(rows[:, : problem.dimension], rows[:, problem.dimension :])).sum()):
+        where = "the fitted box" + " or the parameters' ranges" * bool(problem.varying)
+        _log.warning("%d of %d starts are outside %s, where the controller extrapolates.", outside, len(rows), where)
+    facts = [
+        ("verdict", str(verdict)),
+        ("gap", f"{percent(judge.gap)} is {'met' if verdict.meets(judge.gap) else 'MISSED'}"),
+    ]
+    if not verdict.meets(judge.gap):
+        advice = (
+            "Fit with --sampler paths."
+            if summary.get("sampler") != "paths"
+            else "Fit with a smaller --gap, or from such --starts."
+        )
+        facts += [("worst start", each) for each in verdict.describe_worst(judge.gap)]
+        facts.append(("next", "Try a shorter --sample-time." if sample_time else advice))
+    flag.show(verdict.summary(), as_json, facts)
+
+
+def report(
+    run: flag.Run,
+    out: Annotated[Path | None, output_option(metavar="FILE", help="Default: report.html in RUN.")] = None,
+    starts: Annotated[
+        int | None, count_option(1, 100_000, help="Fresh starts. Default: 500, and fewer for a large plant.")
+    ] = None,
+    direct: flag.Direct = False,
+) -> None:
+    """Write an HTML page that judges the controller beside LQR and the optimum."""
+    from ttgc_flows.judging import Judge
+    from ttgc_flows.orchestration.runner import open_runner
+    from ttgc_flows.reporting.report import write_report
+    from ttgc_flows.services import check_writable
+    from ttgc_storage.controllers import load_run
+
+    judge, page = Judge(*load_run(run), run), out or run / "report.html"
+    if page.is_dir():
+        raise InputError(f"--out: {page} is a folder; name a file.")
+    check_writable(page.parent)
+    with open_runner(direct) as runner:
+        said = runner.flow(
+            "report", judge.controller.problem.name, {"run": run}, lambda: write_report(judge, page, starts, runner)
+        )
+    flag.show_facts([("verdict", " ".join(said)), ("page", page)])
+
+
+def export(
+    run: flag.Run,
+    folder: Annotated[Path, output_option("--c", metavar="DIR", help="Write controller.c and controller.h here.")],
+    prefix: Annotated[str, Option(help="The function is PREFIX_control.")] = "ttgc",
+    single: Annotated[bool, Option("--single", help="Use float in place of double.")] = False,
+    max_rank: Annotated[int | None, count_option(1, help="Round to this rank first, and print the error.")] = None,
+    as_json: flag.Json = False,
+) -> None:
+    """Export the controller as C99, and find the longest sample time at which its verdict holds."""
+    from ttgc.control.controller import law_of
+    from ttgc.export.c_source import c_source
+    from ttgc.export.rounding import rounded
+    from ttgc.synthesis.assessing import longest_sample_time
+    from ttgc_flows.judging import Judge, sample_time_in_words
+    from ttgc_flows.services import check_writable
+    from ttgc_storage.controllers import load_run
+    from ttgc_storage.tables import save_text
+
+    (controller, summary), change = load_run(run), 0.0
+    if max_rank:
+        with telling(f"Rounding to rank {max_rank}"):
+            controller, change = rounded(controller, max_rank)
+    source = c_source(law_of(controller), prefix=prefix, single=single)
+    check_writable(folder)
+    for name, text in source.files.items():
+        save_text(folder / name, text)
+    judge = Judge(controller, summary, run)
+    verdict = judge.verdict()
+    with telling("The files are written. Looking for the longest sample time"):
+        longest = longest_sample_time(verdict, controller, judge.gap)
+    rank, paths = max(controller.ranks), [str(folder / name) for name in source.files]
+    result = {"files": paths, "rank": rank, "rounding_error": change, "constant_bytes": source.constant_bytes}
+    result |= {"stack_bytes": source.stack_bytes, "links": source.functions, "max_sample_time": longest}
+    facts = [
+        ("files", ", ".join(paths)),
+        ("memory", f"{source.constant_bytes:,} bytes of constants, no heap"),
+        ("stack", f"at most {source.stack_bytes:,} bytes with GCC at -O1, -O2 or -Os, and that of what it links to"),
+        (
+            "links to",
+            "".join(f"{name}, " for name in source.functions)
+            + "and what the compiler adds: memset, memcpy, floating-point helpers",
+        ),
+        ("rank", f"{rank}; rounding changed the control by {change:.1e} (relative L2)" if max_rank else rank),
+        ("verdict", verdict),
+        ("sample time", sample_time_in_words(verdict, longest, judge.gap)),
+    ]
+    flag.show(result | verdict.summary(), as_json, facts)

@@ -1,0 +1,79 @@
+"""Judge a saved controller, with the paths that its run's store already holds."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ttgc.control.controller import Controller
+from ttgc.errors import InputError
+from ttgc.sampling import Sampler
+from ttgc.synthesis.assessing import verdict_on, verdict_starts
+from ttgc.synthesis.options import GAP
+from ttgc.synthesis.teacher import JUDGING, Teacher
+from ttgc.synthesis.verdict import Verdict, default_size
+from ttgc_flows.solving.cluster import Cluster, ClusterSettings
+from ttgc_flows.waiting import telling
+from ttgc_storage.cache import CachedSampler, ReadingSampler
+from ttgc_storage.store import STORE_IN_RUN, Store
+
+_WORTH_WORKERS = 200_000  # starts times states squared; less takes no longer than to start them
+
+
+@dataclass(frozen=True)
+class Judge:
+    """`summary` is that of the controller's fit, and may be empty. Paths are kept only if a `store` is named."""
+
+    controller: Controller
+    summary: Mapping[str, Any]
+    run: Path
+    where: Mapping[str, Any] | None = None
+    store: str | None = None
+
+    @property
+    def gap(self) -> float:
+        return float(self.summary.get("gap", GAP))
+
+    def verdict(self, starts: Any = None, p: Any = None, sample_time: float | None = None) -> Verdict:
+        """By default on the starts of the fit's own verdict."""
+        problem = self.controller.problem
+        count = self.summary.get("starts") or default_size(problem)
+        rows, done = verdict_starts(problem, self.controller, count if starts is None else starts, p), [0.0]
+        with (
+            telling(
+                lambda: (
+                    f"Judging {len(rows):,} starts: " + (f"{done[-1]:.0%} run" if done[-1] else "solving their paths")
+                )
+            ),
+            self._teacher(len(rows)) as teacher,
+        ):
+            return verdict_on(teacher, self.controller, rows, self.gap, sample_time, done.append)
+
+    @contextmanager
+    def _teacher(self, count: int) -> Iterator[Teacher]:
+        problem, where, own = self.controller.problem, dict(self.where or {}), list[Store]()
+        if (
+            all(where.get(key) is None for key in ("workers", "scheduler", "cluster"))
+            and count * problem.dimension**2 < _WORTH_WORKERS
+        ):
+            where["workers"] = 0
+        with suppress(InputError):
+            own.append(Store(self.run / STORE_IN_RUN))
+        with Cluster(ClusterSettings.parse(where)) as cluster:
+
+            def layers(sampler: Sampler) -> Sampler:
+                if self.store:
+                    return CachedSampler(cluster.sampler(sampler), self.store, read_from=own)
+                return ReadingSampler(cluster.sampler(sampler), own[0]) if own else cluster.sampler(sampler)
+
+            yield Teacher(problem, JUDGING, layers)
+
+
+def sample_time_in_words(verdict: Verdict, longest: float | None, gap: float) -> str:
+    if longest is not None:
+        kept = "the verdict holds" if verdict.meets(gap) else "the loop is about as good as the verdict says"
+        return f"{kept} up to a sample time of {longest:g}, with the control held between samples and no delay."
+    if verdict.settled < 1:
+        return "no sample time is stated, since the loop loses starts even in continuous time."
+    return "no sample time was found at which the verdict holds."

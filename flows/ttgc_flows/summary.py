@@ -1,0 +1,120 @@
+"""The summary of a fit: as JSON, and for people."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any, NotRequired, TypedDict, cast
+
+import numpy as np
+
+from ttgc.control.controller import Controller, law_of
+from ttgc.control.loop_law import LoopLaw
+from ttgc.synthesis.assessment import lqr_feedback, random_starts, run_trials
+from ttgc.synthesis.result import Synthesis
+from ttgc.synthesis.verdict import Verdict, sentence
+
+CHECK_STARTS = 8
+
+
+class Outcome(TypedDict):
+    """The keys that come from the fit itself. docs/reference.md explains them."""
+
+    converged: bool
+    stop_reason: str
+    advice: str
+    samples: int
+    paths: int
+    unsolved: int
+    error: float
+    gradient_error: float
+    control_error: float
+    lqr_control_error: float
+    gradient_weight: float
+    ranks: list[int]
+    nodes: list[int]
+    history: list[dict[str, Any]]
+
+
+class Check(TypedDict):
+    stabilised: float
+    cost: float | None
+    lqr_stabilised: float
+    lqr_cost: float | None
+
+
+class Summary(Outcome, Check):
+    """The verdict's keys join these, unless it was skipped."""
+
+    problem: str
+    parameters: dict[str, Any]
+    settings: dict[str, Any]
+    identity: str
+    sampler: str
+    tol: float
+    gap: float
+    solved: int
+    cached: int
+    seconds: float
+    version: str
+    controller: NotRequired[str]
+    store: NotRequired[str]
+    passed: NotRequired[bool]
+
+
+def outcome_of(result: Synthesis) -> Outcome:
+    law = law_of(result.controller)
+    if isinstance(law, LoopLaw):
+        nodes = [law.control.splines] * law.problem.dimension
+    else:
+        nodes = [law.train.nodes[place] for place in np.argsort(law.order)]
+    lists = {"ranks": list(law.ranks), "nodes": nodes, "history": [asdict(step) for step in result.history]}
+    return cast(
+        "Outcome", {name: lists[name] if name in lists else getattr(result, name) for name in Outcome.__annotations__}
+    )
+
+
+def box_check(controller: Controller) -> Check:
+    """The share of a few random starts that is stabilised, and their mean cost if all are. Likewise for LQR."""
+    problem, figures = controller.problem, list[Any]()
+    for feedback in (controller, lqr_feedback(problem)):
+        trials = run_trials(problem, feedback, random_starts(problem, CHECK_STARTS), rough=True)
+        figures += [float(trials.stabilised.mean()), float(trials.costs.mean()) if trials.stabilised.all() else None]
+    return Check(stabilised=figures[0], cost=figures[1], lqr_stabilised=figures[2], lqr_cost=figures[3])
+
+
+def check_of(verdict: Verdict | None) -> Check:
+    """The same figures for a closed-loop fit, from the reachable starts of its verdict."""
+    if verdict is None:
+        return Check(stabilised=0.0, cost=None, lqr_stabilised=0.0, lqr_cost=None)
+    own, lqr = (costs[verdict.reachable] for costs in (verdict.costs, verdict.lqr_costs))
+    return Check(
+        stabilised=verdict.settled,
+        cost=float(own.mean()) if verdict.settled == 1 else None,
+        lqr_stabilised=verdict.lqr_settled,
+        lqr_cost=float(lqr.mean()) if verdict.lqr_settled == 1 else None,
+    )
+
+
+def facts(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """Also for the summaries that earlier releases saved."""
+    counts = f"{summary['samples']:,} ({summary['solved']:,} solved, {summary['cached']:,} from the store)"
+    lines = [("result", f"{summary['stop_reason']}. {summary['advice']}")]
+    if "settled" in summary:
+        lines.append(("verdict", sentence(summary)))
+    if summary.get("sampler") == "paths":
+        unsolved = f"; from {summary['unsolved']:,} starts none was found" * bool(summary["unsolved"])
+        size = (
+            f"{len(summary['ranks']) - 3} cores of rank {max(summary['ranks'])}, {max(summary['nodes'])} splines each"
+        )
+        lines += [("optimal paths", counts + unsolved), ("size", size)]
+    else:
+        lines += [
+            ("gradient error", f"{summary['gradient_error']:.1e} (tolerance {summary['tol']:g})"),
+            ("control error", f"{summary['control_error']:.1e} (LQR: {summary['lqr_control_error']:.1e})"),
+            ("samples", counts + f" by {summary['sampler']}" if "sampler" in summary else counts),
+            ("size", f"rank {max(summary['ranks'])}, up to {max(summary['nodes'])} nodes"),
+        ]
+        if "settled" not in summary or summary["stabilised"] < 1:
+            own, lqr = (round(summary[key] * CHECK_STARTS) for key in ("stabilised", "lqr_stabilised"))
+            warning = " The controller FAILED to stabilise the others." * (own < CHECK_STARTS)
+            lines.append(("closed loop", f"{own} of {CHECK_STARTS} random starts stabilised (LQR: {lqr}).{warning}"))
+    return [*lines, ("time", f"{summary['seconds']:.1f} s")]

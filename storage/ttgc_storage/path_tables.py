@@ -1,0 +1,53 @@
+"""Stored paths as CSV and NPZ files, with one row for each point."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ttgc.arrays import Array
+from ttgc.errors import InputError
+from ttgc.samplers.paths.records import POINTS, Layout, Paths
+from ttgc.sampling import Samples
+from ttgc_storage.tables import replacing, sample_columns, save_csv, unused_name
+
+
+def save_paths(path: Path, label: Mapping[str, Any], parts: Iterable[Samples]) -> int:
+    """`label` is that of the collection. Returns the number of paths; starts without one are left out."""
+    if path.suffix.lower() not in (".csv", ".npz"):
+        raise InputError(f"{path}: the name must end in .csv or .npz.")
+    if not all(key in label for key in ("states", "controls", "varying")):
+        raise InputError("the label of these paths is damaged. Run `ttgc store compact --drop-damaged`, and fit again.")
+    states, controls, varying = label["states"], label["controls"], label["varying"]
+    layout, count = Layout(len(states), len(controls)), 0
+
+    def tables() -> Iterable[dict[str, Array]]:
+        nonlocal count
+        for part in parts:
+            paths = Paths.from_rows(layout, part.points[:, :-1], part.values, part.gradients)
+            paths, first = paths.take(paths.solved), count
+            count += len(paths)
+            distinct = np.diff(paths.times, prepend=-1) > 0  # a short path repeats points
+            columns: dict[str, Any] = {
+                "paths": np.repeat(np.arange(first, count)[:, None], POINTS, axis=1), "times": paths.times,
+                "points": paths.states, "values": paths.values, "gradients": paths.gradients,
+                "controls": paths.controls,
+                "parameters": np.repeat(paths.parameters[:, None], POINTS, axis=1),
+            }  # fmt: skip
+            yield {name: column[distinct] for name, column in columns.items()}
+
+    if path.suffix.lower() == ".csv":
+        names = [*sample_columns(states), *controls, *varying]
+        rows = (row for table in tables() for row in np.column_stack(list(table.values())).tolist())
+        save_csv(
+            path,
+            [unused_name("path", names), unused_name("t", names), *names],
+            ([int(row[0]), *row[1:]] for row in rows),
+        )
+    else:
+        read = list(tables())
+        arrays: dict[str, Any] = {name: np.concatenate([table[name] for table in read]) for name in (read or [{}])[0]}
+        with replacing(path) as file:
+            np.savez(file, states=np.array(states), **arrays)
+    return count

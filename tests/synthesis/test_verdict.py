@@ -1,0 +1,93 @@
+"""The verdict, on plants whose gaps are known in closed form."""
+
+import json
+
+import numpy as np
+import pytest
+from support import example, references
+
+import ttgc
+from ttgc.synthesis.assessing import longest_sample_time
+from ttgc.synthesis.assessment import lqr_feedback
+from ttgc.synthesis.verdict import percent
+
+INTEGRATOR = ttgc.Problem(lambda x, u: u, states=1, controls=1, domain=(-1, 1))
+
+
+@pytest.mark.parametrize("gain", [0.5, 1, 3])
+def test_a_wrong_gain_has_its_known_gap(gain):
+    verdict = ttgc.assess(INTEGRATOR, lambda x: -gain * x, 7)
+    assert (verdict.starts, verdict.settled, verdict.unreachable, verdict.lqr_settled) == (7, 1, 0, 1)
+    assert (verdict.gap_median, verdict.gap_max) == pytest.approx([(1 + gain**2) / (2 * gain) - 1] * 2, abs=3e-4)
+    assert verdict.lqr_gap_p90 < 3e-4
+
+
+@pytest.mark.parametrize(
+    "feedback", [lambda x: x, lambda x: 0.1 - x, lambda x: np.nan * x], ids=["unstable", "offset", "NaN"]
+)
+def test_a_loop_that_does_not_settle_has_an_infinite_gap(feedback):
+    verdict = ttgc.assess(INTEGRATOR, feedback, [[0.5], [-1]])
+    assert (verdict.settled, verdict.gap_p90, verdict.meets(0.5)) == (0, np.inf, False)
+    assert json.loads(json.dumps(verdict.summary(), allow_nan=False))["gap_max"] is None
+    assert str(verdict).startswith("settles from 0 of 2 starts; LQR: 2, 0.0")
+
+
+def test_unreachable_starts_are_not_held_against_the_controller():
+    problem = ttgc.Problem(lambda x, u: x + u, states=1, controls=1, domain=(-2, 2), bounds=1)
+    verdict = ttgc.assess(problem, lqr_feedback(problem), [[0.2], [-0.9], [0.5], [1.5]])
+    assert (verdict.unreachable, verdict.settled, verdict.meets(0.01)) == (0.25, 1, True)
+    assert not ttgc.assess(problem, lqr_feedback(problem), [[1.5]]).meets(0.5)
+
+
+@pytest.mark.parametrize(("name", "settled"), [("f8", 24), ("cart-pole", 9), ("swing-up", 18), ("van-der-pol", 30)])
+def test_lqr_settles_from_the_published_number_of_starts(name, settled):
+    problem = example(name)
+    verdict = ttgc.assess(problem, lambda x: np.full(1, np.nan), references(name)[0])
+    assert round(30 * verdict.lqr_settled) == settled
+
+
+def test_the_longest_sample_time_is_where_the_gap_is_used_up():
+    def gap(hold):  # of u = -x, from the sum of a geometric series
+        return (2 * hold - hold**2 + hold**3 / 3) / (1 - (1 - hold) ** 2) - 1
+
+    longest = longest_sample_time(ttgc.assess(INTEGRATOR, np.negative, 3), np.negative, 0.01)
+    assert gap(longest) <= 0.01 < gap(1.15 * longest)
+    assert ttgc.assess(INTEGRATOR, np.negative, 3, sample_time=0.5).gap_p90 == pytest.approx(gap(0.5), abs=3e-4)
+
+
+def test_a_function_gets_the_varying_parameters_if_it_takes_them():
+    problem = ttgc.Problem(
+        lambda x, u: u, states=["x"], controls=1, domain=(-1, 1), parameters={"to": 0.1}, varying={"to": (-0.5, 0.5)},
+        equilibrium=lambda p: {"x": p["to"]},
+    )  # fmt: skip
+    following = ttgc.assess(problem, lambda x, p: p - x, 10)
+    assert following.gap_max < 3e-4
+    assert len(set(following.paths.parameters[:, 0])) == 10
+    assert ttgc.assess(problem, lambda x: 0.1 - x, 3).settled == 1
+    assert ttgc.assess(problem, lambda x, p: 0.1 - x, 3, p={"to": 0.4}).settled == 0
+
+
+def test_bad_input_and_errors_of_the_feedback_come_through():
+    for starts, options, message in (
+        (0, {}, "count"),
+        ([[1, 2]], {}, "shape"),
+        (3, {"sample_time": -1}, "positive"),
+        (3, {"sample_time": 1e-9}, "so short"),
+    ):
+        with pytest.raises(ttgc.InputError, match=message):
+            ttgc.assess(INTEGRATOR, np.negative, starts, **options)
+    with pytest.raises(ttgc.InputError, match="1 controls"):
+        ttgc.assess(INTEGRATOR, lambda x: [1, 2])
+    with pytest.raises(ZeroDivisionError):
+        ttgc.assess(INTEGRATOR, lambda x: -x * (1 / int(abs(x[0]) > 0.5)), [[1]])
+
+
+def test_a_gap_is_never_rounded_down():
+    assert [percent(gap) for gap in (0, 0.01, 0.01001, 0.00234, 3.7, 271)] == [
+        "0.01%",
+        "1%",
+        "1.1%",
+        "0.24%",
+        "370%",
+        "28,000%",
+    ]

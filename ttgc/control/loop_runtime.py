@@ -1,0 +1,109 @@
+"""The law of a closed-loop fit packed into flat arrays, and the kernel that evaluates it without allocating."""
+
+import numpy as np
+
+from ttgc.arrays import Array, Indices
+from ttgc.control.loop_law import LoopLaw
+from ttgc.control.runtime import CONTROLS, STATES, Packed, aligned
+from ttgc.jit import kernel
+from ttgc.model.cost import TURN
+from ttgc.model.problem import Problem
+from ttgc.model.tape import run_tape
+from ttgc.tt.compiled import blocked, padded, row_times_block
+from ttgc.tt.gain import GainTrain, store_mix, times_splines
+from ttgc.tt.lanes import store
+from ttgc.tt.splines import local_splines
+
+# Further places in `meta`, which ends with the angles' indices. `data` holds the cores, the linear map, the outward
+# map, [equilibrium | holding | low | high | p] at the defaults, and the constants of their tape in p.
+VARYING, CORES, SPLINES, RANK, LINEAR, OUTWARD, REST, CONSTANTS, ANGLES = range(2, 11)
+
+
+def linear_map(problem: Problem, train: GainTrain) -> Array:
+    """[z | p - defaults] -> [the first row of the product | the coordinates | the control's linear part]."""
+    family = problem.family
+    inward, direct = (
+        np.vstack([part, np.zeros((len(problem.varying), part.shape[1]))])
+        for part in (train.inward, train.base - train.inward @ train.outward)
+    )
+    units = np.r_[np.ones(len(train.base)), (family.upper - family.lower) / 2 if family else []]
+    return np.hstack([inward, train.directions / units[:, None], direct])
+
+
+def pack(law: LoopLaw) -> Packed:
+    problem, train = law.problem, law.control.in_lanes()
+    linear = linear_map(problem, train)
+    rest, tape = (
+        np.r_[problem.equilibrium, problem.holding, *problem.limits.T, problem.defaults],
+        problem.family and problem.family.rest,
+    )
+    parts = [
+        train.cores.ravel(),
+        blocked(linear),
+        train.outward.T.ravel(),
+        rest,
+        tape.constants if tape else np.empty(0),
+    ]
+    ends = np.cumsum([part.size for part in parts])
+    data = aligned(ends[-1])
+    data[:] = np.concatenate(parts)
+    sizes = [*train.base.shape, len(problem.varying), len(train.cores), train.splines, train.rank]
+    meta = np.array([*sizes, *ends[:4], *np.flatnonzero(problem.is_angle)])
+    workspace = padded(len(linear)) + padded(linear.shape[1]) + train.rank + (len(rest) + tape.registers if tape else 0)
+    return Packed(meta, data, tape.code if tape else np.empty((0, 4), np.uint32), workspace)
+
+
+@kernel(inner=True)
+def control(x: Array, p: Array, u: Array, meta: Indices, data: Array, code: Indices, work: Array) -> bool:
+    """Returns whether the inputs and the control are finite. An empty p stands for the defaults."""
+    d, m, q, k, n, r = meta[STATES], meta[CONTROLS], meta[VARYING], meta[CORES], meta[SPLINES], meta[RANK]
+    wide, mapped, squares = (d + q + 3) // 4 * 4, (r + k + m + 3) // 4 * 4, 0.0
+    rest = data[meta[REST] :]
+    for i in range(q):
+        work[d + i] = p[i] - rest[d + 3 * m + i] if len(p) else 0.0
+    if len(p):
+        rest = work[wide + mapped + r :]
+        run_tape(code, data[meta[CONSTANTS] :], p, rest[d + 3 * m :], rest)
+    for i in range(d):
+        work[i] = x[i] - rest[i]
+    for i in meta[ANGLES:]:
+        work[i] -= TURN * np.floor(work[i] / TURN + 0.5)
+    for i in range(d + q):
+        squares += work[i] * work[i]
+    for b in range(0, mapped, 4):
+        store(work, wide + b, row_times_block(work, 0, wide, data, meta[LINEAR] + wide * b))
+    row, following = work[wide:], work[wide + mapped :]
+    for j in range(k):
+        first, values, _ = local_splines(work[wide + r + j], n)
+        for b in range(0, r, 4):
+            store_mix(following, b, values, times_splines(row, data, (j * n + first) * r * r + b, r))
+        row, following = following, row
+    finite = squares < np.inf
+    for j in range(m):
+        demand, low, high = work[wide + r + k + j], rest[d + m + j], rest[d + 2 * m + j]
+        for a in range(r):
+            demand += data[meta[OUTWARD] + j * r + a] * row[a]
+        demand += rest[d + j]
+        finite = finite and abs(demand) < np.inf and low <= high
+        u[j] = min(max(demand, low), high)
+    return finite
+
+
+@kernel(nogil=False, lean=True)
+def control_one(x: Array, u: Array, meta: Indices, data: Array, code: Indices, work: Array) -> bool:
+    """Holds the interpreter lock throughout, so threads can share one workspace."""
+    return len(x) == meta[STATES] and control(x, x[:0], u, meta, data, code, work)
+
+
+@kernel(nogil=False, lean=True)
+def control_one_at(x: Array, p: Array, u: Array, meta: Indices, data: Array, code: Indices, work: Array) -> bool:
+    return len(x) == meta[STATES] and len(p) == meta[VARYING] and control(x, p, u, meta, data, code, work)
+
+
+@kernel(lean=True)
+def control_many(rows: Array, u: Array, meta: Indices, data: Array, code: Indices, work: Array) -> bool:
+    """For rows [x | p], or x alone."""
+    finite = True
+    for row in range(len(rows)):
+        finite &= control(rows[row], rows[row, meta[STATES] :], u[row], meta, data, code, work)
+    return finite

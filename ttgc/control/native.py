@@ -1,0 +1,87 @@
+"""Any feedback as a native function, for compiled closed-loop runs."""
+
+import ctypes
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numba
+import numpy as np
+
+from ttgc.arrays import Array
+from ttgc.control import loop_runtime, runtime
+from ttgc.control.controller import Controller, law_of, packed_of
+from ttgc.control.loop_law import LoopLaw
+from ttgc.control.simulation import Feedback
+from ttgc.jit import kernel
+from ttgc.model.native import pointer
+from ttgc.model.plant import LQR, NativeFeedback
+from ttgc.model.problem import Problem
+
+_NUMBERS = ctypes.POINTER(ctypes.c_double)
+_Callback = ctypes.CFUNCTYPE(None, _NUMBERS, _NUMBERS, ctypes.c_void_p, _NUMBERS)
+
+
+@kernel(inner=True, inline=True)
+def _unpacked(x: Any, context: Any, u: Any) -> tuple[Any, ...]:
+    """`context` holds the address and the length of each of a packed law's four arrays."""
+    meta = numba.carray(pointer(context[0]), context[1], np.int64)
+    return (
+        numba.carray(x, meta[runtime.STATES]), numba.carray(u, meta[runtime.CONTROLS]), meta,
+        numba.carray(pointer(context[2]), context[3], np.float64),
+        numba.carray(pointer(context[4]), (context[5], 4), np.uint32),
+        numba.carray(pointer(context[6]), context[7], np.float64),
+    )  # fmt: skip
+
+
+def _box_control(x: Any, _: Any, context: Any, u: Any) -> None:
+    state, control, meta, data, code, work = _unpacked(x, context, u)
+    if not runtime.control(state, control, meta, data, code, work):
+        control[:] = np.nan
+
+
+def _loop_control(x: Any, p: Any, context: Any, u: Any) -> None:
+    state, control, meta, data, code, work = _unpacked(x, context, u)
+    if not loop_runtime.control(state, numba.carray(p, meta[loop_runtime.VARYING]), control, meta, data, code, work):
+        control[:] = np.nan
+
+
+@functools.cache
+def _compiled(function: Callable[..., None]) -> Any:
+    numbers, integers = numba.types.CPointer(numba.float64), numba.types.CPointer(numba.int64)
+    return numba.cfunc(numba.void(numbers, numbers, integers, numbers), cache=True, error_model="numpy")(function)
+
+
+@contextmanager
+def native_feedback(problem: Problem, feedback: Feedback | None) -> Iterator[NativeFeedback]:
+    """Valid inside the block, for one thread. An error of a Python function is raised when the block ends.
+
+    None stands for LQR. A function gets the varying parameters as a second argument, if there are any.
+    """
+    if feedback is None:
+        yield LQR
+        return
+    if type(feedback) is Controller and feedback.varying == problem.varying:
+        is_loop = isinstance(law_of(feedback), LoopLaw)
+        meta, data, code, workspace = packed_of(feedback)
+        arrays = meta, data, code, runtime.aligned(workspace)
+        context = np.array([(array.ctypes.data, len(array)) for array in arrays], np.int64).ravel()
+        yield NativeFeedback(_compiled(_loop_control if is_loop else _box_control).address, context)
+        return
+    d, m, q, errors = problem.dimension, len(problem.controls), len(problem.varying), list[BaseException]()
+
+    def call(x: Any, p: Any, _: Any, u: Any) -> None:
+        control: Array = np.full(m, np.nan)
+        try:
+            if not errors and np.isfinite(state := np.array(x[:d])).all():
+                control[:] = np.ravel(feedback(state, np.array(p[:q])) if q else feedback(state))
+        except BaseException as error:  # it cannot pass through the compiled caller
+            errors.append(error)
+        for j, value in enumerate(control.tolist()):
+            u[j] = value
+
+    callback = _Callback(call)
+    yield NativeFeedback(ctypes.cast(callback, ctypes.c_void_p).value or 0, np.zeros(1, np.int64))
+    if errors:
+        raise errors[0]

@@ -1,0 +1,58 @@
+"""Numbers, tapes and users' text as pieces of C."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+from ttgc.arrays import Array
+from ttgc.errors import InputError
+from ttgc.model.tape import OPERATIONS, Op, Tape
+
+
+def comment(text: str) -> str:
+    """Users' text as ASCII that cannot end a comment, continue a line or form a trigraph."""
+    return re.sub(r"[^A-Za-z0-9_ .,()\[\]+-]", lambda match: f"<U+{ord(match[0]):04X}>", text)
+
+
+def literals(numbers: Array, single: bool) -> str:
+    numbers = np.ravel(numbers)
+    if single and np.abs(numbers[np.isfinite(numbers)]).max(initial=0) > np.finfo(np.float32).max:
+        raise InputError("this controller holds numbers beyond single precision. Export it in double precision.")
+
+    def literal(number: float) -> str:
+        if np.isinf(number):
+            return "-" * (number < 0) + "(real)INFINITY"
+        return "0" if not number else f"{number:.9e}f" if single else repr(number)
+
+    texts = list(map(literal, (numbers.astype(np.float32) if single else numbers).tolist()))
+    return ",\n".join(", ".join(texts[start : start + 4]) for start in range(0, len(texts), 4))
+
+
+def towards(numbers: Array, inside: Array) -> Array:
+    """Rounded to single precision on the side of `inside`, so that limits still hold."""
+    nearest = numbers.astype(np.float32)
+    beyond = np.abs(nearest - inside) > np.abs(numbers - inside)
+    return np.where(beyond, np.nextafter(nearest, inside.astype(np.float32)), nearest).astype(float)
+
+
+def statements(tape: Tape, single: bool, source: str, output: Callable[[int, str], str]) -> str:
+    """The tape on the registers `w`, with its inputs in the array `source`. `output` stores an entry's value."""
+    lines = []
+    for op, target, a, b in tape.code.tolist():
+        if op == Op.OUTPUT:
+            lines.append(output(target, f"w[{a}]"))
+        elif op == Op.INPUT:
+            lines.append(f"w[{target}] = {source}[{a}];")
+        elif op == Op.CONST:
+            lines.append(f"w[{target}] = {literals(tape.constants[a : a + 1], single)};")
+        else:
+            form = re.sub(r"^(\w+)\(", r"\1f(", OPERATIONS[op][1]) if single else OPERATIONS[op][1]
+            lines.append(f"w[{target}] = {form.format(a=f'w[{a}]', b=f'w[{b}]')};")
+    return "\n".join(f"    {line}" for line in lines)
+
+
+def functions_of(tape: Tape | None) -> set[str]:
+    """Those of the maths library that the tape calls."""
+    forms = [OPERATIONS[op][1] for op in set(tape.code[:, 0].tolist())] if tape else []
+    return {match[1] for form in forms if (match := re.match(r"(\w+)\(", form))}

@@ -1,0 +1,211 @@
+"""From the keywords of `Problem` to its numbers and tapes."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ttgc.arrays import Array, frozen, uniform
+from ttgc.errors import InputError, located
+from ttgc.model import fields
+from ttgc.model.equilibrium import Balance, Search, describe_changes, probes_between
+from ttgc.model.family import Family, Rest, with_values
+from ttgc.model.mass import with_mass
+from ttgc.model.moving_rest import rest_in
+from ttgc.model.statement import Statement
+from ttgc.model.tape import Tape
+from ttgc.model.tracing import to_matrix
+from ttgc.sampling import describe_point
+
+_log = logging.getLogger("ttgc")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parts:
+    """With varying parameters, all but `family` is for their defaults."""
+
+    states: tuple[str, ...]
+    controls: tuple[str, ...]
+    angles: tuple[str, ...]
+    lower: Array
+    upper: Array
+    Q: Array
+    R: Array
+    equilibrium: Array
+    holding: Array
+    limits: Array  # (m, 2)
+    dynamics: Tape  # [x | u] -> f
+    input: Tape  # x -> B, the Jacobian of f in u at the holding control
+    not_affine: str | None  # the first state whose equation is not affine in u
+    extra: Tape | None  # [x | u] -> the further running cost
+    semilinear: Tape | None = None
+    family: Family | None = None
+
+
+def build(dynamics: Any, parameters: Mapping[str, Any], **written: Any) -> Parts:
+    states, controls = (
+        fields.names_of(written["states"], "states", "x"),
+        fields.names_of(written["controls"], "controls", "u"),
+    )
+    fields.check_distinct([*states, *controls, *parameters])
+    d, m, names, varying = len(states), len(controls), states + controls, tuple(written["varying"] or ())
+    ranges = fields.ranges_of(written["varying"] or {}, parameters)
+    statement = Statement((d, m), [written["states"], written["controls"]], parameters, varying)
+    Q = fields.weight_matrix(statement.at_defaults(written["Q"]), d, "Q", definite=False)
+    R = fields.weight_matrix(statement.at_defaults(written["R"]), m, "R", definite=True)
+    lower, upper = fields.box_of(written["domain"], states)
+    given = fields.rest_numbers(statement.at_defaults(written["equilibrium"]), names)
+    limits = fields.limits_of(statement.at_defaults(written["bounds"]), controls)
+    angles = fields.angles_of(written["angles"], states)
+
+    symbols = ca.vertcat(statement.x, statement.u, statement.p)
+    with located("[dynamics]"):
+        rates = ca.vec(statement.expression(dynamics, 2))
+        if rates.numel() != d:
+            raise InputError(f"expected {d} equations, one per state, not {rates.numel()}.")
+    if written["mass"] is not None:
+        low, high = np.r_[lower, ranges[1]], np.r_[upper, ranges[2]]
+        probes = np.vstack([(low + high) / 2, probes_between(low, high)])
+        rates = with_mass(
+            rates, written["mass"], statement, states, probes, lambda at: describe_point(at, states + varying)
+        )
+    with located("[dynamics]"):
+        tape = Tape.record(symbols, rates)
+    extra = _extra(statement, written["extra"], symbols)
+    balance = Balance(tape, names, lower, upper, probes_between(lower, upper), len(varying))
+
+    if varying:
+        family = _family(statement, written, balance, ranges, extra, (Q, R, given, limits))
+        parts = replace(parts_at(family, ranges[0], states, controls, angles, lower, upper), family=family)
+    else:
+        rest = Search(balance, given, limits, ranges[0]).solve()
+        B, not_affine = _input(rates, statement.x, statement.u, rest[d:], tape, balance.probes)
+        parts = Parts(
+            states=states, controls=controls, angles=angles, lower=lower, upper=upper, Q=Q, R=R, equilibrium=rest[:d],
+            holding=rest[d:], limits=limits, dynamics=tape, input=B, extra=extra,
+            not_affine=None if not_affine is None else states[not_affine],
+            semilinear=_semilinear(statement, written["semilinear"]),
+        )  # fmt: skip
+    _tell_rest(given, np.r_[parts.equilibrium, parts.holding], names)
+    return parts
+
+
+def parts_at(
+    family: Family,
+    p: Array,
+    states: tuple[str, ...],
+    controls: tuple[str, ...],
+    angles: tuple[str, ...],
+    lower: Array,
+    upper: Array,
+) -> Parts:
+    d, m = len(states), len(controls)
+    weights, rest = family.weights(p[None])[0], Rest.of(family.rest(p[None])[0, :, 0], d, m)
+    x, u, dynamics = ca.SX.sym("x", d), ca.SX.sym("u", m), with_values(family.dynamics, d + m, p)
+    B, not_affine = _input(
+        dynamics.expression(ca.vertcat(x, u)), x, u, rest.holding, dynamics, probes_between(lower, upper)
+    )
+    return Parts(
+        states=states, controls=controls, angles=angles, lower=lower, upper=upper,
+        Q=fields.weight_matrix(weights[:d, :d], d, "Q", definite=False),
+        R=fields.weight_matrix(weights[d:, d:], m, "R", definite=True),
+        equilibrium=rest.equilibrium, holding=rest.holding, limits=np.column_stack([rest.low, rest.high]),
+        dynamics=dynamics, input=B, not_affine=None if not_affine is None else states[not_affine],
+        extra=family.extra and with_values(family.extra, d + m, p),
+    )  # fmt: skip
+
+
+def _input(rates: Any, x: Any, u: Any, holding: Array, tape: Tape, probes: Array) -> tuple[Tape, int | None]:
+    """B(x), and the first equation that is not affine in u. A step in u has no derivative, so numbers are tried too."""
+    B = ca.jacobian(rates, u)
+    if ca.depends_on(B, u):
+        first = next(i for i in range(B.shape[0]) if ca.depends_on(B[i, :], u))
+        return Tape.record(x, ca.substitute(B, u, ca.SX(holding))), first
+    inputs, change = Tape.record(x, B), 4 * uniform((len(probes), len(holding)), 13) - 2
+    drift, actual = (tape(np.hstack([probes, holding + share * change]))[:, :, 0] for share in (0, 1))
+    with np.errstate(invalid="ignore"):
+        pushes = inputs(probes)
+        misfit = np.abs(actual - drift - np.einsum("nij,nj->ni", pushes, change))
+        curved = (misfit > 1e-9 * (np.abs(drift) + np.abs(pushes).sum(axis=2)).max(axis=0)).any(axis=0)
+    return inputs, int(np.argmax(curved)) if curved.any() else None
+
+
+def _extra(statement: Statement, given: Any, symbols: Any) -> Tape | None:
+    if given is None:
+        return None
+    with located("[cost] extra"):
+        if (extra := statement.expression(given, 2)).numel() != 1:
+            raise InputError(f"expected one number, not {extra.numel()}.")
+        return None if extra.is_zero() else Tape.record(symbols, extra)
+
+
+def _semilinear(statement: Statement, given: Any) -> Tape | None:
+    if given is None:
+        return None
+    with located("[semilinear] A"):
+        A, d = statement.expression(given, 1), statement.x.numel()
+        if A.shape != (d, d):
+            raise InputError(f"expected a {d} x {d} matrix, not {A.shape[0]} x {A.shape[1]}.")
+        return Tape.record(statement.x, A)
+
+
+def _family(
+    statement: Statement,
+    written: Mapping[str, Any],
+    balance: Balance,
+    ranges: Array,
+    extra: Tape | None,
+    at_defaults: Sequence[Array],
+) -> Family:
+    (Q, R, given, limits), p, names, varying = at_defaults, statement.p, balance.names, tuple(written["varying"])
+
+    def square(size: int) -> Any:
+        return lambda entries: (
+            matrix
+            if (matrix := to_matrix(entries)).shape == (size, size)
+            else ca.diag(ca.vec(matrix) + ca.SX.zeros(size))
+        )
+
+    def at_rest(table: Any) -> list[Any]:
+        return [0.0 if is_free else value for is_free, value in zip(np.isnan(given), fields.rest_of(table, names))]
+
+    blocks = [
+        statement.entries(written[key], f"[cost] {key}", square(len(matrix)), matrix)
+        for key, matrix in (("Q", Q), ("R", R))
+    ]
+    ends = statement.entries(
+        written["bounds"], "[bounds]", lambda table: fields.per_control(table, names[len(Q) :]), limits
+    )
+    stated = statement.entries(written["equilibrium"], "[equilibrium]", at_rest, np.nan_to_num(given))
+    rest = rest_in(
+        p, stated, ends, np.isnan(given), balance, ranges, lambda at: f"[varying] at {describe_point(at, varying)}"
+    )
+    weights = ca.sparsify(ca.diagcat(*blocks))
+    family = Family(
+        varying, frozen(ranges[0]), frozen(ranges[1]), frozen(ranges[2]), balance.dynamics, extra,
+        Tape.record(p, (weights + weights.T) / 2), Tape.record(p, ca.densify(ca.vertcat(rest, ca.vec(ends)))),
+        Tape.record(p, ca.vertcat(stated, ca.vec(ends), ca.DM(np.isnan(given) + 0.0))).digest(),
+    )  # fmt: skip
+    used = family.weights.inputs | family.rest.inputs
+    used |= {place - len(names) for tape in (family.dynamics, extra) if tape for place in tape.inputs}
+    if unused := [name for place, name in enumerate(varying) if place not in used]:
+        raise InputError(
+            f"[varying] {unused[0]}: nothing depends on it. Use it in the dynamics, the cost, the equilibrium or the "
+            "bounds, which in Python are then functions of the parameters."
+        )
+    return family
+
+
+def _tell_rest(given: Array, rest: Array, names: Sequence[str]) -> None:
+    rounding = 1e-9 * np.abs(rest)
+    if (np.abs(rest - given) > rounding).any():
+        _log.warning(
+            "The equilibrium is moved to the nearest true one: %s.", describe_changes(given, rest, names, rounding)
+        )
+    elif np.isnan(given).any():
+        _log.info("The equilibrium has %s.", describe_changes(given, rest, names, rounding))

@@ -1,0 +1,80 @@
+"""Small dense matrices inside kernels, where a call of BLAS would take longer than the work.
+
+Matrices are contiguous, and the widths of those that are written are multiples of four.
+"""
+
+from ttgc.arrays import Array
+from ttgc.jit import kernel
+from ttgc.tt.lanes import fused, load, repeat, spread, store, summed, zero
+
+
+@kernel(inner=True)
+def add_product(C: Array, A: Array, down: int, across: int, B: Array, rows: int, inner: int) -> None:
+    """C[:rows] += A B[:inner], where entry (i, k) of A lies at i down + k across. Rows are taken in fours."""
+    wide, step = C.shape[1], B.shape[1]
+    for i in range(0, rows, 4):
+        for j in range(0, wide, 4):
+            at, a = i * wide + j, i * down
+            s0, s1, s2, s3 = load(C, at), load(C, at + wide), load(C, at + 2 * wide), load(C, at + 3 * wide)
+            for k in range(inner):
+                b = load(B, k * step + j)
+                s0 = fused(repeat(A, a), b, s0)
+                s1 = fused(repeat(A, a + down), b, s1)
+                s2 = fused(repeat(A, a + 2 * down), b, s2)
+                s3 = fused(repeat(A, a + 3 * down), b, s3)
+                a += across
+            store(C, at, s0)
+            store(C, at + wide, s1)
+            store(C, at + 2 * wide, s2)
+            store(C, at + 3 * wide, s3)
+
+
+@kernel(inner=True, inline=True)
+def add_row(C: Array, i: int, factor: float, B: Array, k: int, first: int) -> None:
+    """C[i] += factor B[k], from the column `first`, a multiple of four."""
+    scale, to, source = spread(factor), i * C.shape[1], k * B.shape[1]
+    for j in range(first, C.shape[1], 4):
+        store(C, to + j, fused(scale, load(B, source + j), load(C, to + j)))
+
+
+@kernel(inner=True, inline=True)
+def dot(a: Array, first: int, b: Array, count: int) -> float:
+    """Of `count` numbers of a, from the place `first` on, with those of b."""
+    total, whole = zero(), count // 4 * 4
+    for i in range(0, whole, 4):
+        total = fused(load(a, first + i), load(b, i), total)
+    rest = summed(total)
+    for i in range(whole, count):
+        rest += a.flat[first + i] * b[i]
+    return rest  # type: ignore[no-any-return]
+
+
+@kernel(inner=True)
+def clear(array: Array) -> None:
+    for i in range(0, array.size, 4):
+        store(array, i, spread(0.0))
+
+
+@kernel(inner=True)
+def eliminate(M: Array, pivot: int, rows: int, first: int) -> None:
+    """One Gauss-Jordan step: M[pivot, pivot] becomes 1, and the rest of its column 0. Columns before `first` stay."""
+    inverse, at = spread(1 / M[pivot, pivot]), pivot * M.shape[1]
+    for j in range(first, M.shape[1], 4):
+        store(M, at + j, fused(inverse, load(M, at + j), spread(0.0)))
+    for i in range(rows):
+        if i != pivot and M[i, pivot] != 0:
+            add_row(M, i, -M[i, pivot], M, pivot, first)
+
+
+@kernel(inner=True)
+def reduce_rows(M: Array, size: int) -> None:
+    """Turn [A | B] into [I | A^-1 B], with partial pivoting. A singular A leaves numbers that are not finite."""
+    for k in range(size):
+        best = k
+        for i in range(k + 1, size):
+            if abs(M[i, k]) > 4 * abs(M[best, k]):  # a swap must be worth its time
+                best = i
+        if best != k:
+            for j in range(M.shape[1]):
+                M[k, j], M[best, j] = M[best, j], M[k, j]
+        eliminate(M, k, size, k // 4 * 4)

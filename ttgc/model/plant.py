@@ -1,0 +1,196 @@
+"""A problem as kernels see it: machine code for f(x, u), L(x, u) and their derivatives, and LQR at rest.
+
+Kernels work with y = [z | v], where z is the state's offset from the equilibrium in units of `Problem.scales`, and v
+is the control's offset from the holding control. Nothing here needs f to be affine in u, or L to be quadratic.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections import OrderedDict
+from collections.abc import Iterator
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from ttgc.arrays import Array, Indices
+from ttgc.errors import InputError
+from ttgc.jit import kernel
+from ttgc.model.cost import TURN, extra_about, wrapped_symbols
+from ttgc.model.lqr import RiccatiError, solve_lqr
+from ttgc.model.matrices import dot
+from ttgc.model.native import Native
+from ttgc.model.problem import Problem
+from ttgc.model.tape import Tape
+from ttgc.sampling import describe_point
+from ttgc.tt.compiled import padded
+
+# The dynamics' second derivatives are left out if the first ones take more instructions than this.
+_CURVED = 20_000
+_KEPT_PROBLEMS, _KEPT_PLANTS = 16, 2048
+
+
+class Plant(NamedTuple):
+    """For one value of the varying parameters."""
+
+    rates: int  # native: (y, unused, context) -> [dz/dt | L]
+    context: Array  # [p | equilibrium | holding | the rates' rounding error there]; unused if nothing varies
+    P: Array  # (d, d); LQR's value is z'Pz
+    gain: Array  # (m, d); its control is v = -gain z
+    low: Array  # (m,) limits on v
+    high: Array
+    equilibrium: Array
+    scales: Array
+    holding: Array
+    half_widths: Array  # of the domain, in units of z
+    turns: Array  # (d,) a whole turn of each angle, in units of z; 0 for other states
+    slowest: float  # LQR's time constants
+    fastest: float
+
+
+class Derivatives(NamedTuple):
+    """Native functions (y, costate, context) -> padded rows [Jacobian of f (d) | gradient of L | Hessian (d + m)]."""
+
+    flat: int  # with a convex model of L
+    curved: int  # with the Hessian of L + costate'f
+
+
+class NativeFeedback(NamedTuple):
+    """A native function (x, p, context) -> u. The address 0 stands for LQR, at context[0] percent of its gain."""
+
+    address: int
+    context: Indices
+
+
+LQR = NativeFeedback(0, np.array([100]))
+
+
+class CompiledProblem:
+    """Owns the machine code, so keep it while a kernel runs."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, family, d, m = problem, problem.family, problem.dimension, len(problem.controls)
+        self._y, w = ca.SX.sym("y", d + m), ca.SX.sym("w", d + m)
+        if family:
+            p, rest, residual = ca.SX.sym("p", len(family.names)), ca.SX.sym("rest", d + m), ca.SX.sym("residual", d)
+            self._context, weights = ca.vertcat(p, rest, residual), family.weights.expression(p)
+            dynamics, extra = family.dynamics, family.extra
+        else:
+            p = self._context = ca.SX(0, 1)
+            rest, weights = np.r_[problem.equilibrium, problem.holding], ca.diagcat(ca.DM(problem.Q), ca.DM(problem.R))
+            residual = problem.rates(problem.equilibrium[None], problem.holding)[0]
+            dynamics, extra = problem.dynamics_tape, problem.extra_tape
+        offsets = np.r_[problem.scales, np.ones(m)] * self._y
+        self._f = ca.densify(dynamics.expression(ca.vertcat(rest + offsets, p)) - residual) / problem.scales
+        offsets = wrapped_symbols(offsets, problem.is_angle)
+        self._quadratic = ca.bilin(ca.sparsify(weights), offsets, offsets)
+        self._extra = extra_about(extra.expression(ca.vertcat(w, p)), w, rest, offsets) if extra else ca.SX(1, 1)
+        self._code: list[Native] = []
+        self._rates = self._keep(ca.densify(ca.vertcat(self._f, self._quadratic + self._extra)))
+        self._plants = lru_cache(_KEPT_PLANTS)(self._plant)
+
+    def plant_at(self, p: Array) -> Plant:
+        return self._plants(tuple(p.tolist()))
+
+    def _plant(self, values: tuple[float, ...]) -> Plant:
+        problem, p, d = self._problem, np.array(values), self._problem.dimension
+        scales, rest = problem.scales, [np.array(part[0]) for part in problem.rest_at(p[None])]
+        half_widths, context = (problem.upper - problem.lower) / 2 / scales, np.zeros(1)
+        if problem.family:
+            context = np.r_[p, rest[0], rest[1], problem.family.dynamics(np.r_[rest[0], rest[1], p][None])[0, :, 0]]
+            table = self._linearisation(context[None])[0]
+            try:
+                P, gain = solve_lqr(table[:d, :d], table[:d, d:], table[d:] / 2, half_widths)
+                if not ((rest[2] < rest[1]) & (rest[1] < rest[3])).all():
+                    raise RiccatiError("the holding control is not inside [bounds]")
+            except (RiccatiError, np.linalg.LinAlgError) as error:
+                where = describe_point(p, problem.varying)
+                raise InputError(f"[varying]: at {where} the equilibrium cannot be held: {error}.") from None
+            poles = np.linalg.eigvals(table[:d, :d] - table[:d, d:] @ gain)
+        else:
+            P, gain, poles = problem.lqr * np.outer(scales, scales), problem.gain * scales, problem.poles
+        return Plant(
+            rates=self._rates,
+            context=context,
+            P=np.array(P, order="C"),
+            gain=np.array(gain, order="C"),
+            low=rest[2] - rest[1],
+            high=rest[3] - rest[1],
+            equilibrium=rest[0],
+            scales=scales.copy(),
+            holding=rest[1],
+            half_widths=half_widths,
+            turns=problem.is_angle * TURN / scales,
+            slowest=float(-1 / poles.real.max()),
+            fastest=float(1 / np.abs(poles).max()),
+        )
+
+    @cached_property
+    def _linearisation(self) -> Tape:
+        """context -> [[A, B], the Hessian of L] at rest."""
+        table = ca.vertcat(ca.jacobian(self._f, self._y), ca.hessian(self._quadratic + self._extra, self._y)[0])
+        return Tape.record(self._context, ca.substitute(table, self._y, ca.SX.zeros(self._y.numel())))
+
+    @cached_property
+    def derivatives(self) -> Derivatives:
+        y, costate, cost = self._y, ca.SX.sym("costate", self._f.numel()), self._quadratic + self._extra
+        jacobian = ca.vertcat(ca.jacobian(self._f, y), ca.jacobian(cost, y))
+
+        def table(hessian: Any) -> Any:
+            return ca.horzcat(rows := ca.vertcat(jacobian, hessian), ca.SX(rows.shape[0], -y.numel() % 4))
+
+        # `extra` may be concave. Gauss-Newton's model takes it for the square of one residual.
+        slope = ca.gradient(self._extra, y)
+        convex = ca.hessian(self._quadratic, y)[0] + ca.if_else(self._extra > 0, slope @ slope.T / (2 * self._extra), 0)
+        flat = self._keep(table(convex), costate)
+        if self._code[-1].size > _CURVED and not (self._problem.not_affine or self._problem.extra_tape):
+            return Derivatives(flat, flat)
+        return Derivatives(flat, self._keep(table(ca.hessian(cost + ca.dot(costate, self._f), y)[0]), costate))
+
+    def _keep(self, expression: Any, costate: Any = None) -> int:
+        costate = ca.SX(0, 1) if costate is None else costate
+        tape = Tape.record(ca.vertcat(self._y, costate, self._context), expression)
+        self._code.append(native := Native(tape, (self._y.numel(), costate.numel())))
+        return native.address
+
+
+_compiled, _lock = OrderedDict[tuple[str, bytes], CompiledProblem](), threading.Lock()
+
+
+def compiled(problem: Problem) -> CompiledProblem:
+    """Equal problems share their code, since a worker gets a new copy of the problem with each round."""
+    key = problem.digest, (problem.upper - problem.lower).tobytes()
+    with _lock:
+        code = _compiled[key] = _compiled.pop(key) if key in _compiled else CompiledProblem(problem)
+        if len(_compiled) > _KEPT_PROBLEMS:
+            _compiled.popitem(last=False)
+    return code
+
+
+def by_parameters(problem: Problem, starts: Array, work: int) -> Iterator[tuple[Plant, Indices]]:
+    """The rows [x | p] of `starts` in groups of one plant, so small that Ctrl-C need not wait long for a kernel.
+
+    A group has at most `work` divided by the square of the number of states.
+    """
+    code, d, groups = compiled(problem), problem.dimension, dict[tuple[float, ...], list[int]]()
+    for row, p in enumerate(starts[:, d:].tolist()):
+        groups.setdefault(tuple(p), []).append(row)
+    step = max(1, work // d**2)
+    for p, rows in groups.items():
+        for first in range(0, len(rows), step):
+            yield code.plant_at(np.array(p)), np.array(rows[first : first + step])
+
+
+def table_shape(states: int, controls: int) -> tuple[int, int]:
+    """Of the array that `Derivatives` write to, with spare rows so that any block can be read in fours."""
+    return 2 * states + controls + 4, padded(states + controls)
+
+
+@kernel(inner=True)
+def lqr_value(P: Array, z: Array) -> float:
+    total = 0.0
+    for i in range(len(P)):
+        total += z[i] * dot(P, i * len(P), z, len(P))
+    return total

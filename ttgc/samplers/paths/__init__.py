@@ -1,0 +1,1 @@
+"""Whole optimal paths, by collocation and an interior-point method, in compiled code."""

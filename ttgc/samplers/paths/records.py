@@ -1,0 +1,121 @@
+"""Paths as the fit and the store see them: a fixed number of points each, in the user's units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ttgc.arrays import Array
+
+POINTS = 24  # per path; a path with fewer nodes repeats some, which share their duration
+UNSOLVED = -1.0  # stands in the store for the cost of a start without a path
+_MOST_GAINS = 256  # entries per point; larger gains are not kept
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The columns of a point: [time | duration | V | x | grad V | control | demand | weight | gain]."""
+
+    states: int
+    controls: int
+
+    @property
+    def has_gains(self) -> bool:
+        return self.states * self.controls <= _MOST_GAINS
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        d, m = self.states, self.controls
+        return 1, 1, 1, d, d, m, m, m, m * d * self.has_gains
+
+    @property
+    def width(self) -> int:
+        return sum(self.sizes)
+
+
+@dataclass(frozen=True)
+class Paths:
+    """N paths of K points. A start without a path has an infinite cost, and zeros in `table`.
+
+    The optimal control is the `demand`, clipped to the limits. Another control u raises the cost at the rate
+    `weight` ((u - demand)^2 - (optimal - demand)^2), summed over the controls. `gain` is the demand's Jacobian in x.
+    """
+
+    layout: Layout
+    starts: Array  # (N, d + q): the states, and the values of the varying parameters
+    costs: Array  # (N,)
+    table: Array  # (N, K, width)
+
+    @staticmethod
+    def from_rows(layout: Layout, starts: Array, values: Array, rows: Array) -> Paths:
+        return Paths(
+            layout, starts, np.where(values == UNSOLVED, np.inf, values), rows.reshape(-1, POINTS, layout.width)
+        )
+
+    def __len__(self) -> int:
+        return len(self.costs)
+
+    def take(self, rows: np.ndarray | slice) -> Paths:
+        return Paths(self.layout, self.starts[rows], self.costs[rows], self.table[rows])
+
+    def plus(self, other: Paths) -> Paths:
+        pairs = (self.starts, other.starts), (self.costs, other.costs), (self.table, other.table)
+        return Paths(self.layout, *map(np.concatenate, pairs))
+
+    @property
+    def solved(self) -> np.ndarray:
+        return np.isfinite(self.costs)
+
+    @property
+    def parameters(self) -> Array:
+        return self.starts[:, self.layout.states :]
+
+    @property
+    def points(self) -> tuple[Array, Array]:
+        """The state (N K, d) and the parameters (N K, q) of every point."""
+        return self.states.reshape(-1, self.layout.states), np.repeat(self.parameters, POINTS, axis=0)
+
+    def _part(self, number: int) -> Array:
+        first = sum(self.layout.sizes[:number])
+        return self.table[:, :, first : first + self.layout.sizes[number]]
+
+    @property
+    def times(self) -> Array:
+        return self._part(0)[..., 0]
+
+    @property
+    def durations(self) -> Array:
+        """The time for which each point stands."""
+        return self._part(1)[..., 0]
+
+    @property
+    def values(self) -> Array:
+        return self._part(2)[..., 0]
+
+    @property
+    def states(self) -> Array:
+        return self._part(3)
+
+    @property
+    def gradients(self) -> Array:
+        return self._part(4)
+
+    @property
+    def controls(self) -> Array:
+        return self._part(5)
+
+    @property
+    def demands(self) -> Array:
+        return self._part(6)
+
+    @property
+    def weights(self) -> Array:
+        return self._part(7)
+
+    @property
+    def gains(self) -> Array:
+        """(N, K, m, d), or (N, K, m, 0) if they are not kept."""
+        return self._part(8).reshape(
+            len(self), POINTS, self.layout.controls, self.layout.states * self.layout.has_gains
+        )

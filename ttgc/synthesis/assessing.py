@@ -1,0 +1,149 @@
+"""The verdict on any feedback, and the longest sample time at which it holds."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ttgc.arrays import Array, as_numbers, as_points
+from ttgc.control.controller import Controller, law_of, parameter_values
+from ttgc.control.region import Region
+from ttgc.control.simulation import Feedback, checked_sample_time
+from ttgc.errors import InputError
+from ttgc.model.problem import Problem
+from ttgc.synthesis.options import GAP
+from ttgc.synthesis.runs import gaps_of, quantile, run_from, time_allowed
+from ttgc.synthesis.starts import Starts, Use, with_parameters
+from ttgc.synthesis.teacher import JUDGING, Teacher
+from ttgc.synthesis.verdict import Verdict, judge, stepping_for
+from ttgc.threads import one_thread
+
+_MOST_STARTS = 1_000_000
+_MOST_SAMPLES = 1e5  # in LQR's slowest time constant
+_SLACK = 1.1  # a controller that misses the gap may get this much worse when it is sampled
+_FINEST, _RESOLUTION = 2.0**-10, 1.1  # of the search: in time constants, and as a ratio of sample times
+
+
+def assess(
+    problem: Problem, feedback: Feedback, starts: Any = 100, *, p: Any = None, sample_time: float | None = None
+) -> Verdict:
+    """Compare the closed-loop cost of `feedback`, and of clipped LQR, with the optimal cost.
+
+    Args:
+        feedback: a controller or any function (d,) -> (m,). If it takes a second argument, that is p.
+        starts: how many to draw from the domain, or states (N, d). A controller that was fitted from the user's own
+            starts is judged on those that it has not seen.
+        p: values of varying parameters, as for a controller. Those that are not given are drawn from their ranges.
+        sample_time: the control is held for this long between samples.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"expected a ttgc.Problem, not {type(problem).__name__}.")
+    if not callable(feedback):
+        raise InputError(f"the feedback must be a function of the state, not {type(feedback).__name__}.")
+    if problem.varying and not _takes_parameters(problem, feedback):
+        given, p = feedback, parameter_values(problem, p)
+        feedback = lambda x, _: given(x)  # noqa: E731
+    rows = verdict_starts(problem, feedback, starts, p)
+    inputs = np.split(rows[0], [problem.dimension])[: 1 + bool(problem.varying)]
+    if np.size(feedback(*inputs)) != len(problem.controls):
+        raise InputError(f"the feedback must return {len(problem.controls)} controls.")
+    return verdict_on(Teacher(problem, JUDGING), feedback, rows, GAP, sample_time)
+
+
+def verdict_on(
+    teacher: Teacher,
+    feedback: Feedback,
+    starts: Array,
+    gap: float,
+    sample_time: float | None,
+    tick: Callable[[float], None] = lambda _: None,
+) -> Verdict:
+    hold, slowest = checked_sample_time(sample_time), teacher.problem.time_constant
+    if 0 < hold * _MOST_SAMPLES < slowest:
+        raise InputError(
+            f"the sample time {hold:g} is so short beside the loop's time constant, {slowest:.3g}, that the runs would "
+            "take hours. Leave it out: such a loop is as good as continuous."
+        )
+    with one_thread():
+        return judge(teacher, feedback, starts, stepping_for(gap, hold), tick)
+
+
+def _takes_parameters(problem: Problem, feedback: Feedback) -> bool:
+    if isinstance(feedback, Controller):
+        return feedback.varying == problem.varying
+    try:
+        inspect.signature(feedback).bind(None, None)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def verdict_starts(problem: Problem, feedback: Feedback, starts: Any, p: Any) -> Array:
+    """Rows [x | p]. A dict `p` may hold a column for a parameter."""
+    region = law_of(feedback).region if isinstance(feedback, Controller) else Region(problem.lower, problem.upper)
+    if isinstance(starts, int | np.integer | float) and not isinstance(starts, bool):
+        if not (1 <= starts <= _MOST_STARTS and starts == int(starts)):
+            raise InputError(f"starts: expected a count from 1 to {_MOST_STARTS:,}, or states, not {starts}.")
+        own = region.trials
+        states = (
+            Starts(problem)(Use.VERDICT, int(starts), region.draw)[:, : problem.dimension]
+            if own is None
+            else own[: int(starts)]
+        )
+    else:
+        states = np.atleast_2d(as_points(starts, problem.dimension, "starts"))
+        if not len(states):
+            raise InputError("starts: there are none.")
+    rows = with_parameters(problem, states, Use.VERDICT, region.draw)
+    try:
+        if isinstance(p, Mapping):
+            parameter_values(problem, dict.fromkeys(p, 0.0))
+            for name, values in p.items():
+                rows[:, problem.dimension + problem.varying.index(name)] = as_numbers(values, f"p: {name}")
+        elif p is not None:
+            rows[:, problem.dimension :] = parameter_values(problem, p)
+    except ValueError as error:
+        raise (
+            error if isinstance(error, InputError) else InputError("p must be given once, or once for each start.")
+        ) from None
+    return rows
+
+
+def longest_sample_time(verdict: Verdict, feedback: Feedback, gap: float) -> float | None:
+    """To 10%, with two digits; None if there is none, or if the loop loses a start even when it is continuous.
+
+    The verdict holds while every reachable start settles and nine in ten stay within `gap`.
+    """
+    if verdict.settled < 1:
+        return None
+    problem, paths, optimal = verdict.problem, verdict.paths.take(verdict.reachable), verdict.optimal[verdict.reachable]
+    allowed, ends = max(gap, _SLACK * verdict.gap_p90), time_allowed(paths)
+    hardest_first = np.array_split(np.argsort(-verdict.gaps), min(len(paths), 10))
+
+    def holds(hold: float) -> bool:
+        gaps = np.zeros(len(paths))
+        for rows in hardest_first:
+            costs = run_from(problem, feedback, paths.starts[rows], ends[rows], stepping_for(gap, hold)).costs
+            gaps[rows] = gaps_of(costs, optimal[rows])
+            if np.isinf(costs).any() or quantile(gaps, 0.9) > allowed:
+                return False
+        return True
+
+    with one_thread():
+        good = bad = 2 * problem.time_constant
+        while not holds(good := _two_digits(good / 2)):
+            if (bad := good) < _FINEST * min(
+                problem.time_constant, 30 / np.abs(problem.poles).max()
+            ) or good * _MOST_SAMPLES < problem.time_constant:
+                return None
+        while bad > _RESOLUTION * good and (middle := _two_digits(np.sqrt(good * bad))) > good:
+            good, bad = (middle, bad) if holds(middle) else (good, middle)
+    return good
+
+
+def _two_digits(number: float) -> float:
+    unit = 10.0 ** (np.floor(np.log10(number)) - 1)
+    return float(f"{np.floor(number / unit + 1e-9) * unit:.2g}")

@@ -1,0 +1,235 @@
+"""The closed-loop fit: rounds of optimal paths where the controller does worst, and of training on all paths so far."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ttgc.arrays import Array
+from ttgc.control.controller import Controller, law_of
+from ttgc.control.loop_law import LoopLaw
+from ttgc.fit.search import Monitor, Step, StopReason
+from ttgc.model.integration import Stepping
+from ttgc.samplers.paths.records import Paths
+from ttgc.synthesis.options import SynthesisOptions
+from ttgc.synthesis.pupil import Pupil
+from ttgc.synthesis.runs import gaps_of, quantile, run_from, time_allowed, trace_states
+from ttgc.synthesis.starts import Starts, Use
+from ttgc.synthesis.teacher import Teacher
+from ttgc.synthesis.verdict import stepping_for
+
+_HELD_OUT, _FIRST_PATHS, _GROWTH, _MOST_NEW = 300, 300, 1.35, 3000  # paths: once, in the first round, and in later ones
+_STEPS_PER_PATH, _FEWEST_STEPS = 4, 1500
+_VALUE_STEPS, _LAST_VALUE_STEPS = 150, 1500  # each round, and at the end
+# The fit stops with room to spare, because the verdict and the user's own starts are other samples.
+_SHARE, _ROOM = 0.95, 0.6  # this share of the held-out starts must be within this part of the gap
+_SCREENED, _MOST_SUSPECTS = 3000, 48  # further runs that look for starts that do not settle, and how many get a path
+_SCREENING_WORK = 1e6  # runs times states squared
+_LEAST_GAIN, _PATIENCE = 0.05, 5  # the fit has stalled after this many rounds without this gain
+_BEATS_LQR = 2e-4  # a smaller gain over LQR is within the error of the costs
+_WORST = 0.1  # gaps count up to this, in the choice of runs to learn from and of the best round
+_ROUGH, _TRACE = Stepping(1e-3), 400
+_AFTER_LOSS, _BEFORE_REST = (
+    1.5,
+    0.98,
+)  # states are taken from a run until it has spent this of the optimum, or of its own cost
+
+
+@dataclass(frozen=True)
+class Round(Step):
+    """`samples` counts paths. `error` is the gap that nine in ten of the held-out starts that settle stay within."""
+
+    settled: float
+
+
+class Score(NamedTuple):
+    """On the held-out starts that are reachable. `lost` is the share that does not settle."""
+
+    lost: float
+    gaps: Array
+
+    def within(self, share: float) -> float:
+        return quantile(self.gaps, share)
+
+    @property
+    def badness(self) -> float:
+        """A start in a hundred that is lost is as bad as doubling the typical gap, or as adding a hundredth to it."""
+        typical = min(self.within(0.9), 1e3) + float(np.minimum(self.gaps, _WORST).mean())
+        return typical * (1 + 100 * self.lost) + self.lost
+
+    def meets(self, gap: float) -> bool:
+        return self.lost == 0 and self.within(_SHARE) <= _ROOM * gap
+
+    def beats(self, lqr: Score) -> bool:
+        return self.lost <= lqr.lost + 1 / len(self.gaps) and self.within(0.9) <= lqr.within(0.9) - _BEATS_LQR
+
+
+class Trial(NamedTuple):
+    """A controller, its costs from the held-out starts, and the share of the screened starts that it lost."""
+
+    controller: Controller
+    costs: Array
+    screened: float = 0.0
+
+
+class Patience:
+    """Counts the rounds since the last real gain."""
+
+    def __init__(self) -> None:
+        self._mark, self._idle = np.inf, 0
+
+    def record(self, badness: float) -> None:
+        gained = badness < (1 - _LEAST_GAIN) * self._mark
+        self._mark, self._idle = (badness, 0) if gained else (self._mark, self._idle + 1)
+
+    @property
+    def is_over(self) -> bool:
+        return self._idle >= _PATIENCE
+
+
+def held_out_starts(starts: Starts, options: SynthesisOptions, most: int = _HELD_OUT) -> Array:
+    """For choosing between controllers."""
+    return starts(Use.HELD_OUT, min(most, options.path_limit // 4), options.seed)
+
+
+class LoopFit:
+    """`run` goes on until the fit stops. `best` is then the controller, and after each round the best so far."""
+
+    def __init__(self, teacher: Teacher, starts: Starts, options: SynthesisOptions, monitor: Monitor) -> None:
+        self.problem, self.teacher, self._starts, self._options, self._monitor = (
+            teacher.problem,
+            teacher,
+            starts,
+            options,
+            monitor,
+        )
+        self._random, self._patience = np.random.default_rng([options.seed, 2]), Patience()
+        self.paths = self.unsolved = 0
+        self.rounds: list[Round] = []
+        self.held_out = monitor.run("held-out paths", partial(self._solve, held_out_starts(starts, options)))
+        self._optimal, self._suspects = self.held_out.costs.copy(), self.held_out.take(slice(0))
+        self._lqr = self._best = self._try(Controller(LoopLaw.lqr(self.problem)))
+        self._pupil: Pupil | None = None
+        self._new = min(_FIRST_PATHS, self._left)
+
+    @property
+    def best(self) -> Controller:
+        return self._best.controller
+
+    def run(self, after_round: Callable[[], None]) -> StopReason:
+        first = self._monitor.run("paths 1", partial(self._solve, self._fresh(self._new)))
+        if not (first.solved & (first.costs > 0)).any() or not self.held_out.solved.any():
+            return "no_paths"
+        options = self._options
+        self._pupil = Pupil(self.problem, first, self.held_out, options.seed, options.max_rank, self._starts.trials)
+        return self._go_on(self._pupil, after_round)
+
+    def resume(self, worst: Array, after_round: Callable[[], None]) -> StopReason:
+        """Go on, with more starts from which the controller does badly."""
+        if self._pupil is None or self._left < len(worst) + 2:
+            return "max_paths"
+        self._suspects, self._best = self._solve(worst), self._best._replace(screened=1 / len(self.held_out))
+        self._add_paths(self._pupil, self.best)
+        return self._go_on(self._pupil, after_round)
+
+    def _go_on(self, pupil: Pupil, after_round: Callable[[], None]) -> StopReason:
+        while True:
+            number = len(self.rounds) + 1
+            trial = self._monitor.run(f"training {number}", partial(self._train, pupil))
+            trial = self._monitor.run(f"screening {number}", partial(self._screen, trial))
+            score = self._score(trial)
+            done = score.meets(self._options.gap)
+            better = done or self._best is self._lqr or score.badness < self._score(self._best).badness
+            if better and score.beats(self._score(self._lqr)):
+                self._best = trial
+            self._record(score, pupil)
+            after_round()
+            if done or self._patience.is_over or self._left < 2:
+                self._monitor.run("value function", partial(self._finish, pupil))
+                return "converged" if done else "gap_stalled" if self._patience.is_over else "max_paths"
+            self._add_paths(pupil, trial.controller)
+
+    @property
+    def _left(self) -> int:
+        return self._options.path_limit - self.paths
+
+    def _solve(self, starts: Array, guide: Controller | None = None) -> Paths:
+        paths = self.teacher(starts, guide)
+        self.paths, self.unsolved = self.paths + len(paths), self.unsolved + int((~paths.solved).sum())
+        return paths
+
+    def _fresh(self, count: int, use: Use = Use.FITTED) -> Array:
+        return self._starts(use, count, self._options.seed, len(self.rounds))
+
+    def _try(self, controller: Controller) -> Trial:
+        stepping, held_out = stepping_for(self._options.gap), self.held_out
+        costs = run_from(self.problem, controller, held_out.starts, time_allowed(held_out), stepping).costs
+        self._optimal = np.minimum(self._optimal, costs)
+        return Trial(controller, costs)
+
+    def _score(self, trial: Trial) -> Score:
+        reachable = np.isfinite(self._optimal)
+        gaps = gaps_of(trial.costs[reachable], self._optimal[reachable])
+        return Score(max(float(np.isinf(gaps).mean()), trial.screened), gaps)
+
+    def _record(self, score: Score, pupil: Pupil) -> None:
+        gap = min(quantile(score.gaps[np.isfinite(score.gaps)], 0.9), 1e300)
+        self.rounds.append(Round(f"round {len(self.rounds) + 1}", self.paths, pupil.train.rank, gap, 1 - score.lost))
+        self._monitor.record(self.rounds[-1])
+        self._patience.record(score.badness)
+
+    def _train(self, pupil: Pupil) -> Trial:
+        report = partial(self._monitor.advance, rank=pupil.train.rank)
+        pupil.learn(max(_FEWEST_STEPS, _STEPS_PER_PATH * self._new), report)
+        pupil.learn_value(_VALUE_STEPS, lambda _: None)
+        return self._try(Controller(pupil.law()))
+
+    def _screen(self, trial: Trial) -> Trial:
+        """Find the share of many more starts that is reachable and lost. Their paths go into the next round."""
+        score, self._suspects = self._score(trial), self.held_out.take(slice(0))
+        if score.lost * len(score.gaps) > _MOST_SUSPECTS / 10:  # the fresh starts will show enough of them
+            return trial
+        starts = self._fresh(min(_SCREENED, int(_SCREENING_WORK / self.problem.dimension**2)), Use.SCREENED)
+        runs = run_from(self.problem, trial.controller, starts, 2 * time_allowed(self.held_out).max(), _ROUGH)
+        lost = starts[np.isinf(runs.costs)]
+        self._suspects = self._solve(lost[: min(_MOST_SUSPECTS, self._left)])
+        reachable = self._suspects.solved.mean() if len(self._suspects) else 0.0
+        return trial._replace(screened=float(reachable * len(lost) / max(len(starts), 1)))
+
+    def _add_paths(self, pupil: Pupil, controller: Controller) -> None:
+        """Half from fresh starts, and half from states on the controller's runs."""
+
+        def add() -> None:
+            paths = self._solve(self._fresh(self._new // 2), controller).plus(self._suspects)
+            paths = paths.take(paths.solved)
+            starts, whole_costs = self._on_runs(controller, paths, self._new - self._new // 2)
+            pupil.add(paths, self._solve(starts, controller), whole_costs)
+
+        pupil.grow_if_underfit()
+        self._new = min(int(_GROWTH * self._new), _MOST_NEW, self._left)
+        self._monitor.run(f"paths {len(self.rounds) + 1}", add)
+
+    def _on_runs(self, controller: Controller, paths: Paths, count: int) -> tuple[Array, Array]:
+        """States on the runs from the paths' starts, the more the worse a run is; and the costs of those paths."""
+        runs = run_from(self.problem, controller, paths.starts, time_allowed(paths), _ROUGH, _TRACE)
+        need = np.clip(gaps_of(runs.costs, paths.costs), 1e-9, _WORST)
+        chosen = self._random.choice(len(need), count, p=need / need.sum()) if len(need) else need.astype(int)
+        starts = paths.starts[chosen]
+        for start, run in zip(starts, chosen):
+            trace = runs.traces[run, : runs.lengths[run]]
+            last = np.searchsorted(trace[:, -1], min(_AFTER_LOSS * paths.costs[run], _BEFORE_REST * runs.costs[run]))
+            step = min(self._random.integers(1, max(last, 2) + 1), len(trace) - 1)
+            start[: self.problem.dimension] = trace_states(self.problem, start, trace[step])
+        starts, first = np.unique(starts, axis=0, return_index=True)
+        return starts, paths.costs[chosen[first]]
+
+    def _finish(self, pupil: Pupil) -> None:
+        pupil.refine_value()
+        pupil.learn_value(_LAST_VALUE_STEPS, partial(self._monitor.advance, rank=max(self.best.ranks)))
+        law = law_of(self.best)
+        assert isinstance(law, LoopLaw)
+        self._best = self._best._replace(controller=Controller(replace(pupil.law(), control=law.control)))

@@ -1,0 +1,99 @@
+"""The settings of a controller's fit, and which kind of fit they ask for."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, model_validator
+
+from ttgc.control.law import Origin
+from ttgc.errors import InputError, located
+from ttgc.fit.options import FitOptions
+from ttgc.model.problem import Problem
+from ttgc.samplers.noise import NoisySampler
+from ttgc.samplers.paths.sampler import PathSampler
+from ttgc.samplers.pontryagin.sampler import PMPSampler
+from ttgc.samplers.sdre.sampler import SDRESampler
+
+BuiltSampler = SDRESampler | PMPSampler | NoisySampler | PathSampler
+Kind = Literal["box", "paths", "auto"]
+GAP = 0.01
+LOOP_SETTINGS = frozenset(["gap", "max_paths", "starts", "verdict_starts"])
+_SHARED = LOOP_SETTINGS | {"sampler", "seed", "max_rank"}  # to name any other setting is to ask for the box fit
+_PATHS = 20_000  # the limit at the default gap; it grows as the root of the accuracy
+
+
+class SynthesisOptions(FitOptions):
+    """The settings of a fit, with those that only a control problem has."""
+
+    sampler: Literal["auto", "paths", "sdre", "pmp"] | None = None
+    horizon: float | None = Field(None, gt=0)
+    noise: float = Field(0.0, ge=0)
+    noise_distribution: Literal["normal", "uniform"] = "normal"
+    origin: Origin = "smooth"
+    subtract_lqr: Literal["auto", "yes", "no"] = "auto"
+    gap: float = Field(GAP, gt=0, lt=1)
+    max_paths: Annotated[int, Field(ge=16)] | None = None
+    starts: str | list[list[float]] | None = None
+    verdict_starts: Annotated[int, Field(ge=0, le=1_000_000)] | None = None
+
+    @model_validator(mode="after")
+    def _belong_together(self) -> SynthesisOptions:
+        if self.horizon and self.sampler == "sdre":
+            raise ValueError("horizon belongs to sampler 'pmp'.")
+        if self.sampler == "paths" and (named := sorted(self.model_fields_set - _SHARED)):
+            raise ValueError(f"{named[0]} belongs to the box fit. With sampler 'paths', gap sets the accuracy.")
+        if self.kind == "box" and self.max_paths:
+            raise ValueError("max_paths belongs to the closed-loop fit, and the other settings ask for the box fit.")
+        if self.kind != "box" and self.verdict_starts == 0:
+            raise ValueError("verdict_starts: only a box fit can do without a verdict. Name its sampler or its tol.")
+        return self
+
+    @classmethod
+    def for_problem(cls, problem: Problem, given: Mapping[str, Any], *, box: bool = False) -> SynthesisOptions:
+        """`given` on top of the problem's own defaults. Where they ask for different kinds of fit, `given` wins.
+
+        `box` is for what only the box fit can do, such as fitting a sampler of the user's.
+        """
+        with located("[fit]", " "):
+            cls.parse(problem.fit)
+        own, given = dict(problem.fit), {name: value for name, value in given.items() if value is not None}
+        if box and given.get("sampler") == "paths":
+            raise InputError(
+                "sampler 'paths' chooses its starts round by round, so it cannot fit the store alone. "
+                "It reuses stored paths anyway."
+            )
+        if box:
+            given = {"method": own.get("method", "auto")} | given
+        if given.get("sampler") == "paths":
+            own = {name: value for name, value in own.items() if name in _SHARED}
+        elif given.keys() - _SHARED or given.get("sampler") in ("sdre", "pmp"):
+            own = {
+                name: value
+                for name, value in own.items()
+                if name != "max_paths" and not (name == "sampler" and value == "paths")
+            }
+        options = cls.parse(own | given)
+        options.node_counts(problem.dimension)
+        if options.kind == "box":
+            problem.require_box_fit()
+        return options
+
+    @property
+    def kind(self) -> Kind:
+        if self.sampler == "paths":
+            return "paths"
+        return "box" if self.sampler in ("sdre", "pmp") or self.model_fields_set - _SHARED else "auto"
+
+    @property
+    def path_limit(self) -> int:
+        return self.max_paths or int(_PATHS * min(max(GAP / self.gap, 1), 100) ** 0.5)
+
+    def build_sampler(self, problem: Problem) -> BuiltSampler:
+        """The sampler of single points."""
+        if self.sampler == "paths" or (self.kind == "auto" and problem.beyond_box_fit):
+            return PathSampler(problem)
+        is_pmp = self.sampler == "pmp" or (self.sampler != "sdre" and (problem.is_bounded or self.horizon))
+        sampler = PMPSampler(problem, horizon=self.horizon) if is_pmp else SDRESampler(problem)
+        return NoisySampler(sampler, self.noise, self.seed, self.noise_distribution) if self.noise else sampler
