@@ -79,7 +79,16 @@ def integrated(problem, feedback, start, end, **options):
     widths, escapes.terminal = problem.upper - problem.lower, True
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return solve_ivp(rates, (0, end), np.r_[start, 0], "LSODA", rtol=1e-7, atol=np.r_[1e-10 * widths, 1e-10], events=escapes, **options)
+        return solve_ivp(
+            rates,
+            (0, end),
+            np.r_[start, 0],
+            "LSODA",
+            rtol=1e-7,
+            atol=np.r_[1e-10 * widths, 1e-10],
+            events=escapes,
+            **options,
+        )
 
 
 def closed_loop_cost(problem, feedback, start, end, within=0.005):
@@ -98,7 +107,9 @@ def lqr(problem):
 
 def best_cost(solvers, start, guesses):
     """Each guess is a horizon and a path. `solvers` have ever finer meshes; all but the first refine the best."""
-    found = [(*solvers[0](start, graded_times(horizon, solvers[0].intervals), guess), horizon) for horizon, guess in guesses]
+    found = [
+        (*solvers[0](start, graded_times(horizon, solvers[0].intervals), guess), horizon) for horizon, guess in guesses
+    ]
     cost, path, horizon = min(found, key=lambda each: each[0])
     for solver in solvers[1:] if np.isfinite(cost) else ():
         cost, path = solver(start, graded_times(horizon, solver.intervals), path)
@@ -110,5 +121,8 @@ def run_as_guess(problem, feedback, start, horizon, coasting=0.0):
     first = integrated(problem, lambda _: problem.holding, start, coasting)
     rest = integrated(problem, feedback, first.y[:-1, -1], horizon)
     times, states = np.r_[first.t, coasting + rest.t], np.hstack([first.y, rest.y])[:-1].T
-    controls = [np.clip(feedback(x.copy()), *problem.limits.T) if t > coasting else problem.holding for t, x in zip(times, states)]
+    controls = [
+        np.clip(feedback(x.copy()), *problem.limits.T) if t > coasting else problem.holding
+        for t, x in zip(times, states)
+    ]
     return coasting + horizon, interpolated(times, np.hstack([states, controls]))

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from ttgc.arrays import Array
-from ttgc.batching import sample_within, timed_out, warm_up
 from ttgc.errors import InputError, SampleError
 from ttgc.model.integration import Stepping
 from ttgc.model.lqr import hidden_modes
@@ -17,6 +16,7 @@ from ttgc.model.problem import Problem
 from ttgc.model.soundness import probe_points
 from ttgc.samplers.paths.records import Paths
 from ttgc.samplers.sdre.sampler import SDRESampler
+from ttgc.samplers.wrapped import warm_up
 from ttgc.sampling import Sampler, Samples, describe_point
 from ttgc.synthesis.assessment import direct_feedback, lqr_sampler, relative_error
 from ttgc.synthesis.choice import Synthesiser
@@ -27,6 +27,7 @@ from ttgc.synthesis.teacher import JUDGING, Teacher
 from ttgc.synthesis.verdict import Verdict, default_size, judge, percent, stepping_for
 from ttgc.threads import one_thread
 from ttgc_flows.fitting import FitJob
+from ttgc_flows.solving.watched import sample_within, timed_out
 from ttgc_flows.waiting import telling
 
 _TRIALS, _SECONDS, _TIMEOUT = 40, 5.0, 60.0

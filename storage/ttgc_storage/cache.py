@@ -7,9 +7,10 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from ttgc.arrays import Array
-from ttgc.batching import InProcess, Streaming, problem_of
 from ttgc.errors import InputError, SampleError
+from ttgc.samplers.wrapped import problem_of
 from ttgc.sampling import Sampler, Samples, fingerprint_of, row_keys, width_of
+from ttgc.streaming import Chunked, Streaming
 from ttgc_storage.collection import Distinct
 from ttgc_storage.segments import Shape, point_keys
 from ttgc_storage.store import Store
@@ -47,7 +48,7 @@ class CachedSampler(Streaming):
         others = [other if isinstance(other, Store) else Store(other) for other in read_from]
         self._store = store if isinstance(store, Store) else Store(store, create=True)
         self._collections = [each.collection(fingerprint) for each in (self._store, *others)]
-        self.sampler: Streaming = sampler if isinstance(sampler, Streaming) else InProcess(sampler)
+        self.sampler: Streaming = sampler if isinstance(sampler, Streaming) else Chunked(sampler)
         self._description: dict[str, Any] | None = description_of(sampler) or {"problem": name}
         self.solved = self.cached = 0
         self.on_progress: Callable[[int], None] = lambda pending: None

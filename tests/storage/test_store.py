@@ -15,8 +15,8 @@ from measuring import inside
 from support import FIXTURES, HERE, PENDULUM, SDRE, Counted, background, cli, free_port, listening, wait_for
 
 import ttgc
-from ttgc.batching import InProcess
 from ttgc.fit.target import held_out_points
+from ttgc_flows.solving.watched import InProcess
 from ttgc_storage import CachedSampler, load_controller, save_controller
 
 POINTS = np.column_stack([np.arange(40.0), np.linspace(-1, 1, 40)])

@@ -13,15 +13,16 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic import Field, model_validator
 
-from ttgc.batching import SOLVE_TIMEOUT, InProcess, Pace, Streaming
 from ttgc.errors import InputError, unknown
 from ttgc.fit.options import Settings
 from ttgc.sampling import Sampler
+from ttgc.streaming import Pace, Streaming
 from ttgc.threads import usable_cores
 from ttgc_flows.errors import ServiceError, one_line
 from ttgc_flows.solving.fanout import WORKER_WAIT, DaskSampler
 from ttgc_flows.solving.jobs import Jobs
 from ttgc_flows.solving.security import remove_keys, secured
+from ttgc_flows.solving.watched import SOLVE_TIMEOUT, InProcess
 
 if TYPE_CHECKING:
     from distributed import Client

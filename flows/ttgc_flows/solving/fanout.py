@@ -16,10 +16,12 @@ import cloudpickle
 
 import ttgc
 from ttgc.arrays import Array
-from ttgc.batching import SOLVE_TIMEOUT, Pace, Streaming, describe_for, timed_out
 from ttgc.errors import InputError, SampleError
+from ttgc.samplers.wrapped import describe_for
 from ttgc.sampling import Sampler, Samples
+from ttgc.streaming import Pace, Streaming
 from ttgc_flows.errors import ServiceError, one_line
+from ttgc_flows.solving.watched import SOLVE_TIMEOUT, timed_out
 from ttgc_flows.solving.worker import Reply, solve_chunk
 
 if TYPE_CHECKING:

@@ -15,10 +15,11 @@ from threadpoolctl import threadpool_limits
 
 import ttgc
 from ttgc.arrays import Array
-from ttgc.batching import sample_within, warm_up
 from ttgc.errors import SampleError
+from ttgc.samplers.wrapped import warm_up
 from ttgc.sampling import Sampler
 from ttgc_flows.errors import one_line
+from ttgc_flows.solving.watched import sample_within
 
 Reply = tuple[Any, ...]  # a status and its details
 _KEPT = 32
