@@ -1,15 +1,23 @@
-"""A sampler that sleeps 100 ms per point at d = 100, store included, on many worker slots."""
+"""How busy many worker slots are, store included: with 100 ms per point at d = 100, and with a second per path."""
 
 import logging
+import sys
 import tempfile
+import threading
 import time
 
 import numpy as np
 from distributed import Client, LocalCluster
-from measuring import header, row, timed
+from measuring import header, inside, row, timed
+from published import plant
 
 import ttgc
+from ttgc.streaming import Pace
+from ttgc.synthesis.choice import Synthesiser
+from ttgc.synthesis.options import SynthesisOptions
 from ttgc_flows import DaskSampler
+from ttgc_flows.orchestration.runner import Runner
+from ttgc_flows.progress import Progress
 from ttgc_storage import CachedSampler
 
 
@@ -23,17 +31,47 @@ def sleeping(points):
     return np.exp(links).sum(axis=1) + np.sin(3 * mean[:, 0]), gradients
 
 
+class Slow:
+    """Optimal paths that take a second each."""
+
+    def __init__(self, sampler):
+        self.sampler, self.fingerprint, self.row_width = sampler, sampler.fingerprint, sampler.row_width
+
+    def __call__(self, rows):
+        end, result = time.monotonic() + len(rows), self.sampler(rows)
+        time.sleep(max(end - time.monotonic(), 0))
+        return result
+
+
+def closed_loop_fit(problem, client, store):
+    """The number of paths, the verdict's included, and the seconds."""
+    caches, pace, options = [], Pace(), SynthesisOptions.for_problem(problem, {"sampler": "paths"})
+
+    def layers(sampler):
+        remote = DaskSampler(Slow(sampler), client)
+        remote.pace = pace
+        caches.append(cache := CachedSampler(remote, store))
+        return cache
+
+    progress = Progress(Runner(), threading.Event(), quiet=True, overlaps=True)
+    seconds = timed(Synthesiser(problem, options, None, layers, progress).run)[1]
+    return sum(cache.solved for cache in caches), seconds
+
+
 if __name__ == "__main__":
-    header("slots", "efficiency, a batch of 10,000", "efficiency, a whole fit", "the fit, s")
-    for slots in (64, 128, 256, 512):
+    header("slots", "a batch of 10,000 points", "a whole box fit", "its seconds", "a closed-loop fit", "its seconds")
+    ttgc.synthesize(problem := plant("f8"), max_paths=16)  # loads the kernels
+    for slots in map(int, sys.argv[1:] or (64, 128, 256)):
         local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.ERROR}
         with (
             LocalCluster(n_workers=4, threads_per_worker=slots // 4, **local) as cluster,
             Client(cluster) as client,
             tempfile.TemporaryDirectory() as store,
         ):
-            DaskSampler(sleeping, client)(np.random.default_rng(0).random((slots, 100)))  # workers import ttgc
+            DaskSampler(ttgc.PathSampler(problem), client)(inside(problem, slots))  # workers import ttgc
             sampler = CachedSampler(DaskSampler(sleeping, client), store, name="sleeping")
             _, batch = timed(lambda sampler=sampler: sampler(np.random.default_rng(1).random((10_000, 100))))
             fit, seconds = timed(lambda sampler=sampler: ttgc.approximate(sampler, -np.ones(100), np.ones(100)))
-        row(slots, f"{1000 / slots / batch:.0%}", f"{0.1 * fit.samples / slots / seconds:.0%}", f"{seconds:.0f}")
+            box = f"{1000 / slots / batch:.0%}", f"{0.1 * fit.samples / slots / seconds:.0%}", round(seconds)
+            paths, seconds = closed_loop_fit(plant("van-der-pol"), client, store)
+        row(slots, *box, f"{paths / slots / seconds:.0%}", round(seconds))

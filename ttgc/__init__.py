@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from ttgc.synthesis.choice import synthesize
     from ttgc.tt.train import TensorTrain
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Controller",

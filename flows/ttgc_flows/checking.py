@@ -75,7 +75,7 @@ def _try_paths(job: FitJob, done: list[int]) -> tuple[Verdict, float]:
     teacher(np.r_[problem.equilibrium, problem.defaults][None])  # compiles
     deadline = time.monotonic() + _PATH_SECONDS
     for some in np.array_split(starts, min(len(starts), _PATH_PARTS)):
-        parts.append(judge(teacher, None, some, stepping_for(job.options.gap), lambda _: None))
+        parts.append(judge(teacher, None, teacher(some), stepping_for(job.options.gap), lambda _: None))
         done[0] += len(some)
         if time.monotonic() > deadline:
             break

@@ -7,11 +7,11 @@ import json
 import logging
 import time
 from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import dataclass
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NoReturn, cast
 
 import ttgc
 from ttgc.arrays import Array
@@ -20,16 +20,19 @@ from ttgc.control.loop_law import LoopLaw
 from ttgc.errors import InputError, located
 from ttgc.model.problem import Problem
 from ttgc.reading.loading import load_problem
+from ttgc.samplers.paths.sampler import PathSampler
 from ttgc.sampling import Sampler
+from ttgc.streaming import Streaming
 from ttgc.synthesis.choice import Synthesiser, given_starts
-from ttgc.synthesis.options import LOOP_SETTINGS, SynthesisOptions
+from ttgc.synthesis.options import LOOP_SETTINGS, SHARED_SETTINGS, SynthesisOptions
 from ttgc.synthesis.result import Synthesis
 from ttgc.synthesis.starts import Starts
-from ttgc.synthesis.teacher import FITTING
+from ttgc.synthesis.teacher import FITTING, WholePaths
 from ttgc_flows.progress import Progress
 from ttgc_flows.services import Services
 from ttgc_flows.summary import Summary, box_check, check_of, facts, outcome_of
 from ttgc_flows.waiting import telling
+from ttgc_storage.cache import CachedSampler, ReadingSampler
 from ttgc_storage.controllers import CONTROLLER, drop_replaced, keep_replaced, load_run, save_controller
 
 _log = logging.getLogger("ttgc")
@@ -100,6 +103,17 @@ class FitJob:
         return {"parameters": self.problem.to_record()["parameters"], "settings": given}
 
 
+class _NoSolver(Streaming):
+    def __init__(self, sampler: Sampler) -> None:
+        self.sampler = sampler
+
+    def stream(self, points: Array) -> NoReturn:
+        raise InputError(
+            "the store holds optimal paths of this problem and no single samples, so --from-store can only repeat "
+            "the fit that made them, with its settings. Leave the flag out; stored paths are reused anyway."
+        )
+
+
 @dataclass
 class _Run:
     job: FitJob
@@ -111,7 +125,10 @@ class _Run:
         job, self.began, progress = self.job, time.perf_counter(), self.services.progress()
         keep = None if self._is_rerun() else partial(self._keep, progress)
         layers = partial(self.services.watched, progress)
-        result = self._synthesise(Synthesiser(job.problem, job.options, job.starts, layers, progress, keep), progress)
+        with closing(progress):
+            result = self._synthesise(
+                Synthesiser(job.problem, job.options, job.starts, layers, progress, keep), progress
+            )
         summary = self._summary(result, progress)
         progress.run("save", partial(save_controller, result.controller, self.out, summary))
         drop_replaced(self.out)
@@ -144,6 +161,8 @@ class _Run:
         if job.options.kind != "box":
             return fitting.run()
         cache = self.services.watched(progress, job.sampler)
+        if job.stored == "only" and (replayed := self._replay(fitting, cache)):
+            return replayed
         if job.stored:
             try:
                 result = fitting.box_fit(
@@ -157,6 +176,24 @@ class _Run:
             _log.info("The stored samples do not reach the tolerance by themselves; sampling as usual.")
             cache.cached = 0
         return fitting.judged_box_fit(fitting.box_fit(cache))
+
+    def _replay(self, fitting: Synthesiser, cache: CachedSampler) -> Synthesis | None:
+        """A default fit may have left paths and no single samples. Then the store alone can only repeat that fit."""
+        job = self.job
+        whole = WholePaths(PathSampler(job.problem), None, FITTING)
+        if cache.count() or not self.services.cached(whole).count():
+            return None
+
+        def layers(sampler: Sampler) -> Sampler:
+            if getattr(sampler, "settings", {}).get("use") != FITTING:
+                return fitting.layers(sampler)
+            return ReadingSampler(_NoSolver(sampler), self.services.stores[0], read_from=self.services.stores[1:])
+
+        options = SynthesisOptions.parse(
+            job.options.model_dump(exclude_unset=True, include=set(SHARED_SETTINGS - {"verdict_starts"}))
+            | {"sampler": "paths"}
+        )
+        return replace(fitting, options=options, layers=layers).run()
 
     def _summary(self, result: Synthesis, progress: Progress) -> Summary:
         job, is_loop = self.job, isinstance(law_of(result.controller), LoopLaw)

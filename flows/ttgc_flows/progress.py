@@ -6,6 +6,9 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import Future, wait
+from contextvars import copy_context
+from functools import partial
 
 from ttgc.fit.search import Monitor, Result, Step
 from ttgc.synthesis.closed_loop import Round
@@ -14,6 +17,7 @@ from ttgc_flows.errors import Stopped
 from ttgc_flows.orchestration.runner import Runner
 from ttgc_storage.cache import CachedSampler
 
+_TICK, _LOG_SECONDS = 0.2, 10.0
 _log = logging.getLogger("ttgc")
 
 
@@ -24,9 +28,11 @@ def _use_of(cache: CachedSampler) -> str | None:
 class Progress(Monitor):
     """Runs each phase as a task. `stop` ends a fit that runs in another thread than the one that hears signals."""
 
-    def __init__(self, runner: Runner, stop: threading.Event, *, quiet: bool) -> None:
+    def __init__(self, runner: Runner, stop: threading.Event, *, quiet: bool, overlaps: bool) -> None:
         self._runner, self._stop, self._quiet = runner, stop, quiet
         self._caches: list[CachedSampler] = []
+        self._overlaps, self._owner, self._over = overlaps, threading.current_thread(), False
+        self._use: str | None = None  # of the paths that were last asked for; None for single points
         self._bar, self._live = runner.progress_bar(), sys.stderr.isatty() and not quiet
         self._phase, self._done, self._rank, self._standing = "", 0.0, 0, ""
         self._began = self._drawn = self._logged = time.monotonic()
@@ -35,7 +41,7 @@ class Progress(Monitor):
 
     def watch(self, cache: CachedSampler) -> None:
         self._caches.append(cache)
-        cache.on_progress = self._solving
+        cache.on_progress = partial(self._solving, _use_of(cache))
 
     def counts(self, use: str | None) -> tuple[int, int]:
         """How many paths of this use, or else single points, were solved and how many were read."""
@@ -49,6 +55,30 @@ class Progress(Monitor):
             return self._runner.task(phase, work)
         finally:
             self._draw("")
+
+    def ahead(self, work: Callable[[], Result]) -> Callable[[], Result]:
+        """With workers, their solves go on while this thread trains."""
+        if not self._overlaps:
+            return work
+        future = Future[Result]()
+
+        def run() -> None:
+            try:
+                future.set_result(work())
+            except BaseException as error:
+                future.set_exception(error)
+
+        def result() -> Result:
+            while not wait([future], _TICK).done:
+                self._tick()
+            return future.result()
+
+        threading.Thread(target=copy_context().run, args=[run], daemon=True).start()
+        return result
+
+    def close(self) -> None:
+        """Work that was begun ahead stops with its next result."""
+        self._over = True
 
     def advance(self, done: float, rank: int) -> None:
         self._done, self._rank = done, rank
@@ -71,7 +101,12 @@ class Progress(Monitor):
         self._phase = "done"
         self._bar(1.0, self._status())
 
-    def _solving(self, pending: int) -> None:
+    def _solving(self, use: str | None, pending: int) -> None:
+        if threading.current_thread() is not self._owner:
+            if self._over or self._stop.is_set():
+                raise Stopped(0)
+            return
+        self._use = use
         if pending > self._pending:
             self._batch = (0, 0.0)
         elif not self._batch[0]:  # the clock starts with the first result, which may have waited for the workers
@@ -84,17 +119,17 @@ class Progress(Monitor):
             raise Stopped(0)
         self._runner.check()
         now = time.monotonic()
-        if now > self._drawn + 0.2:
+        if now > self._drawn + _TICK:
             self._drawn = now
             self._draw(self._status() + self._time_left())
-        if now > self._logged + 10:
+        if now > self._logged + _LOG_SECONDS:
             self._logged, line = now, self._status() + self._time_left()
             self._bar(self._done, line)
             if not (self._quiet or self._live):
                 _log.info("%s", line)
 
     def _status(self) -> str:
-        paths = _use_of(self._caches[-1]) if self._caches else None
+        paths = self._use
         solved, cached = self.counts(paths)
         line = f"{self._phase}: {solved + cached:,} {'paths' if paths else 'samples'} ({cached:,} cached)"
         return line + f", rank {self._rank}" * bool(self._rank) + self._standing

@@ -10,9 +10,11 @@ from typing import Any
 
 from ttgc.errors import InputError
 from ttgc.sampling import Sampler
+from ttgc.synthesis.teacher import WholePaths
 from ttgc_flows.orchestration.runner import Runner, open_runner
 from ttgc_flows.progress import Progress
 from ttgc_flows.solving.cluster import Cluster, ClusterSettings
+from ttgc_flows.solving.neighbours import Hinted
 from ttgc_storage.cache import CachedSampler, ReadingSampler
 from ttgc_storage.folders import local_path
 from ttgc_storage.store import STORE_IN_RUN, Store
@@ -35,6 +37,8 @@ class Services:
             CachedSampler if self.writing else ReadingSampler,
             self.cluster.sampler(sampler, self.runner.check),
         )
+        if isinstance(sampler, WholePaths) and sampler.takes_hints:
+            solver = Hinted(solver, sampler, self.stores)
         return kind(solver, self.stores[0], read_from=self.stores[1:])
 
     def watched(self, progress: Progress, sampler: Sampler) -> CachedSampler:
@@ -42,7 +46,7 @@ class Services:
         return cache
 
     def progress(self) -> Progress:
-        return Progress(self.runner, self.stop, quiet=self.quiet)
+        return Progress(self.runner, self.stop, quiet=self.quiet, overlaps=self.cluster.settings.workers != 0)
 
 
 @contextmanager

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from ttgc.arrays import Array
@@ -11,6 +12,7 @@ from ttgc.errors import InputError, SampleError
 from ttgc.samplers.wrapped import problem_of
 from ttgc.sampling import Sampler, Samples, fingerprint_of, row_keys, width_of
 from ttgc.streaming import Chunked, Streaming
+from ttgc_storage.claims import claimed
 from ttgc_storage.collection import Distinct
 from ttgc_storage.segments import Shape, point_keys
 from ttgc_storage.store import Store
@@ -54,14 +56,36 @@ class CachedSampler(Streaming):
         self.on_progress: Callable[[int], None] = lambda pending: None
 
     def stream(self, points: Array) -> Iterator[Samples]:
-        missing = points[list({key: row for row, key in enumerate(row_keys(points))}.values())]
+        missing = yield from self._look_up(
+            points[list({key: row for row, key in enumerate(row_keys(points))}.values())]
+        )
+        if not len(missing):
+            self.on_progress(0)
+            return
+        with self._claim(points, len(missing)):
+            self._collections[0].catch_up()
+            missing = yield from self._look_up(missing)
+            yield from self._solve(missing)
+
+    def _look_up(self, missing: Array) -> Generator[Samples, None, Array]:
+        """Returns the points that are still missing."""
         for collection in self._collections:
-            if (stored := collection.shape.dimension) not in (0, points.shape[1]):
-                raise InputError(f"the stored points have {stored} coordinates, not {points.shape[1]}.")
-            found, values, gradients = collection.lookup(missing, width_of(self, points))
+            if (stored := collection.shape.dimension) not in (0, missing.shape[1]):
+                raise InputError(f"the stored points have {stored} coordinates, not {missing.shape[1]}.")
+            found, values, gradients = collection.lookup(missing, width_of(self, missing))
             self.cached += int(found.sum())
             yield Samples(missing, values, gradients).take(found)
             missing = missing[~found]
+        return missing
+
+    def _claim(self, points: Array, pending: int) -> AbstractContextManager[None]:
+        def has_news() -> bool:
+            self.on_progress(pending)
+            return self._collections[0].catch_up()
+
+        return claimed(self._store.folder, self._collections[0].fingerprint, point_keys(points), has_news)
+
+    def _solve(self, missing: Array) -> Iterator[Samples]:
         self.on_progress(pending := len(missing))
         try:
             for part in self.sampler.stream(missing) if pending else ():
@@ -72,6 +96,10 @@ class CachedSampler(Streaming):
             if error.solved is not None:
                 self._keep(error.solved)
             raise SampleError(f"{error} {self._collections[0].count():,} samples were kept in the store.") from None
+
+    def count(self) -> int:
+        """How many points the stores hold for this sampler, at least."""
+        return max(collection.count() for collection in self._collections)
 
     def everything(self, dimension: int) -> Samples:
         """Every sample that the stores hold for this sampler, in an order that compaction does not change."""
@@ -93,6 +121,9 @@ class CachedSampler(Streaming):
 
 class ReadingSampler(CachedSampler):
     """Looks in the stores, and writes to none."""
+
+    def _claim(self, points: Array, pending: int) -> AbstractContextManager[None]:
+        return nullcontext()
 
     def _keep(self, samples: Samples) -> None:
         self.solved += len(samples.values)

@@ -20,6 +20,9 @@ from ttgc_storage.index import Index
 from ttgc_storage.segments import Keys, Shape
 
 _CACHE_BYTES = 128 * 2**20
+# A lookup lists the segments again after this many seconds, and spends at most this share of the time on that.
+_FRESH, _LISTING_SHARE = 0.5, 0.01
+_QUICK_LISTING = 0.05  # seconds; this much is worth it before any solve
 _log = logging.getLogger("ttgc")
 
 
@@ -34,7 +37,7 @@ class Collection:
         self.shape, self.warns = Shape(0, 0), True
         self._index, self._indexed = Index(), list[str]()
         self._cache, self._cached_bytes = OrderedDict[str, Samples](), 0
-        self._lock, self._next_refresh = threading.RLock(), 0.0
+        self._lock, self._next_refresh, self._listing = threading.RLock(), 0.0, 0.0
 
     def refresh(self) -> None:
         """Catch up with other writers. A listing made during a compaction may miss both the old and the new."""
@@ -42,7 +45,8 @@ class Collection:
             for number in range(1000):
                 began = time.monotonic()
                 listed = self._folder.nodes(self.prefix)
-                self._next_refresh = time.monotonic() + max(0.5, 100 * (time.monotonic() - began))
+                self._listing = time.monotonic() - began
+                self._next_refresh = time.monotonic() + max(_FRESH, self._listing / _LISTING_SHARE)
                 gone = self.keys.keys() - set(listed)
                 for name in gone:
                     del self.keys[name]
@@ -50,6 +54,14 @@ class Collection:
                 opened = [self._open(name, document) for name, document in self._fetch(new, METADATA)]
                 if number and not gone and all(opened):
                     break
+
+    def catch_up(self) -> bool:
+        """Refresh, unless a listing is slow and the last is recent. Returns whether there are new segments."""
+        with self._lock:
+            known = len(self.keys)
+            if self._listing < _QUICK_LISTING or time.monotonic() >= self._next_refresh:
+                self.refresh()
+            return len(self.keys) > known
 
     def _fetch(self, names: list[str], file: str) -> Iterator[tuple[str, bytes | None]]:
         return zip(names, self._folder.read_many(f"{self.prefix}/{name}/{file}" for name in names))

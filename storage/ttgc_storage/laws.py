@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ttgc.control.law import Law
+from ttgc.control.law import Law, Origin
 from ttgc.control.loop_law import LoopLaw
 from ttgc.control.region import Region
 from ttgc.model.problem import Problem
@@ -43,7 +43,7 @@ def law_from(record: Mapping[str, Any]) -> Law | LoopLaw:
     order, train, inner = record["order"], _train(record["train"]), record["inner"] and _train(record["inner"])
     if sorted(order) != list(range(problem.dimension)) or len(train.cores) != problem.dimension:
         raise ValueError("the train does not match the problem")
-    return Law(problem, train, order, record["on_lqr"], record["origin"], record["radius"], inner)
+    return Law(problem, train, order, record["on_lqr"], Origin(record["origin"]), record["radius"], inner)
 
 
 def _train_record(train: TensorTrain) -> dict[str, Any]:

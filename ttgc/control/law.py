@@ -6,8 +6,8 @@ This is the definition, in NumPy. `ttgc.control.runtime` and the exported C comp
 from __future__ import annotations
 
 from dataclasses import dataclass
+from enum import StrEnum
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 
@@ -16,7 +16,14 @@ from ttgc.control.region import Region
 from ttgc.model.problem import Problem
 from ttgc.tt.train import TensorTrain
 
-Origin = Literal["smooth", "none", "lqr-box", "tt-box"]
+
+class Origin(StrEnum):
+    """How the fitted gradient is treated near the equilibrium."""
+
+    SMOOTH = "smooth"
+    NONE = "none"
+    LQR_BOX = "lqr-box"
+    TT_BOX = "tt-box"
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +38,7 @@ class Law:
     train: TensorTrain
     order: Indices
     on_lqr: bool
-    origin: Origin = "none"
+    origin: Origin = Origin.NONE
     radius: float = 0.0
     inner: TensorTrain | None = None
 
@@ -69,10 +76,10 @@ class Law:
         values, gradients = self.train.value_and_gradient((problem.equilibrium + z / gauge[:, None])[:, self.order])
         values, gradients = values * gauge**2, gradients[:, place] * gauge[:, None]
         relative, quadratic = z / ((problem.upper - problem.lower) / 2), np.full(len(z), self.on_lqr)
-        if self.origin == "smooth":
+        if self.origin == Origin.SMOOTH:
             fade = np.maximum(1 - (relative**2).mean(axis=1) / self.radius**2, 0) ** 2
             gradients -= fade[:, None] * (self.defect[0] + z @ self.defect[1].T)
-        elif self.origin != "none":
+        elif self.origin != Origin.NONE:
             near = np.abs(relative).max(axis=1) <= self.radius
             values[near], gradients[near], quadratic[near] = 0, 0, True
             if self.inner is not None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ttgc.arrays import Array, Indices
-from ttgc.control.law import Law
+from ttgc.control.law import Law, Origin
 from ttgc.jit import kernel
 from ttgc.model.tape import run_tape
 from ttgc.tt.compiled import blocked, pack_train, padded, row_times_block, train_gradient, train_workspace
@@ -33,9 +33,9 @@ def pack(law: Law) -> Packed:
     saturation, bounded = problem.saturation, np.isfinite(problem.bounds)
     tape = None if problem.input_tape.is_constant else problem.steering_tape
     onto = np.eye(d) if tape else problem.steer(np.tile(problem.equilibrium, (d, 1)), np.eye(d))
-    boxed = law.origin in ("lqr-box", "tt-box")
+    boxed = law.origin in (Origin.LQR_BOX, Origin.TT_BOX)
     parts = [
-        np.array([1 / (d * law.radius**2) if law.origin == "smooth" else 0, law.radius if boxed else -1, 0, 0]),
+        np.array([1 / (d * law.radius**2) if law.origin == Origin.SMOOTH else 0, law.radius if boxed else -1, 0, 0]),
         np.column_stack([problem.equilibrium, *(1 / edge for edge in law.reach), 2 / (problem.upper - problem.lower)]),
         np.column_stack([np.where(bounded, problem.bounds, 0), saturation.shift, saturation.slope, problem.holding]),
     ]
@@ -52,7 +52,7 @@ def pack(law: Law) -> Packed:
     append(OUTER_MAP, stacked(onto, law.on_lqr * quadratic))
     if boxed:
         append(INNER_MAP, stacked(onto, quadratic))
-    if law.origin == "smooth":
+    if law.origin == Origin.SMOOTH:
         append(CORRECTION, stacked(-law.defect[0][None] @ onto, -law.defect[1].T @ onto))
     if tape:
         append(CONSTANTS, tape.constants)

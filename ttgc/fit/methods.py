@@ -21,8 +21,8 @@ def run_search(search: Search) -> Fit:
     """Run the method of `search.options` until it converges or gives up."""
     options = search.options
     if search.score.bound <= options.tol and options.method != "cross":
-        return search.result("converged")
-    reason: StopReason = "stalled"
+        return search.result(StopReason.CONVERGED)
+    reason: StopReason = StopReason.STALLED
     try:
         noise, nodes = search.monitor.run("survey", partial(_survey, search))
         weights = _candidate_weights(search, noise)
@@ -35,11 +35,11 @@ def run_search(search: Search) -> Fit:
                 start = random_cores(nodes, options.rank or min(4, options.max_rank), options.seed, 7)
                 reason = _cross_sweeps(search, start, weight, options.max_sweeps)
         if noise.relative > 0.5 * search.score.error:
-            reason = "noise"
+            reason = StopReason.NOISE
     except Converged:
-        reason = "converged"
+        reason = StopReason.CONVERGED
     except BudgetSpent:
-        reason = "max_samples"
+        reason = StopReason.MAX_SAMPLES
     return search.result(reason)
 
 
@@ -77,8 +77,12 @@ def _cross_sweeps(search: Search, start: Sequence[Array], weight: float, most: i
             truncation /= 5
         idle, least = 0 if error < 0.9 * least else idle + 1, min(error, least)
         if idle == 3:
-            return "max_rank" if search.history[-1].rank >= (options.rank or options.max_rank) else "stalled"
-    return "max_sweeps"
+            return (
+                StopReason.MAX_RANK
+                if search.history[-1].rank >= (options.rank or options.max_rank)
+                else StopReason.STALLED
+            )
+    return StopReason.MAX_SWEEPS
 
 
 def _sketch_rounds(search: Search, nodes: Sequence[int], noise: Noise, weights: Sequence[float]) -> StopReason:
@@ -114,23 +118,23 @@ def _sketch_rounds(search: Search, nodes: Sequence[int], noise: Noise, weights: 
         error = search.score.error
         idle = 0 if error < 0.75 * before else idle + 1
         if noisy and (error < 1.3 * noise.relative or idle):
-            return "noise"
+            return StopReason.NOISE
         if target.ledger.left < 0.1 * options.max_samples:
-            return "max_samples"
+            return StopReason.MAX_SAMPLES
         unresolved = coarse and norm(basis_errors) > 0.7 * error
         if unresolved and (idle or list(finer) == list(plan.nodes)):
-            return "nodes"
+            return StopReason.NODES
         if at_max_rank and (idle or not coarse):
-            return "max_rank"
+            return StopReason.MAX_RANK
         if idle == 2 or error < 1e-13:
             # Random anchors can miss a localised feature, which the cross's adaptive points may find.
             if auto:
                 _cross_sweeps(search, search.cores, weights[0], 2)
-            return "stalled"
+            return StopReason.STALLED
         tighter = plan.error * float(np.clip(0.7 * options.tol / error, 0.2, 0.6))
         more = 0 if unresolved else max(1, plan.anchors // 2)
         plan = replace(plan, nodes=finer, error=tighter, anchors=plan.anchors + more)
-    return "max_sweeps"
+    return StopReason.MAX_SWEEPS
 
 
 def _more_nodes(nodes: Sequence[int], errors: Array, tol: float) -> list[int]:

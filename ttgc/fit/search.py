@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal, TypeVar
+from enum import StrEnum, auto
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,26 +16,61 @@ from ttgc.tt.cores import ranks_of, round_cores
 from ttgc.tt.train import TensorTrain
 
 Result = TypeVar("Result")
-StopReason = Literal[
-    "converged", "max_samples", "max_rank", "max_sweeps", "nodes", "noise", "stalled", "store_exhausted", "origin",
-    "max_paths", "gap_stalled", "no_paths", "verdict", "interrupted",
-]  # fmt: skip
+
+
+class StopReason(StrEnum):
+    """Each equals its name in lower case, as JSON has it."""
+
+    CONVERGED = auto()
+    MAX_SAMPLES = auto()
+    MAX_RANK = auto()
+    MAX_SWEEPS = auto()
+    NODES = auto()
+    NOISE = auto()
+    STALLED = auto()
+    STORE_EXHAUSTED = auto()
+    ORIGIN = auto()
+    MAX_PATHS = auto()
+    GAP_STALLED = auto()
+    NO_PATHS = auto()
+    VERDICT = auto()
+    INTERRUPTED = auto()
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
 
 ADVICE: dict[StopReason, str] = {
-    "converged": "The held-out error is within the tolerance.",
-    "max_samples": "The sample budget is spent. Raise max_samples or tol.",
-    "max_rank": "The rank limit holds the error up. Raise it, raise tol, or shrink the box.",
-    "max_sweeps": "The sweep limit was reached. Raise max_sweeps or tol.",
-    "nodes": "The polynomials cannot resolve the function. Raise nodes; if it has a kink, raise tol or shrink the box.",
-    "noise": "The samples are noisy, and the held-out error includes their noise. Raise tol or improve the sampler.",
-    "stalled": "More samples stopped helping: the function is not smooth or of low rank. Raise tol or shrink the box.",
-    "store_exhausted": "The stored samples do not support a smaller error. Fit again with the solver.",
-    "origin": "The fit met the tolerance, but not with this treatment of the origin. Use origin 'smooth' or lower tol.",
-    "max_paths": "The limit on paths was reached before the gap. Raise max_paths or gap.",
-    "gap_stalled": "More paths stopped helping. Shrink [domain], loosen [bounds], raise gap, or try another seed.",
-    "no_paths": "No path to rest was found, so the controller is clipped LQR. Shrink [domain] or loosen [bounds].",
-    "verdict": "The fit met the gap on its own starts, but not on the verdict's. Lower gap, or try another seed.",
-    "interrupted": "This is the best round so far, and has no verdict. Run the fit again to finish it, or ttgc assess.",
+    StopReason.CONVERGED: "The held-out error is within the tolerance.",
+    StopReason.MAX_SAMPLES: "The sample budget is spent. Raise max_samples or tol.",
+    StopReason.MAX_RANK: "The rank limit holds the error up. Raise it, raise tol, or shrink the box.",
+    StopReason.MAX_SWEEPS: "The sweep limit was reached. Raise max_sweeps or tol.",
+    StopReason.NODES: (
+        "The polynomials cannot resolve the function. Raise nodes; if it has a kink, raise tol or shrink the box."
+    ),
+    StopReason.NOISE: (
+        "The samples are noisy, and the held-out error includes their noise. Raise tol or improve the sampler."
+    ),
+    StopReason.STALLED: (
+        "More samples stopped helping: the function is not smooth or of low rank. Raise tol or shrink the box."
+    ),
+    StopReason.STORE_EXHAUSTED: "The stored samples do not support a smaller error. Fit again with the solver.",
+    StopReason.ORIGIN: (
+        "The fit met the tolerance, but not with this treatment of the origin. Use origin 'smooth' or lower tol."
+    ),
+    StopReason.MAX_PATHS: "The limit on paths was reached before the gap. Raise max_paths or gap.",
+    StopReason.GAP_STALLED: (
+        "More paths stopped helping. Shrink [domain], loosen [bounds], raise gap, or try another seed."
+    ),
+    StopReason.NO_PATHS: (
+        "No path to rest was found, so the controller is clipped LQR. Shrink [domain] or loosen [bounds]."
+    ),
+    StopReason.VERDICT: (
+        "The fit met the gap on its own starts, but not on the verdict's. Lower gap, or try another seed."
+    ),
+    StopReason.INTERRUPTED: (
+        "This is the best round so far, and has no verdict. Run the fit again to finish it, or ttgc assess."
+    ),
 }
 
 
@@ -60,7 +96,7 @@ class Outcome:
 
     @property
     def converged(self) -> bool:
-        return self.stop_reason == "converged"
+        return self.stop_reason == StopReason.CONVERGED
 
     @property
     def advice(self) -> str:
@@ -77,6 +113,10 @@ class Monitor:
 
     def run(self, phase: str, work: Callable[[], Result]) -> Result:
         return work()
+
+    def ahead(self, work: Callable[[], Result]) -> Callable[[], Result]:
+        """Work that may begin at once, beside the fit. What is returned gives its result, and must be called once."""
+        return work
 
     def advance(self, done: float, rank: int) -> None:
         """The share of the running phase that is done."""
@@ -129,7 +169,7 @@ class Search:
     def result(self, reason: StopReason) -> Fit:
         cores, score = (self.cores, self.score) if self.options.rank else self._trimmed()
         function = self.target.train(cores).in_basis(self.options.basis)
-        reason = "converged" if score.error <= self.options.tol else reason
+        reason = StopReason.CONVERGED if score.error <= self.options.tol else reason
         return Fit(len(self.target.ledger), score.error, reason, self.gradient_weight, tuple(self.history), function)
 
     def _trimmed(self) -> tuple[list[Array], Score]:

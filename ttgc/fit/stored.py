@@ -10,7 +10,7 @@ from ttgc.arrays import Array, uniform
 from ttgc.errors import InputError
 from ttgc.fit.fibres import find_bundles, from_bundles
 from ttgc.fit.refinement import additive_start, capacity, regress
-from ttgc.fit.search import Converged, Fit, Search
+from ttgc.fit.search import Converged, Fit, Search, StopReason
 from ttgc.fit.survey import MOST_NODES
 from ttgc.fit.target import held_out_points
 from ttgc.sampling import Samples, row_keys
@@ -60,4 +60,4 @@ def fit_stored(search: Search) -> Fit:
             if not latest < 0.95 * error:
                 break
             error = latest
-    return search.result("store_exhausted")
+    return search.result(StopReason.STORE_EXHAUSTED)

@@ -7,13 +7,39 @@ from ttgc.arrays import Array
 from ttgc.jit import kernel
 from ttgc.tt.lanes import fused, load, repeat, spread, store, summed, zero
 
+_LARGE, _SPARSE = 24, 0.2  # from this size, and up to this share of entries that are not zero
+
+
+@kernel(inner=True, inline=True)
+def _store_rows(C: Array, at: int, wide: int, s0: Array, s1: Array, s2: Array, s3: Array) -> None:
+    store(C, at, s0)
+    store(C, at + wide, s1)
+    store(C, at + 2 * wide, s2)
+    store(C, at + 3 * wide, s3)
+
 
 @kernel(inner=True)
 def add_product(C: Array, A: Array, down: int, across: int, B: Array, rows: int, inner: int) -> None:
     """C[:rows] += A B[:inner], where entry (i, k) of A lies at i down + k across. Rows are taken in fours."""
     wide, step = C.shape[1], B.shape[1]
-    for i in range(0, rows, 4):
-        for j in range(0, wide, 4):
+    paired = wide // 8 * 8
+    for j in range(0, paired, 8):
+        for i in range(0, rows, 4):
+            at, a = i * wide + j, i * down
+            s0, s1, s2, s3 = load(C, at), load(C, at + wide), load(C, at + 2 * wide), load(C, at + 3 * wide)
+            t0, t1, t2 = load(C, at + 4), load(C, at + wide + 4), load(C, at + 2 * wide + 4)
+            t3 = load(C, at + 3 * wide + 4)
+            for k in range(inner):
+                b, c = load(B, k * step + j), load(B, k * step + j + 4)
+                s0, t0 = fused(repeat(A, a), b, s0), fused(repeat(A, a), c, t0)
+                s1, t1 = fused(repeat(A, a + down), b, s1), fused(repeat(A, a + down), c, t1)
+                s2, t2 = fused(repeat(A, a + 2 * down), b, s2), fused(repeat(A, a + 2 * down), c, t2)
+                s3, t3 = fused(repeat(A, a + 3 * down), b, s3), fused(repeat(A, a + 3 * down), c, t3)
+                a += across
+            _store_rows(C, at, wide, s0, s1, s2, s3)
+            _store_rows(C, at + 4, wide, t0, t1, t2, t3)
+    for j in range(paired, wide, 4):
+        for i in range(0, rows, 4):
             at, a = i * wide + j, i * down
             s0, s1, s2, s3 = load(C, at), load(C, at + wide), load(C, at + 2 * wide), load(C, at + 3 * wide)
             for k in range(inner):
@@ -23,10 +49,23 @@ def add_product(C: Array, A: Array, down: int, across: int, B: Array, rows: int,
                 s2 = fused(repeat(A, a + 2 * down), b, s2)
                 s3 = fused(repeat(A, a + 3 * down), b, s3)
                 a += across
-            store(C, at, s0)
-            store(C, at + wide, s1)
-            store(C, at + 2 * wide, s2)
-            store(C, at + 3 * wide, s3)
+            _store_rows(C, at, wide, s0, s1, s2, s3)
+
+
+@kernel(inner=True)
+def add_any_product(C: Array, A: Array, B: Array, rows: int, inner: int) -> None:
+    """C[:rows] += A B[:inner], which passes over the zeros of A where that pays."""
+    filled = 0
+    for i in range(rows if inner >= _LARGE else 0):
+        for k in range(inner):
+            filled += A[i, k] != 0
+    if inner < _LARGE or filled > _SPARSE * rows * inner:
+        add_product(C, A, A.shape[1], 1, B, rows, inner)
+        return
+    for i in range(rows):
+        for k in range(inner):
+            if A[i, k] != 0:
+                add_row(C, i, A[i, k], B, k, 0)
 
 
 @kernel(inner=True, inline=True)
@@ -56,19 +95,22 @@ def clear(array: Array) -> None:
 
 
 @kernel(inner=True)
-def eliminate(M: Array, pivot: int, rows: int, first: int) -> None:
-    """One Gauss-Jordan step: M[pivot, pivot] becomes 1, and the rest of its column 0. Columns before `first` stay."""
+def eliminate(M: Array, pivot: int, top: int, bottom: int, first: int) -> None:
+    """M[pivot, pivot] becomes 1, and its column 0 in rows `top` to `bottom`. Columns before `first` stay."""
     inverse, at = spread(1 / M[pivot, pivot]), pivot * M.shape[1]
     for j in range(first, M.shape[1], 4):
         store(M, at + j, fused(inverse, load(M, at + j), spread(0.0)))
-    for i in range(rows):
+    for i in range(top, bottom):
         if i != pivot and M[i, pivot] != 0:
             add_row(M, i, -M[i, pivot], M, pivot, first)
 
 
 @kernel(inner=True)
 def reduce_rows(M: Array, size: int) -> None:
-    """Turn [A | B] into [I | A^-1 B], with partial pivoting. A singular A leaves numbers that are not finite."""
+    """Turn the B of [A | B] into A^-1 B, with partial pivoting. A singular A leaves numbers that are not finite.
+
+    Zeros are passed over, so a banded A takes time in proportion to its width.
+    """
     for k in range(size):
         best = k
         for i in range(k + 1, size):
@@ -77,4 +119,8 @@ def reduce_rows(M: Array, size: int) -> None:
         if best != k:
             for j in range(M.shape[1]):
                 M[k, j], M[best, j] = M[best, j], M[k, j]
-        eliminate(M, k, size, k // 4 * 4)
+        eliminate(M, k, k + 1, size, k // 4 * 4)
+    for k in range(size - 1, 0, -1):
+        for i in range(k):
+            if M[i, k] != 0:
+                add_row(M, i, -M[i, k], M, k, size // 4 * 4)

@@ -290,7 +290,9 @@ class Problem:
     def digest(self) -> str:
         """A hash of the equations, cost, bounds and equilibrium. Names and the box are not part of it."""
         if self.family:  # the rounded equilibrium tells which of several was found
-            found = " ".join(f"{value:.4g}" for value in np.round(np.r_[self.equilibrium, self.holding], 12) + 0.0)
+            found = " ".join(
+                f"{value:.4g}" for value in np.concatenate([self.equilibrium, self.holding]).round(12) + 0.0
+            )
             return hashlib.sha256(f"{self.family.digest()} {found} {self.is_angle.tolist()}".encode()).hexdigest()
         numbers = (self.Q, self.R, self.bounds, self.equilibrium, self.holding)
         data = b"".join((array + 0.0).astype("<f8").tobytes() for array in numbers)

@@ -68,7 +68,7 @@ def verdict_on(
             "take hours. Leave it out: such a loop is as good as continuous."
         )
     with one_thread():
-        return judge(teacher, feedback, starts, stepping_for(gap, hold), tick)
+        return judge(teacher, feedback, teacher(starts), stepping_for(gap, hold), tick)
 
 
 def _takes_parameters(problem: Problem, feedback: Feedback) -> bool:

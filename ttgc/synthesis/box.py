@@ -9,12 +9,12 @@ import numpy as np
 
 from ttgc.arrays import Array, norm
 from ttgc.control.controller import Controller
-from ttgc.control.law import Law
+from ttgc.control.law import Law, Origin
 from ttgc.control.simulation import Feedback, simulate
 from ttgc.errors import InputError
 from ttgc.fit.approximate import hold_out
 from ttgc.fit.methods import run_search
-from ttgc.fit.search import Fit, Monitor, Search
+from ttgc.fit.search import Fit, Monitor, Search, StopReason
 from ttgc.fit.stored import choose_held_out, fit_stored
 from ttgc.fit.target import Ledger, Target
 from ttgc.model.problem import Problem
@@ -34,7 +34,7 @@ def fit_box(problem: Problem, source: Sampler | Samples, options: SynthesisOptio
         if isinstance(options.nodes, tuple):
             options = options.model_copy(update={"nodes": tuple(options.nodes[i] for i in order)})
         if isinstance(source, Samples):
-            if options.origin == "tt-box":
+            if options.origin == Origin.TT_BOX:
                 raise InputError("origin 'tt-box' needs new samples, so it cannot be fitted from a store alone.")
             inside = source.take(np.flatnonzero(((source.points >= lower) & (source.points <= upper)).all(axis=1)))
             held_out = choose_held_out(inside, lower, upper, options.seed)
@@ -52,15 +52,15 @@ def fit_box(problem: Problem, source: Sampler | Samples, options: SynthesisOptio
         target = Target(ledger, lower, upper, held_out, order, quadratic if on_lqr else None, problem.steer)
         fit = method(Search(target, options, monitor))
         law = Law(problem, fit.function, order, on_lqr)
-        if options.origin == "smooth":
+        if options.origin == Origin.SMOOTH:
             law = _corrected(law, target, fit, options.tol)
-        elif options.origin != "none":
+        elif options.origin != Origin.NONE:
             law = _two_boxes(law, target, options, monitor)
         errors = _errors(law, target)
     return Synthesis(
         samples=len(ledger),
         error=max(errors),
-        stop_reason="origin" if fit.converged and max(errors) > options.tol else fit.stop_reason,
+        stop_reason=StopReason.ORIGIN if fit.converged and max(errors) > options.tol else fit.stop_reason,
         gradient_weight=fit.gradient_weight,
         history=fit.history,
         controller=Controller(law),
@@ -79,7 +79,7 @@ def _corrected(law: Law, target: Target, fit: Fit, tol: float) -> Law:
     allowed = np.array(_errors(law, target)) * 1.03 + 1e-14
     allowed = np.minimum(allowed, tol) if fit.converged else allowed
     for radius in 0.45 * 0.7 ** np.arange(12):
-        candidate = replace(law, origin="smooth", radius=float(radius))
+        candidate = replace(law, origin=Origin.SMOOTH, radius=float(radius))
         if (np.array(_errors(candidate, target)) <= allowed).all():
             break
     return candidate
@@ -96,10 +96,10 @@ def inner_radius(problem: Problem, feedback: Feedback) -> float:
 def _two_boxes(law: Law, target: Target, options: SynthesisOptions, monitor: Monitor) -> Law:
     problem, half = law.problem, target.half_widths
     radius = inner_radius(problem, Controller(law))
-    if options.origin == "lqr-box" or target.ledger.left < 16:
-        return replace(law, origin="lqr-box", radius=radius)
+    if options.origin == Origin.LQR_BOX or target.ledger.left < 16:
+        return replace(law, origin=Origin.LQR_BOX, radius=radius)
     lower: Array = problem.equilibrium - radius * half
     upper: Array = problem.equilibrium + radius * half
     ledger = target.ledger
     inner = Target(ledger, lower, upper, hold_out(ledger, lower, upper), law.order, lqr_sampler(problem), problem.steer)
-    return replace(law, origin="tt-box", radius=radius, inner=run_search(Search(inner, options, monitor)).function)
+    return replace(law, origin=Origin.TT_BOX, radius=radius, inner=run_search(Search(inner, options, monitor)).function)

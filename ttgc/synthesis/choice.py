@@ -98,14 +98,20 @@ class Synthesiser:
         if self.options.verdict_starts == 0:
             return result
         with one_thread():
-            return replace(result, verdict=self._judge(result.controller, 0))
+            return replace(result, verdict=self._judge(result.controller, self._first_verdict_paths))
 
-    def _judge(self, controller: Controller, draw: int) -> Verdict:
-        starts = self._starts(Use.VERDICT, self.options.verdict_starts or default_size(self.problem), draw)
-        tick = partial(self.monitor.advance, rank=max(controller.ranks))
-        return self.monitor.run(
-            "verdict", partial(judge, self._teacher, controller, starts, stepping_for(self.options.gap), tick)
-        )
+    def _verdict_paths(self, draw: int) -> Callable[[], Paths]:
+        count = self.options.verdict_starts or default_size(self.problem)
+        return self._teacher.prepare(self._starts(Use.VERDICT, count, draw))
+
+    @cached_property
+    def _first_verdict_paths(self) -> Callable[[], Paths]:
+        """They do not depend on the controller, so they are solved while the fit leaves workers idle."""
+        return self.monitor.ahead(self._verdict_paths(0))
+
+    def _judge(self, controller: Controller, paths: Callable[[], Paths]) -> Verdict:
+        tick, stepping = partial(self.monitor.advance, rank=max(controller.ranks)), stepping_for(self.options.gap)
+        return self.monitor.run("verdict", lambda: judge(self._teacher, controller, paths(), stepping, tick))
 
     @cached_property
     def _probes(self) -> Paths:
@@ -142,6 +148,7 @@ class Synthesiser:
             return objection
         _log.info("Fitting SDRE on the box, since its control is nearly optimal here.")
         problem, gap, paths = self.problem, self.options.gap, self._probes
+        judging = self._first_verdict_paths
         try:
             result = self.box_fit(self.layers(SDRESampler(problem)))
         except SampleError:
@@ -149,9 +156,11 @@ class Synthesiser:
         costs = run_from(problem, result.controller, paths.starts, time_allowed(paths), stepping_for(gap)).costs
         if quantile(gaps_of(costs, paths.costs)[paths.solved], 0.9) > gap:
             return "the box fit of SDRE misses the gap"
-        verdict = self._judge(result.controller, 0)
+        verdict = self._judge(result.controller, judging)
         good = verdict.meets(gap) and not verdict.is_worse_than_lqr
-        return replace(result, verdict=verdict, stop_reason="converged" if good else "verdict", gap=gap)
+        return replace(
+            result, verdict=verdict, stop_reason=StopReason.CONVERGED if good else StopReason.VERDICT, gap=gap
+        )
 
     def _loop_fit(self, draw: int) -> Synthesis:
         fit, gap = (
@@ -161,21 +170,30 @@ class Synthesiser:
 
         def after_round() -> None:
             if self.keep:
-                self.keep(of_loop_fit(fit, fit.best, "interrupted", gap))
+                self.keep(of_loop_fit(fit, fit.best, StopReason.INTERRUPTED, gap))
 
-        reason: StopReason = fit.run(after_round)
-        controller, verdict = fit.best, self._judge(fit.best, draw)
-        while reason == "converged" and not verdict.meets(gap) and draw + 1 < _VERDICTS and self.starts is None:
+        judging = self.monitor.ahead(self._verdict_paths(draw)) if draw else self._first_verdict_paths
+        reason = fit.run(after_round)
+        controller, verdict = fit.best, self._judge(fit.best, judging)
+        while (
+            reason == StopReason.CONVERGED and not verdict.meets(gap) and draw + 1 < _VERDICTS and self.starts is None
+        ):
             _log.info("Going on, since the controller only %s", verdict)
             reason, draw = fit.resume(verdict.worst(gap), after_round), draw + 1
-            controller, verdict = fit.best, self._judge(fit.best, draw)
+            controller, verdict = fit.best, self._judge(fit.best, self._verdict_paths(draw))
         law = law_of(controller)
         assert isinstance(law, LoopLaw)
         if verdict.is_worse_than_lqr and not self.problem.varying:
             _log.info("Keeping clipped LQR, since the fitted controller only %s", verdict)
             law, draw = replace(law, control=LoopLaw.lqr(self.problem).control), draw + 1
-            verdict = self._judge(Controller(law), draw)
-        reason = "converged" if verdict.meets(gap) else "verdict" if reason == "converged" else reason
+            verdict = self._judge(Controller(law), self._verdict_paths(draw))
+        reason = (
+            StopReason.CONVERGED
+            if verdict.meets(gap)
+            else StopReason.VERDICT
+            if reason == StopReason.CONVERGED
+            else reason
+        )
         controller = Controller(replace(law, region=replace(law.region, draw=draw)))
         return replace(of_loop_fit(fit, controller, reason, gap), verdict=verdict)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +22,10 @@ from ttgc.synthesis.starts import Starts, Use
 from ttgc.synthesis.teacher import Teacher
 from ttgc.synthesis.verdict import stepping_for
 
-_HELD_OUT, _FIRST_PATHS, _GROWTH, _MOST_NEW = 300, 300, 1.35, 3000  # paths: once, in the first round, and in later ones
+# Paths in the first round, and as many held out. A large plant gets the work divided by its states cubed.
+_FIRST_PATHS, _FEWEST_PATHS, _PATH_WORK = 300, 100, 1e8
+_GROWTH, _MOST_NEW = 1.35, 3000  # of the paths in each later round
+_FAR = 3.0  # times the gap; one round rarely gains this much
 _STEPS_PER_PATH, _FEWEST_STEPS = 4, 1500
 _VALUE_STEPS, _LAST_VALUE_STEPS = 150, 1500  # each round, and at the end
 # The fit stops with room to spare, because the verdict and the user's own starts are other samples.
@@ -91,7 +94,7 @@ class Patience:
         return self._idle >= _PATIENCE
 
 
-def held_out_starts(starts: Starts, options: SynthesisOptions, most: int = _HELD_OUT) -> Array:
+def held_out_starts(starts: Starts, options: SynthesisOptions, most: int) -> Array:
     """For choosing between controllers."""
     return starts(Use.HELD_OUT, min(most, options.path_limit // 4), options.seed)
 
@@ -100,47 +103,48 @@ class LoopFit:
     """`run` goes on until the fit stops. `best` is then the controller, and after each round the best so far."""
 
     def __init__(self, teacher: Teacher, starts: Starts, options: SynthesisOptions, monitor: Monitor) -> None:
-        self.problem, self.teacher, self._starts, self._options, self._monitor = (
-            teacher.problem,
-            teacher,
-            starts,
-            options,
-            monitor,
-        )
+        self.problem, self.teacher, self._monitor = teacher.problem, teacher, monitor
+        self._starts, self._options = starts, options
         self._random, self._patience = np.random.default_rng([options.seed, 2]), Patience()
         self.paths = self.unsolved = 0
         self.rounds: list[Round] = []
-        self.held_out = monitor.run("held-out paths", partial(self._solve, held_out_starts(starts, options)))
-        self._optimal, self._suspects = self.held_out.costs.copy(), self.held_out.take(slice(0))
-        self._lqr = self._best = self._try(Controller(LoopLaw.lqr(self.problem)))
         self._pupil: Pupil | None = None
-        self._new = min(_FIRST_PATHS, self._left)
+        self._early: Callable[[], Paths] | None = None  # the next round's fresh paths, if they are under way
+        count = int(np.clip(_PATH_WORK / self.problem.dimension**3, _FEWEST_PATHS, _FIRST_PATHS))
+        self._held_out = self._begin(held_out_starts(starts, options, count))
+        self._new = min(count, self._left)
+        self._first = self._begin(self._fresh(self._new))
+
+    @cached_property
+    def held_out(self) -> Paths:
+        return self._monitor.run("held-out paths", self._held_out)
 
     @property
     def best(self) -> Controller:
         return self._best.controller
 
     def run(self, after_round: Callable[[], None]) -> StopReason:
-        first = self._monitor.run("paths 1", partial(self._solve, self._fresh(self._new)))
-        if not (first.solved & (first.costs > 0)).any() or not self.held_out.solved.any():
-            return "no_paths"
-        options = self._options
-        self._pupil = Pupil(self.problem, first, self.held_out, options.seed, options.max_rank, self._starts.trials)
+        first, options = self._monitor.run("paths 1", self._first), self._options
+        if (first.solved & (first.costs > 0)).any():
+            self._pupil = Pupil(self.problem, first, options.seed, options.max_rank, self._starts.trials)
+            self._monitor.run("training 1", partial(self._train, self._pupil))
+        self._optimal, self._suspects = self.held_out.costs.copy(), self.held_out.take(slice(0))
+        self._lqr = self._best = self._try(Controller(LoopLaw.lqr(self.problem)))
+        if self._pupil is None or not self.held_out.solved.any():
+            return StopReason.NO_PATHS
         return self._go_on(self._pupil, after_round)
 
     def resume(self, worst: Array, after_round: Callable[[], None]) -> StopReason:
         """Go on, with more starts from which the controller does badly."""
         if self._pupil is None or self._left < len(worst) + 2:
-            return "max_paths"
+            return StopReason.MAX_PATHS
         self._suspects, self._best = self._solve(worst), self._best._replace(screened=1 / len(self.held_out))
-        self._add_paths(self._pupil, self.best)
+        self._next_round(self._pupil, self.best, is_far=False)
         return self._go_on(self._pupil, after_round)
 
     def _go_on(self, pupil: Pupil, after_round: Callable[[], None]) -> StopReason:
         while True:
-            number = len(self.rounds) + 1
-            trial = self._monitor.run(f"training {number}", partial(self._train, pupil))
-            trial = self._monitor.run(f"screening {number}", partial(self._screen, trial))
+            trial = self._monitor.run(f"screening {len(self.rounds) + 1}", partial(self._screen, pupil))
             score = self._score(trial)
             done = score.meets(self._options.gap)
             better = done or self._best is self._lqr or score.badness < self._score(self._best).badness
@@ -148,22 +152,46 @@ class LoopFit:
                 self._best = trial
             self._record(score, pupil)
             after_round()
-            if done or self._patience.is_over or self._left < 2:
+            if done or self._patience.is_over or (self._left < 2 and self._early is None):
                 self._monitor.run("value function", partial(self._finish, pupil))
-                return "converged" if done else "gap_stalled" if self._patience.is_over else "max_paths"
-            self._add_paths(pupil, trial.controller)
+                return (
+                    StopReason.CONVERGED
+                    if done
+                    else StopReason.GAP_STALLED
+                    if self._patience.is_over
+                    else StopReason.MAX_PATHS
+                )
+            self._next_round(pupil, trial.controller, is_far=score.within(_SHARE) > _FAR * self._options.gap)
+
+    def _next_round(self, pupil: Pupil, controller: Controller, *, is_far: bool) -> None:
+        """While the gap `is_far`, a further round will be needed, so its fresh paths are solved meanwhile."""
+        number = len(self.rounds) + 1
+        pupil.grow_if_underfit(self.held_out)
+        self._new = min(int(_GROWTH * self._new), _MOST_NEW, max(self._left, 2))
+        self._monitor.run(f"paths {number}", partial(self._add_paths, pupil, controller))
+        if is_far and self._left > 2 * self._new:
+            self._early = self._begin(self._fresh(min(int(_GROWTH * self._new), _MOST_NEW) // 2, ahead=1), controller)
+        self._monitor.run(f"training {number}", partial(self._train, pupil))
 
     @property
     def _left(self) -> int:
         return self._options.path_limit - self.paths
 
+    def _begin(self, starts: Array, guide: Controller | None = None) -> Callable[[], Paths]:
+        solving = self._monitor.ahead(self.teacher.prepare(starts, guide))
+        self.paths += len(starts)
+        return lambda: self._counted(solving())
+
     def _solve(self, starts: Array, guide: Controller | None = None) -> Paths:
-        paths = self.teacher(starts, guide)
-        self.paths, self.unsolved = self.paths + len(paths), self.unsolved + int((~paths.solved).sum())
+        self.paths += len(starts)
+        return self._counted(self.teacher(starts, guide))
+
+    def _counted(self, paths: Paths) -> Paths:
+        self.unsolved += int((~paths.solved).sum())
         return paths
 
-    def _fresh(self, count: int, use: Use = Use.FITTED) -> Array:
-        return self._starts(use, count, self._options.seed, len(self.rounds))
+    def _fresh(self, count: int, use: Use = Use.FITTED, ahead: int = 0) -> Array:
+        return self._starts(use, count, self._options.seed, len(self.rounds) + ahead)
 
     def _try(self, controller: Controller) -> Trial:
         stepping, held_out = stepping_for(self._options.gap), self.held_out
@@ -182,14 +210,14 @@ class LoopFit:
         self._monitor.record(self.rounds[-1])
         self._patience.record(score.badness)
 
-    def _train(self, pupil: Pupil) -> Trial:
+    def _train(self, pupil: Pupil) -> None:
         report = partial(self._monitor.advance, rank=pupil.train.rank)
         pupil.learn(max(_FEWEST_STEPS, _STEPS_PER_PATH * self._new), report)
         pupil.learn_value(_VALUE_STEPS, lambda _: None)
-        return self._try(Controller(pupil.law()))
 
-    def _screen(self, trial: Trial) -> Trial:
+    def _screen(self, pupil: Pupil) -> Trial:
         """Find the share of many more starts that is reachable and lost. Their paths go into the next round."""
+        trial = self._try(Controller(pupil.law()))
         score, self._suspects = self._score(trial), self.held_out.take(slice(0))
         if score.lost * len(score.gaps) > _MOST_SUSPECTS / 10:  # the fresh starts will show enough of them
             return trial
@@ -203,15 +231,14 @@ class LoopFit:
     def _add_paths(self, pupil: Pupil, controller: Controller) -> None:
         """Half from fresh starts, and half from states on the controller's runs."""
 
-        def add() -> None:
-            paths = self._solve(self._fresh(self._new // 2), controller).plus(self._suspects)
-            paths = paths.take(paths.solved)
-            starts, whole_costs = self._on_runs(controller, paths, self._new - self._new // 2)
-            pupil.add(paths, self._solve(starts, controller), whole_costs)
-
-        pupil.grow_if_underfit()
-        self._new = min(int(_GROWTH * self._new), _MOST_NEW, self._left)
-        self._monitor.run(f"paths {len(self.rounds) + 1}", add)
+        fresh, self._early = (
+            self._early() if self._early else self._solve(self._fresh(self._new // 2), controller),
+            None,
+        )
+        paths = fresh.plus(self._suspects)
+        paths = paths.take(paths.solved)
+        starts, whole_costs = self._on_runs(controller, paths, min(self._new - self._new // 2, self._left))
+        pupil.add(paths, self._solve(starts, controller), whole_costs)
 
     def _on_runs(self, controller: Controller, paths: Paths, count: int) -> tuple[Array, Array]:
         """States on the runs from the paths' starts, the more the worse a run is; and the costs of those paths."""
@@ -230,6 +257,8 @@ class LoopFit:
     def _finish(self, pupil: Pupil) -> None:
         pupil.refine_value()
         pupil.learn_value(_LAST_VALUE_STEPS, partial(self._monitor.advance, rank=max(self.best.ranks)))
+        if self._early:  # or a rerun would find only some of them in the store
+            self._suspects, self._early = self._early(), None
         law = law_of(self.best)
         assert isinstance(law, LoopLaw)
         self._best = self._best._replace(controller=Controller(replace(pupil.law(), control=law.control)))

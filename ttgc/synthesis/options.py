@@ -20,7 +20,7 @@ BuiltSampler = SDRESampler | PMPSampler | NoisySampler | PathSampler
 Kind = Literal["box", "paths", "auto"]
 GAP = 0.01
 LOOP_SETTINGS = frozenset(["gap", "max_paths", "starts", "verdict_starts"])
-_SHARED = LOOP_SETTINGS | {"sampler", "seed", "max_rank"}  # to name any other setting is to ask for the box fit
+SHARED_SETTINGS = LOOP_SETTINGS | {"sampler", "seed", "max_rank"}  # to name any other setting is to ask for the box fit
 _PATHS = 20_000  # the limit at the default gap; it grows as the root of the accuracy
 
 
@@ -31,7 +31,7 @@ class SynthesisOptions(FitOptions):
     horizon: float | None = Field(None, gt=0)
     noise: float = Field(0.0, ge=0)
     noise_distribution: Literal["normal", "uniform"] = "normal"
-    origin: Origin = "smooth"
+    origin: Origin = Origin.SMOOTH
     subtract_lqr: Literal["auto", "yes", "no"] = "auto"
     gap: float = Field(GAP, gt=0, lt=1)
     max_paths: Annotated[int, Field(ge=16)] | None = None
@@ -42,7 +42,7 @@ class SynthesisOptions(FitOptions):
     def _belong_together(self) -> SynthesisOptions:
         if self.horizon and self.sampler == "sdre":
             raise ValueError("horizon belongs to sampler 'pmp'.")
-        if self.sampler == "paths" and (named := sorted(self.model_fields_set - _SHARED)):
+        if self.sampler == "paths" and (named := sorted(self.model_fields_set - SHARED_SETTINGS)):
             raise ValueError(f"{named[0]} belongs to the box fit. With sampler 'paths', gap sets the accuracy.")
         if self.kind == "box" and self.max_paths:
             raise ValueError("max_paths belongs to the closed-loop fit, and the other settings ask for the box fit.")
@@ -67,8 +67,8 @@ class SynthesisOptions(FitOptions):
         if box:
             given = {"method": own.get("method", "auto")} | given
         if given.get("sampler") == "paths":
-            own = {name: value for name, value in own.items() if name in _SHARED}
-        elif given.keys() - _SHARED or given.get("sampler") in ("sdre", "pmp"):
+            own = {name: value for name, value in own.items() if name in SHARED_SETTINGS}
+        elif given.keys() - SHARED_SETTINGS or given.get("sampler") in ("sdre", "pmp"):
             own = {
                 name: value
                 for name, value in own.items()
@@ -84,7 +84,7 @@ class SynthesisOptions(FitOptions):
     def kind(self) -> Kind:
         if self.sampler == "paths":
             return "paths"
-        return "box" if self.sampler in ("sdre", "pmp") or self.model_fields_set - _SHARED else "auto"
+        return "box" if self.sampler in ("sdre", "pmp") or self.model_fields_set - SHARED_SETTINGS else "auto"
 
     @property
     def path_limit(self) -> int:

@@ -33,13 +33,10 @@ _SAMPLE = 6000  # points on which the two losses are compared
 class Pupil:
     """Holds the lessons so far, and the control's train in their units."""
 
-    def __init__(
-        self, problem: Problem, first: Paths, held_out: Paths, seed: int, max_rank: int, trials: Array | None
-    ) -> None:
+    def __init__(self, problem: Problem, first: Paths, seed: int, max_rank: int, trials: Array | None) -> None:
         self.problem, self._random, self._max_rank = problem, np.random.default_rng([seed, 1]), max_rank
         self._units = units = Units.of(problem, first.take(first.solved))
         self._lessons = Lessons.of(problem, units, first, first.costs)
-        self._held_out = Lessons.of(problem, units, held_out, held_out.costs)
         self._fresh = self._lessons  # the latest lessons from starts like the held-out ones
         self._rate, self._growths, self._lqr = _RATE, 0, LoopLaw.lqr(problem)
         control = self._lqr.control.between(units.back, np.diag(1 / units.controls))
@@ -78,10 +75,11 @@ class Pupil:
     def root(self) -> GainTrain:
         return replace(self._units.root_from(self._root), base=self._lqr.root.base)
 
-    def grow_if_underfit(self) -> None:
+    def grow_if_underfit(self, held_out: Paths) -> None:
         """More data cannot help a train that is no better on its own paths than on others."""
         own, others = (
-            control_loss(self.train, each.draw(self._random, _SAMPLE)) for each in (self._fresh, self._held_out)
+            control_loss(self.train, each.draw(self._random, _SAMPLE))
+            for each in (self._fresh, Lessons.of(self.problem, self._units, held_out, held_out.costs))
         )
         if others > _UNDERFIT * own:
             return

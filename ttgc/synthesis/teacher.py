@@ -38,6 +38,11 @@ class WholePaths:
         return self.sampler.settings | {"use": self._use}
 
     @property
+    def takes_hints(self) -> bool:
+        """A guide is the better guess, and a verdict's optimum gets the whole search."""
+        return self._guide is None and self._use == FITTING
+
+    @property
     def key(self) -> float:
         """0 for no guide, and else 48 bits of a hash of its numbers."""
         if not isinstance(self._guide, Controller):
@@ -45,8 +50,10 @@ class WholePaths:
         return float(1 + int.from_bytes(hashlib.sha256(packed_of(self._guide).data.tobytes()).digest()[:6], "big"))
 
     def __call__(self, rows: Array) -> tuple[Array, Array]:
+        """A row may have a hint behind it."""
+        size = self.sampler.problem.dimension + len(self.sampler.problem.varying)
         with nullcontext() if self._guide is None else native_feedback(self.sampler.problem, self._guide) as guide:
-            paths = self.sampler.paths(rows[:, :-1], guide)
+            paths = self.sampler.paths(rows[:, :size], guide, rows[:, size + 1 :] if rows.shape[1] > size + 1 else None)
         return np.where(paths.solved, paths.costs, UNSOLVED), paths.table.reshape(len(rows), self.row_width)
 
 
@@ -55,7 +62,6 @@ class Teacher:
 
     def __init__(self, problem: Problem, use: str, layers: Layers = lambda sampler: sampler) -> None:
         self.problem, self._sampler, self._use, self._layers = problem, PathSampler(problem), use, layers
-        self._latest: tuple[Feedback | None, Sampler] | None = None
         self._asked: set[bytes] = set()
 
     @property
@@ -63,11 +69,13 @@ class Teacher:
         return len(self._asked)
 
     def __call__(self, starts: Array, guide: Feedback | None = None) -> Paths:
-        """Only a `Controller` can be a guide where the layers hold a cache."""
-        whole = WholePaths(self._sampler, guide, self._use)
-        if self._latest is None or self._latest[0] is not guide:
-            self._latest = guide, self._layers(whole)
-        rows = np.column_stack([starts, np.full(len(starts), whole.key)])
-        self._asked.update(row_keys(rows) if len(rows) else ())
-        answers = self._latest[1](rows) if len(rows) else (np.empty(0), np.empty((0, whole.row_width)))
-        return Paths.from_rows(self._sampler.layout, starts, *answers)
+        return self.prepare(starts, guide)()
+
+    def prepare(self, starts: Array, guide: Feedback | None = None) -> Callable[[], Paths]:
+        """The solve, for any thread to do. Only a `Controller` can be a guide where the layers hold a cache."""
+        whole, layout = WholePaths(self._sampler, guide, self._use), self._sampler.layout
+        if not len(starts):
+            return lambda: Paths.from_rows(layout, starts, np.empty(0), np.empty((0, whole.row_width)))
+        sampler, rows = self._layers(whole), np.column_stack([starts, np.full(len(starts), whole.key)])
+        self._asked.update(row_keys(rows))
+        return lambda: Paths.from_rows(layout, starts, *sampler(rows))

@@ -168,10 +168,10 @@ def sentence(summary: Any) -> str:
 
 
 def judge(
-    teacher: Teacher, feedback: Feedback | None, starts: Array, stepping: Stepping, tick: Callable[[float], None]
+    teacher: Teacher, feedback: Feedback | None, paths: Paths, stepping: Stepping, tick: Callable[[float], None]
 ) -> Verdict:
-    """From the rows [x | p] of `starts`. None stands for LQR. `tick` gets the share of the runs that is done."""
-    problem, paths = teacher.problem, teacher(starts)
+    """From the starts of `paths`. None stands for LQR. `tick` gets the share of the runs that is done."""
+    problem, starts = teacher.problem, paths.starts
     ends, costs = time_allowed(paths), np.empty((2, len(starts)))
     for rows in np.array_split(np.arange(len(starts)), min(len(starts), 10)):
         costs[:, rows] = run_from(problem, None, starts[rows], ends[rows], stepping).costs

@@ -12,7 +12,7 @@ import scipy.linalg
 import ttgc
 from ttgc.arrays import Array
 from ttgc.control.controller import Controller, law_of
-from ttgc.control.law import Law
+from ttgc.control.law import Law, Origin
 from ttgc.samplers.pontryagin.sampler import PMPSampler
 from ttgc.synthesis.assessment import lqr_feedback, random_starts
 from ttgc.synthesis.box import inner_radius
@@ -124,7 +124,7 @@ def _timing(page: Page) -> None:
         train, problem = page.controller(row), flock(row["agents"])
         law = law_of(train)
         assert isinstance(law, Law)
-        boxed = Controller(replace(law, origin="lqr-box", radius=inner_radius(problem, train)))
+        boxed = Controller(replace(law, origin=Origin.LQR_BOX, radius=inner_radius(problem, train)))
         states = list(
             ttgc.simulate(problem, train, starts(row["agents"])[0], 10, times=np.linspace(0, 10, 1000)).states
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 import pickle
 import queue
 import time
@@ -10,7 +11,7 @@ from collections import deque
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import cloudpickle
 
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 
 WORKER_WAIT = 300.0
 _PATIENCE = 60.0  # seconds for the scheduler to answer
+_SHORT_CHUNK = 2.0  # seconds
 _KEPT = "The samples solved so far are kept; run the command again to resume."
 
 
@@ -74,13 +76,17 @@ class DaskSampler(Streaming):
         except Exception as error:
             raise InputError(f"the sampler cannot be sent to workers ({one_line(error)}).") from None
         self._token, self.pace = hashlib.sha256(self._payload).hexdigest(), Pace()
-        self._slots, self._counted, self._submitted = 0, -1e9, 0
+        self._slots, self._counted, self._submitted, self._threads = 0, -1e9, 0, list[int]()
         # Called several times a second during a batch, with whether results came. It may raise to end the batch.
         self.watch: Callable[[bool], None] = lambda progressed: None
 
     def stream(self, points: Array) -> Iterator[Samples]:
         client, start = self._client(), 0
-        waiting, running, finished = deque[_Chunk](), dict["Future[Any]", _Chunk](), queue.SimpleQueue["Future[Any]"]()
+        waiting, running, finished = (
+            deque[_Chunk](),
+            dict["Future[Any]", list[_Chunk]](),
+            queue.SimpleQueue["Future[Any]"](),
+        )
         staffed = answered = time.monotonic()
         try:
             while start < len(points) or waiting or running:
@@ -90,18 +96,24 @@ class DaskSampler(Streaming):
                     answered = time.monotonic()
                 slots = max(self._slots, 1)  # an adaptive cluster starts a worker only for a task that waits
                 # A second chunk per slot hides the round trip, once it is known how large a chunk should be.
-                room = slots * (2 if self.pace.seconds else 1) - len(running)
+                room = slots * (2 if self.pace.seconds else 1) - sum(map(len, running.values()))
                 while start < len(points) and len(waiting) < room:
                     waiting.append(_Chunk(points[start : start + self.pace.size(len(points), slots)]))
                     start += len(waiting[-1].points)
-                if chunks := _next_chunks(waiting, running.values(), room):
-                    running.update(zip(self._submit(client, chunks, finished.put), chunks))
+                if chunks := _next_chunks(waiting, [chunk for task in running.values() for chunk in task], room):
+                    tasks = _bundled(chunks, self._chunks_per_task(len(points), slots))
+                    running.update(zip(self._submit(client, tasks, finished.put), tasks))
                 if not (done := _drain(finished)):
                     self.watch(False)
                     self._check_patience(time.monotonic() - staffed, time.monotonic() - answered)
                     continue
                 answered = time.monotonic()
-                yield from self._receive([running.pop(future) for future in done], _replies(client, done), waiting)
+                answers = [
+                    (chunk, reply[number] if isinstance(reply, list) else reply)
+                    for future, reply in zip(done, _replies(client, done))
+                    for number, chunk in enumerate(running.pop(future))
+                ]
+                yield from self._receive(answers, waiting)
                 self.watch(True)
         finally:
             for future in running:
@@ -111,9 +123,17 @@ class DaskSampler(Streaming):
         """Workers come and go. Asking also shows that the scheduler is alive."""
         if not self._slots or time.monotonic() > self._counted + 1:
             with _scheduler_errors():
-                self._slots = sum(client.nthreads(callback_timeout=_PATIENCE).values())
+                self._threads = list(client.nthreads(callback_timeout=_PATIENCE).values())
+            self._slots = sum(self._threads)
             self._counted = time.monotonic()
         return self._slots
+
+    def _chunks_per_task(self, count: int, slots: int) -> int:
+        """A task takes the scheduler about a millisecond. So a worker with many slots gets its short chunks in one."""
+        size = self.pace.size(count, slots)
+        if not self._threads or self.pace.seconds is None or size * self.pace.seconds > _SHORT_CHUNK:
+            return 1
+        return min(min(self._threads), math.ceil(count / size / len(self._threads)))
 
     def _check_patience(self, unstaffed: float, silent: float) -> None:
         if not self._slots and unstaffed > self._wait:
@@ -123,28 +143,32 @@ class DaskSampler(Streaming):
                 f"No worker has answered for {silent:.0f} s. Check them, or raise --solve-timeout. {_KEPT}"
             )
 
-    def _submit(self, client: Client, chunks: list[_Chunk], when_done: Callable[[Any], None]) -> list[Future[Any]]:
+    def _submit(self, client: Client, tasks: list[list[_Chunk]], when_done: Callable[[Any], None]) -> list[Future[Any]]:
         calls = []
-        for chunk in chunks:
+        for task in tasks:
             self._submitted += 1
-            payload = self._payload if chunk.needs_sampler or self._submitted <= max(self._slots, 1) else None
-            calls.append(pickle.dumps(_Call(ttgc.__version__, self._token, payload, chunk.points, self._timeout)))
+            is_first = self._submitted <= max(len(self._threads), 1) or self.pace.seconds is None
+            payload, points = (
+                self._payload if is_first or task[0].needs_sampler else None,
+                [chunk.points for chunk in task],
+            )
+            calls.append(pickle.dumps(_Call(ttgc.__version__, self._token, payload, points, self._timeout)))
         with _scheduler_errors():
             futures: list[Future[Any]] = client.map(pickle.loads, calls, key=f"solve_{self._token[:8]}", pure=False)
             for future in futures:
                 future.add_done_callback(when_done)
         return futures
 
-    def _receive(self, chunks: list[_Chunk], replies: list[Reply], again: deque[_Chunk]) -> Iterator[Samples]:
+    def _receive(self, answers: list[tuple[_Chunk, Reply]], again: deque[_Chunk]) -> Iterator[Samples]:
         """What finished together is handed on as one part, and before any failure is raised."""
         solved = []
-        for chunk, (status, *details) in zip(chunks, replies):
+        for chunk, (status, *details) in answers:
             if status == "solved":
                 self.pace.record(len(chunk.points), details[2])
                 solved.append(Samples(chunk.points, details[0], details[1]))
         if solved:
             yield Samples.join(solved)
-        for chunk, (status, *details) in zip(chunks, replies):
+        for chunk, (status, *details) in answers:
             if status != "solved":
                 self._retry_or_raise(chunk, status, details, again)
 
@@ -178,6 +202,16 @@ def _next_chunks(waiting: deque[_Chunk], running: Collection[_Chunk], room: int)
     return chunks
 
 
+def _bundled(chunks: list[_Chunk], size: int) -> list[list[_Chunk]]:
+    """A suspect chunk has a task to itself."""
+    kinds = [
+        [chunk for chunk in chunks if not chunk.suspect and chunk.needs_sampler == needs] for needs in (True, False)
+    ]
+    return [[chunk] for chunk in chunks if chunk.suspect] + [
+        kind[at : at + size] for kind in kinds for at in range(0, len(kind), size)
+    ]
+
+
 def _drain(finished: queue.SimpleQueue[Future[Any]]) -> list[Future[Any]]:
     try:
         return [finished.get(timeout=0.25), *(finished.get() for _ in range(finished.qsize()))]
@@ -185,19 +219,19 @@ def _drain(finished: queue.SimpleQueue[Future[Any]]) -> list[Future[Any]]:
         return []
 
 
-def _replies(client: Client, futures: list[Future[Any]]) -> list[Reply]:
+def _replies(client: Client, futures: list[Future[Any]]) -> list[Reply | list[Reply]]:
     """One round trip for all, unless one of them went wrong."""
     with suppress(Exception):
         return list(client.sync(client.gather, futures, callback_timeout=_PATIENCE))
     return [_reply(future) for future in futures]
 
 
-def _reply(future: Future[Any]) -> Reply:
+def _reply(future: Future[Any]) -> Reply | list[Reply]:
     from distributed import KilledWorker
 
     with _scheduler_errors():
         try:
-            return tuple(future.result(timeout=_PATIENCE))
+            return cast("Reply | list[Reply]", future.result(timeout=_PATIENCE))
         except KilledWorker:
             return ("killed",)
         except TimeoutError:  # the worker left with the result, or the scheduler is gone, which the next count shows

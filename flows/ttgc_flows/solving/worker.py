@@ -8,8 +8,10 @@ import signal
 import threading
 import time
 from collections import OrderedDict
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from threadpoolctl import threadpool_limits
 
@@ -25,10 +27,13 @@ Reply = tuple[Any, ...]  # a status and its details
 _KEPT = 32
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # from malloc.h
 _samplers, _lock = OrderedDict[str, Sampler](), threading.Lock()
+_pools = WeakKeyDictionary[Any, ThreadPoolExecutor]()
 
 
-def solve_chunk(version: str, token: str, payload: bytes | None, points: Array, timeout: float) -> Reply:
-    """`payload` is the pickled sampler, which a worker needs only once."""
+def solve_chunk(
+    version: str, token: str, payload: bytes | None, chunks: list[Array], timeout: float
+) -> Reply | list[Reply]:
+    """One reply for each chunk, or one for all. `payload` is the pickled sampler, which a worker needs only once."""
     if version != ttgc.__version__:
         return (
             "refused",
@@ -40,6 +45,24 @@ def solve_chunk(version: str, token: str, payload: bytes | None, points: Array, 
         return "refused", f"A worker cannot load the sampler ({one_line(error)})."
     if sampler is None:
         return ("unknown",)
+    if (threads := _threads()) is None:
+        return [_solve(sampler, points, timeout) for points in chunks]
+    return list(threads.map(lambda points: _solve(sampler, points, timeout), chunks))
+
+
+def _threads() -> ThreadPoolExecutor | None:
+    """As many as this worker has slots. All solves run on them, however many chunks a task has."""
+    from distributed import get_worker
+
+    if (worker := get_worker()).state.nthreads == 1:
+        return None
+    with _lock:
+        if worker not in _pools:
+            _pools[worker] = ThreadPoolExecutor(worker.state.nthreads)
+        return _pools[worker]
+
+
+def _solve(sampler: Sampler, points: Array, timeout: float) -> Reply:
     began = time.perf_counter()
     try:
         samples = sample_within(sampler, points, timeout)

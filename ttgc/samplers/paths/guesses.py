@@ -25,13 +25,14 @@ class Kind(IntEnum):
     RUN = 0  # a feedback's run, if that settles within `size` steps
     DETOUR = 1  # a weak feedback's run, as far as LQR's value shows it to be a short cut, and a decay from there
     DECAY = 2  # `share` of the start decays to rest, on `size` intervals and with the controls at rest
+    HINT = 3  # a path of a similar problem, and a decay from its end
 
 
 class Guess(NamedTuple):
     """`horizon` is in time constants. A short one is lengthened step by step, which follows the plant's own way back.
 
-    A `share` of 0 moves the start out from the equilibrium instead. A detour is followed only if it promises a cost below
-    `share` times that of the best path.
+    A `share` of 0 moves the start out from the equilibrium instead. A detour is followed only if it promises a cost
+    below `share` times that of the best path.
     """
 
     kind: int
@@ -50,13 +51,16 @@ class Workspace(NamedTuple):
     mesh: Mesh
     refinement: Refinement
     offset: Array
+    hints: Array  # (N, rows, d + m + 2): the traces of the rows at work, for that kind of guess
     start: Array  # turned so that the path ends with no angle wound up
 
     @staticmethod
     def empty(d: int, m: int) -> "Workspace":
         """The mesh's capacity falls with the dimension, to bound the memory."""
         capacity = int(np.clip(3e7 / (d + 2 * m) ** 2, 40, 1000))
-        return Workspace(Mesh.empty(capacity, d, m), Refinement.empty(capacity, d, m), np.zeros(d), np.zeros(d))
+        return Workspace(
+            Mesh.empty(capacity, d, m), Refinement.empty(capacity, d, m), np.zeros(d), np.zeros((0, 0, 0)), np.zeros(d)
+        )
 
     def using(self, scheme: Scheme) -> "Workspace":
         return self._replace(mesh=self.mesh._replace(scheme=scheme))
@@ -92,6 +96,18 @@ def _detour(plant: Plant, gains: Indices, work: Workspace, horizon: float, trace
 
 
 @kernel(inner=True)
+def _hinted(plant: Plant, hint: Array, start: Array, trace: Array) -> int:
+    """Copy the hint into `trace`, and turn the start to where that begins. Returns its steps."""
+    copy_numbers(hint, trace, hint.size)
+    for i in range(len(start)):
+        start[i] -= whole_turns(plant.turns[i], start[i] - hint[0, 1 + i])
+    steps = 0
+    while steps < len(hint) and hint[steps, 0] >= 0:
+        steps += 1
+    return steps
+
+
+@kernel(inner=True)
 def _unwind(plant: Plant, trace: Array, steps: int, start: Array) -> None:
     """Turn the run and its start, so that it ends with no angle wound up."""
     for i in range(len(start)):
@@ -116,7 +132,7 @@ def improve(
 ) -> None:
     """A path replaces an earlier one if it is cheaper by the share `margin`."""
     mesh, trace, refinement = work.mesh, work.refinement.trace[: guess.size], work.refinement
-    for row in rows:
+    for number, row in enumerate(rows):
         start, beat = work.start, found.costs[row] * (1 - margin)
         copy_numbers(starts[row], start, len(start))
         horizon, gap = guess.horizon * plant.slowest, _RUN_GAP
@@ -130,6 +146,8 @@ def improve(
                 stepping = Stepping(_RUN_TOL, 0.0)
                 cost, steps = run_loop(plant, feedback, refinement.integrator, start, horizon, stepping, trace, True)
                 found.run_costs[row], steps = cost, steps if cost < np.inf else 0
+            elif guess.kind == Kind.HINT:
+                steps = _hinted(plant, work.hints[number], start, trace)
             else:
                 steps = _detour(plant, feedback.context, work, horizon, trace, guess.share * beat)
             if steps < 3:
@@ -138,7 +156,7 @@ def improve(
             while steps > _FEWEST_STEPS and lqr_value(plant.P, trace[steps - 4, 1:]) < _RUN_TAIL * trace[steps - 1, -1]:
                 steps -= 1
             from_trace(mesh, trace, min(steps, 2 * (len(mesh.points) - _TAIL_INTERVALS)))
-            if guess.kind == Kind.DETOUR:
+            if guess.kind != Kind.RUN:
                 end = mesh.points[mesh.size[0] - 1, END]
                 append_decay(mesh, end, plant.fastest / 2, _DETOUR_TAIL * plant.slowest, _TAIL_INTERVALS)
         cost = solve(plant, derivatives, lqr, mesh, refinement, start, gap, beat)

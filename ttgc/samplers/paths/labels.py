@@ -41,7 +41,7 @@ def _label(plant: Plant, derivatives: Derivatives, work: Probe, costate: Array, 
                 y[j] <= plant.low[j - d] and system[j, one] > 0
             )
             if not held:
-                eliminate(system, j, d + m, 0)
+                eliminate(system, j, d, d + m, 0)
         moved = False
         for j in range(d, d + m):
             out[j - d] = demand = y[j] - system[j, one] / system[j, j]

@@ -10,11 +10,13 @@ import numpy as np
 
 from ttgc.arrays import Array, zeros
 from ttgc.jit import kernel
-from ttgc.model.matrices import add_product, add_row, clear, dot, eliminate, reduce_rows
+from ttgc.model.matrices import add_any_product, add_product, add_row, clear, dot, eliminate, reduce_rows
 from ttgc.model.native import call
 from ttgc.model.plant import Derivatives, Plant, table_shape
 from ttgc.samplers.paths.mesh import END, MIDDLE, START, Mesh, Scheme, place, weighted
 from ttgc.tt.compiled import padded
+
+_FADED = 1e-100  # entries fade along a grid, and products that end as subnormal numbers are very slow
 
 
 class Scratch(NamedTuple):
@@ -77,16 +79,17 @@ def _condense(
             known[i, at + m + j], system[i, at + m + j] = lag * last[i, j], h1 * last[i, j] + hm * c * middle[i, j]
         inside, system[i, at + one] = defects(scheme, points, rates, h, i)
         known[i, at + one] = hm * inside
-    add_product(system, middle, middle.shape[1], 1, known, d, d)
+    add_any_product(system, middle, known, d, d)
     reduce_rows(system, d)
     to_middle, to_end, undo = maps[0], maps[1], 1 / hm
     clear(to_middle)
     for i in range(d):
         for j in range(one + 1):
-            to_middle[i, j], to_end[i, j] = undo * known[i, at + j], system[i, at + j]
+            to_middle[i, j] = undo * known[i, at + j]
+            to_end[i, j] = 0.0 if abs(system[i, at + j]) < _FADED else system[i, at + j]
         for j in range(d):
             known[i, j] *= -undo
-    add_product(to_middle, known, known.shape[1], 1, to_end, d, d)
+    add_any_product(to_middle, known, to_end, d, d)
     for j in range(d, d + m):
         to_middle[j, j], to_middle[j, j + m], to_end[j, j + m] = 1 - c, c, 1.0
 
@@ -111,7 +114,7 @@ def _add_costs(
             T[i, one] += after[i, one]
             for k in range(d):
                 H[i, k] += (after[i, k] + after[k, i]) / 2
-        add_product(T, H, H.shape[1], 1, maps[j - 1], n, d)
+        add_any_product(T, H, maps[j - 1], n, d)
         add_product(form, maps[j - 1], 1, wide, T, one, d)
         for k in range(d, n):
             add_row(form, k, 1 - c, T, k, 0)
@@ -153,7 +156,7 @@ def backward(plant: Plant, derivatives: Derivatives, mesh: Mesh, newton: Newton,
         for j in range(d, one):
             if not 0 < form[j, j] < np.inf:
                 return False
-            eliminate(form, j, one, 0)
+            eliminate(form, j, 0, one, 0)
     return True
 
 

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ttgc.arrays import Array
+from ttgc.arrays import Array, Indices
 from ttgc.model.family import Rest
 from ttgc.model.plant import LQR, NativeFeedback, Plant, by_parameters, compiled
 from ttgc.samplers.base import ProblemSampler
 from ttgc.samplers.paths.guesses import Found, Guess, Kind, Workspace, improve
-from ttgc.samplers.paths.mesh import HERMITE_SIMPSON, RADAU
+from ttgc.samplers.paths.hints import NO_HINT, as_traces
+from ttgc.samplers.paths.mesh import HERMITE_SIMPSON, RADAU, Scheme
 from ttgc.samplers.paths.records import POINTS, Layout, Paths
 from ttgc.samplers.paths.refinement import ACCURACY
 from ttgc.sampling import Samples
@@ -25,6 +26,7 @@ _RUN, _LONG_RUN, _DETOUR = (
 )
 _SHORT, _LAST = Guess(Kind.DECAY.value, 12, 2.0), Guess(Kind.DECAY.value, 30, 24.0)
 _FURTHER = Guess(Kind.DECAY.value, 8, 1.0), Guess(Kind.DECAY.value, 16, 6.0, share=0.0)
+_HINT, _LIKE_HINT = Guess(Kind.HINT.value, 2 * POINTS, 0.0), 0.3  # as a share of the hinted cost
 _WEAK_LQR = NativeFeedback(0, np.array([0, 15]))  # it can pay to let the plant swing through first
 # The less linear a start's problem proves to be, the more guesses it gets. These are ratios of costs.
 _LQR_IS_OPTIMAL, _LQR_WILL_DO, _LQR_IS_FAIR = 1.005, 1.05, 1.3  # LQR's run to the best path so far
@@ -58,8 +60,11 @@ class PathSampler(ProblemSampler):
             self._fail(samples, int(np.argmin(paths.solved)), "No optimal path to rest", why)
         return samples[1:]
 
-    def paths(self, starts: Array, guide: NativeFeedback | None = None) -> Paths:
-        """The paths from the rows [x | p] of `starts`. The run of the feedback `guide` is the first guess."""
+    def paths(self, starts: Array, guide: NativeFeedback | None = None, hints: Array | None = None) -> Paths:
+        """The paths from the rows [x | p] of `starts`. The run of the feedback `guide` is the first guess.
+
+        A start whose row of `hints` leads to a path of about the hinted cost gets no other guess.
+        """
         problem, layout, count = self.problem, self.layout, len(starts)
         rest, widths = problem.rest_at(starts[:, layout.states :]), problem.upper - problem.lower
         offsets = problem.offsets(starts[:, : layout.states], rest.equilibrium)
@@ -70,18 +75,26 @@ class PathSampler(ProblemSampler):
         found = Found(np.full(count, np.inf), np.zeros((count, POINTS, layout.width)), np.full(count, np.inf))
         work, scaled = Workspace.empty(layout.states, layout.controls), offsets / problem.scales
         for plant, rows in by_parameters(problem, starts, _BATCH_WORK):
+            if hints is not None:
+                rows = self._follow_hints(plant, work, scaled, rows, hints, found)
             self._search(plant, work, scaled, rows, guide, found)
         paths = Paths(layout, starts, found.costs, found.records)
         _shrink(paths, np.flatnonzero(paths.solved & (shrink < 1)), shrink, rest)
         return paths
 
+    def _follow_hints(
+        self, plant: Plant, work: Workspace, starts: Array, rows: Indices, hints: Array, found: Found
+    ) -> Indices:
+        """Returns the rows that need other guesses."""
+        hinted = rows[hints[rows, 0] != NO_HINT]
+        work = work.using(_schemes(plant)[0])._replace(hints=as_traces(hints[hinted], plant))
+        improve(plant, compiled(self.problem).derivatives, LQR, work, _HINT, LQR, starts, hinted, _MARGIN, found)
+        return rows.compress(~(np.abs(found.costs[rows] - hints[rows, 0]) < _LIKE_HINT * hints[rows, 0]))
+
     def _search(
         self, plant: Plant, work: Workspace, starts: Array, rows: np.ndarray, guide: NativeFeedback | None, found: Found
     ) -> None:
-        derivatives, stiff = compiled(self.problem).derivatives, plant.slowest > _STIFF * plant.fastest
-        usual, other = (
-            work.using(scheme) for scheme in ((RADAU, HERMITE_SIMPSON) if stiff else (HERMITE_SIMPSON, RADAU))
-        )
+        derivatives, (usual, other) = compiled(self.problem).derivatives, map(work.using, _schemes(plant))
 
         def attempt(
             which: np.ndarray,
@@ -122,6 +135,11 @@ class PathSampler(ProblemSampler):
         attempt(unsolved(), _SHORT, space=other)
         for guess in (*_FURTHER, _LAST) if guide else (_LAST,):
             attempt(unsolved(), guess)
+
+
+def _schemes(plant: Plant) -> tuple[Scheme, Scheme]:
+    """The usual one, and the other."""
+    return (RADAU, HERMITE_SIMPSON) if plant.slowest > _STIFF * plant.fastest else (HERMITE_SIMPSON, RADAU)
 
 
 def _shrink(paths: Paths, rows: np.ndarray, factors: Array, rest: Rest) -> None:

@@ -1,0 +1,25 @@
+"""Look for lower optima than those in references/, by IPOPT from runs in which the plant first swings freely.
+
+With `--write`, the lower ones are saved.
+"""
+
+import json
+import sys
+
+import numpy as np
+from optimum import Collocation, best_cost, lqr, run_as_guess
+from published import REFERENCES, plant
+
+for name in [word for word in sys.argv[1:] if word != "--write"] or ["pendulum"]:
+    problem, table = plant(name), json.loads((file := REFERENCES / f"{name}.json").read_text())
+    solvers = [Collocation(problem, intervals) for intervals in (40, 160)]
+    for number, start in enumerate(np.array(table["starts"])):
+        coasting = problem.time_constant * np.array([2, 3, 4, 5, 6, 7, 8, 10])
+        cost = best_cost(
+            solvers, start, [run_as_guess(problem, lqr(problem), start, table["horizon"], each) for each in coasting]
+        )
+        if cost < 0.999 * (table["optimal"][number] or np.inf):
+            print(f"{name}, start {number}: {cost:.7g} in place of {table['optimal'][number]}", flush=True)
+            table["optimal"][number] = float(f"{cost:.7g}")
+    if "--write" in sys.argv:
+        file.write_text(json.dumps(table) + "\n")

@@ -1,0 +1,124 @@
+"""Beside warm-started nonlinear MPC with CasADi's fatrop and IPOPT, in the same sampled loop.
+
+MPC has multiple shooting with RK4, a piecewise constant control, and LQR's cost at the end. Its first interval is the
+sample time, and later ones grow. It gets the cheapest horizon and mesh whose gap is within `SLACK` of ours.
+"""
+
+import sys
+import time
+from itertools import product
+
+import casadi as ca
+import numpy as np
+from measuring import header, row
+from optimum import model_of
+from published import plant, references, standing
+
+import ttgc
+
+# The sample time, which costs each plant about 0.1%, and the length of a run.
+LOOPS = {"quadrotor": (0.01, 3.0), "cart-pole": (0.005, 4.0), "hicks": (0.5, 80.0)}
+INTERVALS, HORIZONS = (2, 3, 4, 6, 8, 12, 16, 24, 32), (0.5, 1, 2, 4, 8)  # the horizons are in LQR's time constants
+STARTS, SLACK = 10, 1e-3
+
+
+def stepper(problem, parts):
+    """(x, u, h) -> the next state and the cost, by RK4."""
+    model, x, u, h = (
+        model_of(problem),
+        ca.SX.sym("x", problem.dimension),
+        ca.SX.sym("u", len(problem.controls)),
+        ca.SX.sym("h"),
+    )
+    y, step = ca.vertcat(x, 0), h / parts
+    for _ in range(parts):
+        slopes = [0]
+        for share in (0, 0.5, 0.5, 1):
+            slopes.append(ca.vertcat(*model((y + share * step * slopes[-1])[:-1], u)))
+        y = y + step / 6 * (slopes[1] + 2 * slopes[2] + 2 * slopes[3] + slopes[4])
+    return ca.Function("step", [x, u, h], [y[:-1], y[-1]])
+
+
+class MPC:
+    def __init__(self, problem, solver, hold, intervals, horizon):
+        d, m, step = problem.dimension, len(problem.controls), stepper(problem, 1)
+        growth = np.arange(intervals) / np.arange(intervals).sum()
+        widths = hold + max(horizon * problem.time_constant - intervals * hold, 0) * growth
+        start, w = ca.SX.sym("start", d), ca.SX.sym("w", intervals * (d + m) + d)
+        cost, gaps = ca.bilin(problem.lqr, w[-d:] - problem.equilibrium), []
+        for k, width in enumerate(widths):
+            at = k * (d + m)
+            following, spent = step(w[at : at + d], w[at + d : at + d + m], width)
+            cost, gaps = cost + spent, [*gaps, w[at + d + m : at + 2 * d + m] - following, *[w[:d] - start] * (k == 0)]
+        warm = {"print_level": 0, "tol": 1e-4, "mu_init": 1e-4, "max_iter": 200}
+        options = {"print_time": False, "show_eval_warnings": False}
+        if solver == "fatrop":
+            options |= {"fatrop": warm, "structure_detection": "auto", "equality": [True] * (d * (intervals + 1))}
+        else:
+            options |= {"ipopt": warm | {"sb": "yes", "warm_start_init_point": "yes"}}
+        self.solver = ca.nlpsol("mpc", solver, {"x": w, "p": start, "f": cost, "g": ca.vertcat(*gaps)}, options)
+        free = np.full(d, np.inf)
+        self.limits = {
+            key: ca.DM(np.r_[np.tile(np.r_[sign * free, end], intervals), sign * free])
+            for key, sign, end in zip(("lbx", "ubx"), (-1, 1), problem.limits.T)
+        }
+        self.problem, self.intervals, self.guess = problem, intervals, None
+
+    def __call__(self, x):
+        d, m = len(x), len(self.problem.controls)
+        guess = self.guess or {"x0": np.r_[np.tile(np.r_[x, self.problem.holding], self.intervals), x]}
+        found = self.solver(p=x, lbg=0, ubg=0, **self.limits, **guess)
+        self.guess = {"x0": found["x"], "lam_x0": found["lam_x"], "lam_g0": found["lam_g"]}
+        return found["x"][d : d + m].full().ravel()
+
+
+def trial(name, problem, feedback, allowed=np.inf):
+    """The costs and the times of the controls, or None as soon as a start is lost or two are beyond `allowed`."""
+    (hold, length), step, costs, times = LOOPS[name], stepper(problem, 2), [], []
+    starts, optimal, _ = references(name)
+    for x, best in zip(starts[:STARTS], optimal):
+        cost = 0.0
+        if isinstance(feedback, MPC):
+            feedback.guess = None
+        for sample in range(round(length / hold)):
+            began = time.perf_counter()
+            u = feedback(x)
+            times += [time.perf_counter() - began] * bool(
+                sample
+            )  # the first solve is cold, and is not held against MPC
+            x, spent = step(x, np.clip(u, *problem.limits.T), hold)
+            x, cost = x.full().ravel(), cost + float(spent)
+            if not cost < 2 * best:
+                return None
+        costs.append(cost + (z := x - problem.equilibrium) @ problem.lqr @ z)
+        if (np.array(costs) > (1 + allowed) * optimal[: len(costs)]).sum() > STARTS // 10:
+            return None
+    return np.array(costs), optimal[:STARTS], 1e6 * np.array(times)
+
+
+if __name__ == "__main__":
+    header("plant", "controller", "settle, gap", "median, µs", "worst, µs", "median against ours")
+    for name in sys.argv[1:] or LOOPS:
+        problem = plant(name)
+        (controller := ttgc.synthesize(problem).controller)(problem.upper.copy())
+        costs, optimal, ours = trial(name, problem, controller)
+        row(name, "ttgc", standing(costs, optimal), f"{np.median(ours):.1f}", f"{ours.max():.0f}", "")
+        allowed = np.quantile(costs / optimal - 1, 0.9, method="inverted_cdf") + SLACK
+        for mesh in product(INTERVALS, HORIZONS):
+            if found := trial(name, problem, MPC(problem, "fatrop", LOOPS[name][0], *mesh), allowed):
+                break
+        for solver in ("fatrop", "ipopt") if found else ():
+            found = found if solver == "fatrop" else trial(name, problem, MPC(problem, solver, LOOPS[name][0], *mesh))
+            label = f"{solver}, {mesh[0]} intervals over {mesh[1] * problem.time_constant:.2g}"
+            if found is None:
+                row("", label, "loses a start", "", "", "")
+                continue
+            costs, optimal, times = found
+            row(
+                "",
+                label,
+                standing(costs, optimal),
+                round(np.median(times)),
+                round(times.max()),
+                f"{np.median(times) / np.median(ours):.0f}×",
+            )

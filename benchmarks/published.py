@@ -1,0 +1,63 @@
+"""The published plants with their reference optima, and `ttgc fit` as a whole command."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+import ttgc
+
+EXAMPLES, REFERENCES = Path(__file__).parents[1] / "examples", Path(__file__).with_name("references")
+AFFINE = [
+    "pendulum",
+    "van-der-pol",
+    "hicks",
+    "f8",
+    "cart-pole",
+    "acrobot",
+    "pvtol",
+    "quadrotor",
+    "allen-cahn-14",
+    "burgers-16",
+]
+AS_WRITTEN = ["acrobot-mass", "cstr", "f8-cubic", "swing-up", "tanks"]
+VARYING = ["hicks-set-point", "pvtol-fuel", "quadrotor-payload", "tanks-levels"]
+
+
+def plant(name):
+    return ttgc.load_problem(EXAMPLES / f"{name}.toml")
+
+
+def references(name):
+    """The starts that have an optimum, their optimal costs, and the time in which a loop must settle."""
+    table = json.loads((REFERENCES / f"{name}.json").read_text())
+    optimal = np.array(table["optimal"], dtype=float)
+    return np.array(table["starts"])[np.isfinite(optimal)], optimal[np.isfinite(optimal)], 3 * table["horizon"]
+
+
+def standing(costs, optimal):
+    """How many starts settle, and the gap that nine in ten stay within."""
+    gap = np.quantile(np.maximum(np.array(costs) / optimal - 1, 0), 0.9, method="inverted_cdf")
+    shown = "∞" if np.isinf(gap) else f"{float(f'{100 * gap:.2g}'):,g}%" if gap >= 1e-4 else "<0.01%"
+    return f"{np.isfinite(costs).sum()}, {shown}"
+
+
+def fit(source, out, *flags, limit=np.inf):
+    """The summary, if there is one, with the exit status, the wall time and the peak memory of all its processes."""
+    command = [sys.executable, "-m", "ttgc_flows", "fit", source, "--out", out, "--json", *flags]
+    began, peak = time.perf_counter(), 0
+    process = psutil.Popen(list(map(os.fspath, command)), stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
+    while True:
+        with suppress(psutil.TimeoutExpired):
+            status, wall = process.wait(0.5), time.perf_counter() - began
+            return json.loads(process.stdout.read() or "{}") | {"status": status, "wall": wall, "peak": peak}
+        with suppress(psutil.Error):
+            peak = max(peak, sum(each.memory_info().rss for each in [process, *process.children(recursive=True)]))
+            if time.perf_counter() > began + limit:
+                process.terminate()

@@ -1,0 +1,84 @@
+"""First guesses for optimal paths, from the stored ones of the same plant with other numbers."""
+
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ttgc.arrays import Array
+from ttgc.samplers.paths.hints import hints_from
+from ttgc.samplers.paths.records import Paths
+from ttgc.sampling import Samples
+from ttgc.streaming import Streaming
+from ttgc.synthesis.teacher import WholePaths
+from ttgc_storage.cache import description_of
+from ttgc_storage.collection import Collection
+from ttgc_storage.store import Store
+
+_SAME = ("problem", "states", "controls", "varying", "sampler")
+_FARTHEST = 0.25  # the largest relative change of a parameter at which a path is still a guide
+_MOST_BYTES = 200e6  # of a neighbour's paths that are searched for the nearest starts
+_log = logging.getLogger("ttgc")
+
+
+class Hinted(Streaming):
+    """Hands `sampler` each row with a hint behind it. That is no part of the row's key, so a rerun finds the row."""
+
+    def __init__(self, sampler: Streaming, whole: WholePaths, stores: Sequence[Store]) -> None:
+        self.sampler: Streaming = sampler
+        self._whole, self._stores = whole, stores
+
+    def stream(self, points: Array) -> Iterator[Samples]:
+        rows = points if self._neighbour is None else self._with_hints(self._neighbour, points)
+        for part in self.sampler.stream(rows):
+            yield part._replace(points=part.points[:, : points.shape[1]])
+
+    @cached_property
+    def _neighbour(self) -> Collection | None:
+        own, found = description_of(self._whole), list[tuple[float, Collection]]()
+        for store in self._stores:
+            for fingerprint in set(store.fingerprints()) - {self._whole.fingerprint}:
+                label = store.attributes(fingerprint) or {}
+                if all(label.get(key) == own[key] for key in _SAME):
+                    found.append(
+                        (_distance(own["parameters"], label.get("parameters") or {}), store.collection(fingerprint))
+                    )
+        for _, collection in sorted(
+            (each for each in found if each[0] <= _FARTHEST), key=lambda each: (each[0], each[1].fingerprint)
+        ):
+            if collection.count() and collection.shape.width == self._whole.row_width:
+                return collection
+        return None
+
+    def _with_hints(self, neighbour: Collection, points: Array) -> Array:
+        """Fits with one seed and domain have the same starts. For any other, the nearest one stands in."""
+        found, values, tables = neighbour.lookup(points, self._whole.row_width)
+        problem, seen = self._whole.sampler.problem, 0
+        widths, least = problem.upper - problem.lower, np.where(found, 0.0, np.inf)
+        for part in neighbour.scan() if not found.all() else ():
+            own, theirs = (rows[:, : problem.dimension] / widths for rows in (points, part.points))
+            distances = (own**2).sum(axis=1)[:, None] - 2 * own @ theirs.T + (theirs**2).sum(axis=1)
+            nearest, closer = distances.argmin(axis=1), distances.min(axis=1) < least
+            values[closer], tables[closer] = part.values[nearest[closer]], part.gradients[nearest[closer]]
+            least = np.minimum(least, distances.min(axis=1))
+            if (seen := seen + part.gradients.nbytes) > _MOST_BYTES:
+                break
+        if np.isinf(least).any():  # its segments are damaged
+            return points
+        _log.debug("Taking first guesses from the paths %s.", neighbour.fingerprint[:12])
+        return np.hstack(
+            [points, hints_from(Paths.from_rows(self._whole.sampler.layout, points[:, :-1], values, tables))]
+        )
+
+
+def _distance(own: Mapping[str, Any], theirs: Mapping[str, Any]) -> float:
+    """The largest relative change of a parameter."""
+
+    def change(a: Any, b: Any) -> float:
+        if isinstance(a, int | float) and isinstance(b, int | float):
+            return abs(a - b) / (max(abs(a), abs(b)) or 1)
+        return 0.0 if a == b else np.inf
+
+    return max((change(own.get(name), theirs.get(name)) for name in {*own, *theirs}), default=0.0)
