@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from ttgc.arrays import Array, as_numbers
 from ttgc.errors import InputError
 from ttgc.sampling import Sampler, Samples, row_keys, sample_checked, width_of
+from ttgc.threads import in_background
 
 _TASK_SECONDS = 0.004  # the cost of one more task; less work than this is not split
 _GROWTH = 16  # a chunk is at most this many times the largest that has been timed
@@ -35,6 +37,15 @@ class Streaming(ABC):
         samples = Samples.join([Samples.empty(given.shape[1], width_of(self, given)), *self.stream(given)])
         place = {key: row for row, key in enumerate(row_keys(samples.points))}
         return samples.take(np.array([place[key] for key in row_keys(given)], dtype=int))[1:]
+
+    def ahead(self, points: Array) -> Callable[[], Samples]:
+        """What is returned gives the samples. If they are solved elsewhere, that begins at once."""
+        work = partial(sample_checked, self, points)
+        return in_background(work).result if self.is_remote else work
+
+    @property
+    def is_remote(self) -> bool:
+        return bool(getattr(self.sampler, "is_remote", False))
 
     def __getattr__(self, name: str) -> Any:
         """Where a sample is solved does not change it, so a store sees the wrapped sampler's identity."""

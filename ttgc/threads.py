@@ -1,17 +1,35 @@
-"""Cores and BLAS threads."""
+"""Cores and threads."""
 
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
+from contextvars import copy_context
+from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
 
+Result = TypeVar("Result")
 _lock, _limit, _users = threading.Lock(), ExitStack(), 0
 
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_background(work: Callable[[], Result]) -> Future[Result]:
+    """For work that mostly waits. Unlike an executor's, its thread does not keep the process from ending."""
+    future = Future[Result]()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=copy_context().run, args=[run], daemon=True).start()
+    return future
 
 
 @contextmanager

@@ -6,13 +6,13 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future, wait
-from contextvars import copy_context
+from concurrent.futures import wait
 from functools import partial
 
 from ttgc.fit.search import Monitor, Result, Step
 from ttgc.synthesis.closed_loop import Round
 from ttgc.synthesis.verdict import percent
+from ttgc.threads import in_background
 from ttgc_flows.errors import Stopped
 from ttgc_flows.orchestration.runner import Runner
 from ttgc_storage.cache import CachedSampler
@@ -60,20 +60,13 @@ class Progress(Monitor):
         """With workers, their solves go on while this thread trains."""
         if not self._overlaps:
             return work
-        future = Future[Result]()
-
-        def run() -> None:
-            try:
-                future.set_result(work())
-            except BaseException as error:
-                future.set_exception(error)
+        future = in_background(work)
 
         def result() -> Result:
             while not wait([future], _TICK).done:
                 self._tick()
             return future.result()
 
-        threading.Thread(target=copy_context().run, args=[run], daemon=True).start()
         return result
 
     def close(self) -> None:

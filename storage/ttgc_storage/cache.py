@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -53,6 +54,7 @@ class CachedSampler(Streaming):
         self.sampler: Streaming = sampler if isinstance(sampler, Streaming) else Chunked(sampler)
         self._description: dict[str, Any] | None = description_of(sampler) or {"problem": name}
         self.solved = self.cached = 0
+        self._counting = threading.Lock()  # a fit may have two batches under way
         self.on_progress: Callable[[int], None] = lambda pending: None
 
     def stream(self, points: Array) -> Iterator[Samples]:
@@ -73,7 +75,8 @@ class CachedSampler(Streaming):
             if (stored := collection.shape.dimension) not in (0, missing.shape[1]):
                 raise InputError(f"the stored points have {stored} coordinates, not {missing.shape[1]}.")
             found, values, gradients = collection.lookup(missing, width_of(self, missing))
-            self.cached += int(found.sum())
+            with self._counting:
+                self.cached += int(found.sum())
             yield Samples(missing, values, gradients).take(found)
             missing = missing[~found]
         return missing
@@ -116,7 +119,11 @@ class CachedSampler(Streaming):
             self._store.describe(self._collections[0].fingerprint, self._description)
             self._description = None
         self._collections[0].add(samples)
-        self.solved += len(samples.values)
+        self._count(samples)
+
+    def _count(self, samples: Samples) -> None:
+        with self._counting:
+            self.solved += len(samples.values)
 
 
 class ReadingSampler(CachedSampler):
@@ -126,4 +133,4 @@ class ReadingSampler(CachedSampler):
         return nullcontext()
 
     def _keep(self, samples: Samples) -> None:
-        self.solved += len(samples.values)
+        self._count(samples)

@@ -28,13 +28,19 @@ def approximate(sampler: Sampler, lower: ArrayLike, upper: ArrayLike, **options:
         raise InputError("the sampler must be a function from points (N, d) to (values, gradients).")
     low, high = _box(lower, upper)
     settings.node_counts(len(low))
-    return run_approximation(sampler, low, high, settings, Monitor())
+    return run_approximation(
+        sampler, low, high, settings, Monitor(), both_ends="method" not in settings.model_fields_set
+    )
 
 
-def run_approximation(sampler: Sampler, lower: Array, upper: Array, options: FitOptions, monitor: Monitor) -> Fit:
+def run_approximation(
+    sampler: Sampler, lower: Array, upper: Array, options: FitOptions, monitor: Monitor, *, both_ends: bool = False
+) -> Fit:
     with one_thread():
         ledger = Ledger(sampler, options.max_samples)
-        return run_search(Search(Target(ledger, lower, upper, hold_out(ledger, lower, upper)), options, monitor))
+        return run_search(
+            Search(Target(ledger, lower, upper, hold_out(ledger, lower, upper)), options, monitor, both_ends=both_ends)
+        )
 
 
 def hold_out(ledger: Ledger, lower: Array, upper: Array) -> Samples:

@@ -16,6 +16,8 @@ from ttgc.tt.basis import at_nodes, gauss
 from ttgc.tt.cores import rank_for, reverse, svd
 
 ENRICHMENT = 4
+_TIE = 1e-9
+_ENOUGH_NODES = 40  # the grid of this many variables exceeds any rank
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,7 @@ class Cross:
             if k + 1 < len(nodes) and self._max_rank is None:
                 bonds[k + 1], core = _advance(left, core, None)
             elif k + 1 < len(nodes):
-                room = min(self._max_rank or 1, prod(nodes[k + 1 : k + 40]))
+                room = min(self._max_rank or 1, prod(nodes[k + 1 : k + _ENOUGH_NODES]))
                 u, s, vt = svd(_unfold(core))
                 rank = rank_for(s, truncation * norm(s) / np.sqrt(len(nodes)), room)
                 core = ((u[:, :rank] * s[:rank]) @ vt[:rank]).reshape(core.shape)
@@ -100,7 +102,7 @@ def _interpolate(frame: Frame, core: Array) -> tuple[Frame, Array, np.ndarray]:
     basis = np.linalg.qr(_unfold(core))[0]
     candidates = frame.candidates(basis.reshape(*core.shape[:2], -1))
     # Ties go to the middle nodes, since the corners of a box of many dimensions are not typical of it.
-    rows = maxvol(candidates * np.tile(1 - 1e-9 * gauss(core.shape[1])[0] ** 2, len(frame.points))[:, None])
+    rows = maxvol(candidates * np.tile(1 - _TIE * gauss(core.shape[1])[0] ** 2, len(frame.points))[:, None])
     core = np.linalg.solve(candidates[rows].T, basis.T).T.reshape(*core.shape[:2], -1)
     return frame.extend(core, rows), core, rows
 

@@ -5,6 +5,8 @@ import scipy.linalg
 
 from ttgc.arrays import Array, Indices
 
+_GOOD_ENOUGH, _SWAPS = 1.05, 20  # the largest coefficient that is accepted, and the most swaps per row
+
 
 def maxvol(matrix: Array, extra: int = 0) -> Indices:
     """r rows of an (n, r) matrix of full rank that give all rows with coefficients of at most 1.05 in size.
@@ -15,9 +17,9 @@ def maxvol(matrix: Array, extra: int = 0) -> Indices:
     basis = np.linalg.qr(matrix)[0]
     rows = scipy.linalg.qr(basis.T, mode="r", pivoting=True, check_finite=False)[1][:rank]
     coefficients = np.linalg.solve(basis[rows].T, basis.T).T
-    for _ in range(20 * rank):
+    for _ in range(_SWAPS * rank):
         i, j = divmod(int(np.abs(coefficients).argmax()), rank)
-        if abs(coefficients[i, j]) <= 1.05:
+        if abs(coefficients[i, j]) <= _GOOD_ENOUGH:
             break
         change = coefficients[i].copy()
         change[j] -= 1

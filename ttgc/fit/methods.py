@@ -1,7 +1,7 @@
 """The three methods: what each does next, and when it gives up."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,11 +10,48 @@ from ttgc.arrays import Array, norm
 from ttgc.fit.cross import Cross, random_cores
 from ttgc.fit.refinement import refine
 from ttgc.fit.search import Converged, Fit, Search, StopReason
-from ttgc.fit.sketch import SketchPlan, sketch
+from ttgc.fit.sketch import SHORT_TRAIN, SketchPlan, sketch
 from ttgc.fit.survey import MOST_NODES, Noise, choose_nodes, measure_noise
 from ttgc.fit.target import BudgetSpent
 
-_SHORT_TRAIN = 32  # up to here regression is cheap, so a rough sketch followed by it takes the fewest samples
+# Noise is measured as the relative error that it alone shows. It matters from this share of a tolerance or an error.
+_NOISY, _AT_NOISE = 0.5, 1.3
+_NOISE_SAMPLES = 200  # a smaller budget is not spent on measuring it
+_BASES_SHARE, _BASES_NOISE, _ROUNDING = 0.4, 0.1, 1e-14  # the bases' error: a share of the tolerance or of the noise
+_WEIGHTS, _CROSS_WEIGHT, _WIDEST = (1, 1e-2, 1e2, 1e-4), 1e-2, 1e4  # gradient weights, as multiples of the natural one
+
+_FIRST_RANK, _RESCUE_SWEEPS = 4, 2  # of the cross
+_TRUNCATION, _SLOW, _TIGHTER = 0.1, 0.5, 5  # a sweep that leaves this share of the error divides the truncation by this
+
+# The share of the tolerance that a sketch's truncations take, and its anchors: where regression follows, and where not.
+_ROUGH, _CAREFUL = (0.4, 3), (0.3, 4)
+_COARSE, _UNRESOLVED = 0.4, 0.7  # the bases' share of the error from which they get more nodes, and are all to blame
+_REGRESSION_GAIN = 3  # about how much regression lowers a sketch's error
+_AIM, _TIGHTENING = 0.7, (0.2, 0.6)  # the next sketch aims at this share of the tolerance, within these factors
+_LAST_OF_BUDGET, _EXACT = 0.1, 1e-13
+# A basis gets more nodes if its error is above its part of this share of the tolerance, and this share of the largest.
+_NODE_SHARE, _NODE_FLOOR = 0.3, 0.03
+_FAR_OVER, _SMALL_STEP, _LARGE_STEP = 5, 0.2, 0.4
+
+
+@dataclass
+class _Progress:
+    """Counts the steps since one last took the error below `gain` times what it was before."""
+
+    gain: float
+    patience: int
+    idle: int = 0
+
+    def record(self, error: float, before: float) -> None:
+        self.idle = 0 if error < self.gain * before else self.idle + 1
+
+    @property
+    def is_idle(self) -> bool:
+        return self.idle > 0
+
+    @property
+    def has_stalled(self) -> bool:
+        return self.idle >= self.patience
 
 
 def run_search(search: Search) -> Fit:
@@ -32,9 +69,9 @@ def run_search(search: Search) -> Fit:
             if options.method == "sketch":
                 reason = _sketch_rounds(search, nodes, noise, [weight])
             else:
-                start = random_cores(nodes, options.rank or min(4, options.max_rank), options.seed, 7)
+                start = random_cores(nodes, options.rank or min(_FIRST_RANK, options.max_rank), options.seed, 7)
                 reason = _cross_sweeps(search, start, weight, options.max_sweeps)
-        if noise.relative > 0.5 * search.score.error:
+        if noise.relative > _NOISY * search.score.error:
             reason = StopReason.NOISE
     except Converged:
         reason = StopReason.CONVERGED
@@ -45,8 +82,10 @@ def run_search(search: Search) -> Fit:
 
 def _survey(search: Search) -> tuple[Noise, list[int]]:
     target, options = search.target, search.options
-    noise = measure_noise(target) if target.ledger.left > 200 else Noise(0.0, np.zeros(target.dimension), 0.0)
-    error = max(0.4 * options.tol, 0.1 * noise.relative, 1e-14)
+    noise = (
+        measure_noise(target) if target.ledger.left > _NOISE_SAMPLES else Noise(0.0, np.zeros(target.dimension), 0.0)
+    )
+    error = max(_BASES_SHARE * options.tol, _BASES_NOISE * noise.relative, _ROUNDING)
     return noise, options.node_counts(target.dimension) or choose_nodes(target, error, noise, target.ledger.left // 4)
 
 
@@ -55,12 +94,12 @@ def _candidate_weights(search: Search, noise: Noise) -> list[float]:
     if isinstance(given, float):
         return [given]
     if given == "auto":
-        return [natural * factor for factor in (1, 1e-2, 1e2, 1e-4)]
+        return [natural * factor for factor in _WEIGHTS]
     if search.options.method == "cross":
-        return [natural * 1e-2]
-    if search.options.method == "auto" and noise.relative > 0.5 * search.options.tol:
+        return [natural * _CROSS_WEIGHT]
+    if search.options.method == "auto" and noise.relative > _NOISY * search.options.tol:
         likeliest = (noise.value / norm(noise.gradient)) ** 2 * len(noise.gradient)
-        return [natural, natural * float(np.clip(likeliest, 1e-4, 1e4))]
+        return [natural, natural * float(np.clip(likeliest, 1 / _WIDEST, _WIDEST))]
     return [natural]
 
 
@@ -69,14 +108,17 @@ def _cross_sweeps(search: Search, start: Sequence[Array], weight: float, most: i
     penalties = target.penalties(weight, by_error=False)
     cross = Cross(target, start, penalties, None if options.rank else options.max_rank, options.seed)
     # The tolerance is on the gradient, and the truncation is relative to the values.
-    truncation = options.truncation or options.tol * min(1, 0.1 / (target.weights.max() * target.value_size or 1))
-    least, idle = np.inf, 0
+    truncation = options.truncation or options.tol * min(
+        1, _TRUNCATION / (target.weights.max() * target.value_size or 1)
+    )
+    least, progress = np.inf, _Progress(gain=0.9, patience=3)
     for _ in range(most):
         error = search.attempt("sweep", partial(cross.sweep, truncation, search.monitor.advance), weight)
-        if error > 0.5 * least and options.truncation is None:
-            truncation /= 5
-        idle, least = 0 if error < 0.9 * least else idle + 1, min(error, least)
-        if idle == 3:
+        if error > _SLOW * least and options.truncation is None:
+            truncation /= _TIGHTER
+        progress.record(error, least)
+        least = min(error, least)
+        if progress.has_stalled:
             return (
                 StopReason.MAX_RANK
                 if search.history[-1].rank >= (options.rank or options.max_rank)
@@ -88,14 +130,20 @@ def _cross_sweeps(search: Search, start: Sequence[Array], weight: float, most: i
 def _sketch_rounds(search: Search, nodes: Sequence[int], noise: Noise, weights: Sequence[float]) -> StopReason:
     """Sketch, refine if the method is auto, then add what limits the error and go round again."""
     target, options = search.target, search.options
-    auto, noisy = options.method == "auto", noise.relative > 0.5 * options.tol
-    rough = auto and target.dimension <= _SHORT_TRAIN
-    penalties = target.penalties(weights[0], by_error=True)
+    auto, noisy = options.method == "auto", noise.relative > _NOISY * options.tol
+    is_short = target.dimension <= SHORT_TRAIN
+    share, anchors = _ROUGH if auto and is_short else _CAREFUL
     plan = SketchPlan(
-        nodes, (0.4 if rough else 0.3) * options.tol, 3 if rough else 4, options.max_rank, options.seed, penalties,
-        noise.relative,
-    )  # fmt: skip
-    basis_errors, drawn, idle = np.zeros(target.dimension), 0, 0
+        nodes=nodes,
+        error=share * options.tol,
+        anchors=anchors,
+        max_rank=options.max_rank,
+        seed=options.seed,
+        penalties=target.penalties(weights[0], by_error=True),
+        noise=noise.relative,
+        both_ends=search.both_ends and not is_short,
+    )
+    basis_errors, drawn, progress = np.zeros(target.dimension), 0, _Progress(gain=0.75, patience=2)
 
     def one_pass() -> list[Array]:
         result = sketch(target, plan, search.monitor.advance)
@@ -111,27 +159,27 @@ def _sketch_rounds(search: Search, nodes: Sequence[int], noise: Noise, weights: 
                 refine(search, plan.nodes, weights, noisy, drawn)
             raise
         at_max_rank = search.history[-1].rank >= options.max_rank
-        coarse = not noisy and norm(basis_errors) > 0.4 * min(sketched, 3 * search.score.error)
+        coarse = not noisy and norm(basis_errors) > _COARSE * min(sketched, _REGRESSION_GAIN * search.score.error)
         finer = _more_nodes(plan.nodes, basis_errors, options.tol) if coarse and not options.nodes else plan.nodes
         if auto:
             drawn = refine(search, finer, weights, noisy, drawn)
         error = search.score.error
-        idle = 0 if error < 0.75 * before else idle + 1
-        if noisy and (error < 1.3 * noise.relative or idle):
+        progress.record(error, before)
+        if noisy and (error < _AT_NOISE * noise.relative or progress.is_idle):
             return StopReason.NOISE
-        if target.ledger.left < 0.1 * options.max_samples:
+        if target.ledger.left < _LAST_OF_BUDGET * options.max_samples:
             return StopReason.MAX_SAMPLES
-        unresolved = coarse and norm(basis_errors) > 0.7 * error
-        if unresolved and (idle or list(finer) == list(plan.nodes)):
+        unresolved = coarse and norm(basis_errors) > _UNRESOLVED * error
+        if unresolved and (progress.is_idle or list(finer) == list(plan.nodes)):
             return StopReason.NODES
-        if at_max_rank and (idle or not coarse):
+        if at_max_rank and (progress.is_idle or not coarse):
             return StopReason.MAX_RANK
-        if idle == 2 or error < 1e-13:
+        if progress.has_stalled or error < _EXACT:
             # Random anchors can miss a localised feature, which the cross's adaptive points may find.
             if auto:
-                _cross_sweeps(search, search.cores, weights[0], 2)
+                _cross_sweeps(search, search.cores, weights[0], _RESCUE_SWEEPS)
             return StopReason.STALLED
-        tighter = plan.error * float(np.clip(0.7 * options.tol / error, 0.2, 0.6))
+        tighter = plan.error * float(np.clip(_AIM * options.tol / error, *_TIGHTENING))
         more = 0 if unresolved else max(1, plan.anchors // 2)
         plan = replace(plan, nodes=finer, error=tighter, anchors=plan.anchors + more)
     return StopReason.MAX_SWEEPS
@@ -139,6 +187,9 @@ def _sketch_rounds(search: Search, nodes: Sequence[int], noise: Noise, weights: 
 
 def _more_nodes(nodes: Sequence[int], errors: Array, tol: float) -> list[int]:
     """Raise the counts of the variables whose bases exceed their share of the tolerance."""
-    excess = errors / max(0.3 * tol / np.sqrt(len(nodes)), 0.03 * errors.max())
-    steps = [0 if over <= 1 else max(1, round(size * (0.2 if over < 5 else 0.4))) for size, over in zip(nodes, excess)]
+    excess = errors / max(_NODE_SHARE * tol / np.sqrt(len(nodes)), _NODE_FLOOR * errors.max())
+    steps = [
+        0 if over <= 1 else max(1, round(size * (_SMALL_STEP if over < _FAR_OVER else _LARGE_STEP)))
+        for size, over in zip(nodes, excess)
+    ]
     return [max(size, min(size + step, MOST_NODES)) for size, step in zip(nodes, steps)]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,11 +14,29 @@ from ttgc.tt.basis import legendre
 from ttgc.tt.cores import ranks_of
 
 _MEMORY = 5e7  # numbers in the Gram matrices of one regression
+_MOST_SAMPLES, _MOST_SWEEPS, _DOUBLINGS = 40_000, 8, 4
+FIBRE_SHARE = 0.1  # fibre points lie towards the corners, so they count for less than uniform ones
+_FEW_VARIABLES = 8  # in more, added rank costs too many samples
+
+
+class _Effort(NamedTuple):
+    """How far a refinement goes."""
+
+    per_unknown: int  # random points at first
+    fewest: int
+    sweep_gain: float  # sweeps go on while each lowers the error by this share
+    helps_below: float  # a doubling helped if it took the error below this share
+    failures: int  # doublings that may fail to help
+    growth: int  # of the rank after a doubling, in few variables
+
+
+# Under noise the held-out error is mostly the noise itself, so a real gain shows as a small one.
+_CLEAN, _NOISY = _Effort(2, 200, 0.05, 0.88, 0, 2), _Effort(6, 1000, 0.002, 0.997, 1, 1)
 
 
 def capacity(cores: Sequence[Array]) -> int:
     """How many samples a regression on these cores may hold."""
-    return int(min(40_000, _MEMORY / sum((core.shape[2] + 2) ** 2 + 2 * core.shape[1] for core in cores)))
+    return int(min(_MOST_SAMPLES, _MEMORY / sum((core.shape[2] + 2) ** 2 + 2 * core.shape[1] for core in cores)))
 
 
 def regress(
@@ -31,7 +50,7 @@ def regress(
         latest[:] = regression.sweep(added, search.options.max_rank)
         return latest
 
-    for number in range(8):
+    for number in range(_MOST_SWEEPS):
         try:
             with np.errstate(all="ignore"):
                 error = search.attempt("regression", partial(sweep, growth if number == 0 else 0), weight)
@@ -54,27 +73,31 @@ def refine(search: Search, nodes: Sequence[int], weights: Sequence[float], noisy
     target, d = search.target, search.target.dimension
     cores = [np.pad(core, ((0, 0), (0, max(0, n - core.shape[1])), (0, 0))) for core, n in zip(search.cores, nodes)]
     unknowns = max(sum(core.size for core in cores) / (d + 1), max(core.size for core in cores) / 2)
-    count, growth, failures = max(drawn, int((6 if noisy else 2) * unknowns), 1000 if noisy else 200), 0, 0
-    for _ in range(4):
+    effort = _NOISY if noisy else _CLEAN
+    count, growth, failures = max(drawn, int(effort.per_unknown * unknowns), effort.fewest), 0, 0
+    for _ in range(_DOUBLINGS):
         count = min(count, capacity(cores), drawn + target.ledger.left)
         if count < unknowns / 2:
             break
         fresh, drawn = target.sample(2 * uniform((count, d), search.options.seed, 9) - 1), max(drawn, count)
         samples = Samples.join([fresh, target.paid_for(min(count // 2, capacity(cores) - count) + 1)])
-        # Fibre points lie towards the corners, so they count for less than uniform ones.
-        shares = np.where(np.arange(len(samples.values)) < count, 1.0, 0.1)
+        shares = np.where(np.arange(len(samples.values)) < count, 1.0, FIBRE_SHARE)
         if max(ranks_of(cores)) == 1 and d > 1 and search.options.max_rank > 1 and not cores[-1][:, 1:].any():
             cores = additive_start(fresh, [core.shape[1] for core in cores])
         before = search.score.error
-        trials = {w: regress(search, cores, samples, shares, w, growth, 0.002 if noisy else 0.05) for w in weights}
+        trials = {w: regress(search, cores, samples, shares, w, growth, effort.sweep_gain) for w in weights}
         weights = [min(trials, key=lambda w: trials[w][1])]
         if trials[weights[0]][1] <= before:
             cores = trials[weights[0]][0]
-        helped = search.score.error < (0.997 if noisy else 0.88) * before
-        failures += not helped
-        if failures > noisy:
+        if not search.score.error < effort.helps_below * before:
+            failures += 1
+        if failures > effort.failures:
             break
-        count, growth = 2 * count, int(noisy and not growth) if d > 8 else 1 + (not noisy)
+        count *= 2
+        if d <= _FEW_VARIABLES:
+            growth = effort.growth
+        elif noisy:  # rank and samples grow in turn
+            growth = 0 if growth else 1
     return drawn
 
 

@@ -18,6 +18,10 @@ from ttgc.sampling import Samples
 from ttgc.tt.basis import legendre
 from ttgc.tt.cores import orthogonalise, reverse, svd
 
+_SWEEP_STEPS, _FEWEST_STEPS = 100, 4  # of conjugate gradients; short trains can afford to solve each core well
+_SOLVED = 1e-3  # of the first residual's square
+_RIDGE = 1e-6  # keeps the preconditioner definite where samples are few
+
 
 class _Variable(NamedTuple):
     """One variable at all N samples. Slopes and data carry the root of the derivative's weight."""
@@ -85,7 +89,7 @@ class Regression:
         self._flipped = not self._flipped
         cores, variables, sides = reverse(self._cores), self._variables[::-1], self._sides[::-1]
         self._cores, self._variables, self._sides = cores, variables, sides
-        steps = max(4, 100 // len(cores))  # short trains can afford to solve each core well
+        steps = max(_FEWEST_STEPS, _SWEEP_STEPS // len(cores))
         for k, variable in enumerate(variables):
             cores[k] = _solve(sides[k], variable, sides[k + 1], self._values, cores[k], steps)
             if k + 1 < len(cores):
@@ -136,7 +140,7 @@ def _solve(left: _Side, variable: _Variable, right: _Side, values: Array, core: 
     for _ in range(steps):
         image = apply(direction)
         curvature = np.vdot(direction, image)
-        if not (size > 1e-3 * first and curvature > 0):
+        if not (size > _SOLVED * first and curvature > 0):
             break
         core, residual = core + size / curvature * direction, residual - size / curvature * image
         improved = precondition(residual)
@@ -147,7 +151,7 @@ def _solve(left: _Side, variable: _Variable, right: _Side, values: Array, core: 
 
 def _eigh(A: Array, M: Array) -> tuple[Array, Array]:
     scale = np.trace(M) / len(M) or 1.0
-    spectrum, vectors = scipy.linalg.eigh(A / scale, M / scale + 1e-6 * np.eye(len(M)), check_finite=False)
+    spectrum, vectors = scipy.linalg.eigh(A / scale, M / scale + _RIDGE * np.eye(len(M)), check_finite=False)
     return np.maximum(spectrum, 0), vectors
 
 

@@ -16,6 +16,9 @@ from ttgc.tt.cores import ranks_of, round_cores
 from ttgc.tt.train import TensorTrain
 
 Result = TypeVar("Result")
+_USELESS = 0.9  # an error this large is hardly better than that of a constant
+_TRIMMING_LOSS, _EXACT = 1.02, 1e-12  # dropping rank may raise the error by this factor, or to this
+_TRUNCATIONS = 1e-1, 1e-2, 1e-3  # tried in turn, as shares of the error that is allowed
 
 
 class StopReason(StrEnum):
@@ -130,10 +133,10 @@ class Converged(Exception):
 
 
 class Search:
-    """Scores the trains that the methods offer, and keeps the best."""
+    """Scores the trains that the methods offer, and keeps the best. `both_ends` lets it sketch a long train so."""
 
-    def __init__(self, target: Target, options: FitOptions, monitor: Monitor) -> None:
-        self.target, self.options, self.monitor = target, options, monitor
+    def __init__(self, target: Target, options: FitOptions, monitor: Monitor, *, both_ends: bool = False) -> None:
+        self.target, self.options, self.monitor, self.both_ends = target, options, monitor, both_ends
         self.history: list[Step] = []
         # Until something better comes, the best train is a constant.
         self.cores = [
@@ -162,7 +165,7 @@ class Search:
         if self.options.rank and not self.history:
             return bool(np.isfinite(score.error))
         # Where the gradients say nothing, as under heavy noise, they favour the flattest train. So values count too.
-        if min(score.error, self.score.error) > 0.9:
+        if min(score.error, self.score.error) > _USELESS:
             return score.misfit <= self.score.misfit
         return score.error <= self.score.error
 
@@ -174,12 +177,12 @@ class Search:
 
     def _trimmed(self) -> tuple[list[Array], Score]:
         """Drop the rank that does not help on the held-out points."""
-        allowed = max(1.02 * self.score.error, min(1e-12, self.options.tol))
+        allowed = max(_TRIMMING_LOSS * self.score.error, min(_EXACT, self.options.tol))
         if self.score.error <= self.options.tol:
             allowed = min(allowed, self.options.tol)
         elif self.history:
             allowed = self.score.error  # noise may hide most of a loss
-        for share in (1e-1, 1e-2, 1e-3):
+        for share in _TRUNCATIONS:
             cores = round_cores(self.cores, share * min(allowed, 1))
             if ranks_of(cores) == ranks_of(self.cores):
                 break

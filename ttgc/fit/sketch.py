@@ -1,24 +1,37 @@
-"""The gradient sketch: one left-to-right pass that costs about d r n q samples, for q of 3 or 4.
+"""The gradient sketch: one pass along the train that costs about d r n q samples, for q of 3 or 4.
 
 At a left point and a node, the derivatives in the variables further right lie in the same column space as the values.
 So a few right points, the anchors, reveal a whole basis.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import product
 from math import ceil, prod
+from typing import TypeVar
 
 import numpy as np
 
 from ttgc.arrays import Array, magnitude, norm, uniform
 from ttgc.fit.frames import Fibres, Frame, fibre_points, solve_core
 from ttgc.fit.maxvol import maxvol
-from ttgc.fit.target import Target
+from ttgc.fit.target import BudgetSpent, Target
+from ttgc.sampling import Samples
 from ttgc.tt.basis import at_nodes, gauss
-from ttgc.tt.cores import rank_for, svd
+from ttgc.tt.cores import rank_for, reverse, svd
+
+Result = TypeVar("Result")
 
 VALUE_WEIGHT = 4.0  # an error in the values shows in the gradient about this many times as large
+SHORT_TRAIN = 32  # up to here regression is cheap, so a rough sketch followed by it takes the fewest samples
+_SPARE_POINTS = 5  # a frame has one point more than its rank for every so many
+_COLUMNS_PER_RANK = 0.7  # times the plan's anchors: the columns that a basis needs for each of its vectors
+_WHOLE_GRID = 1.3  # a right grid up to this many times the anchors is taken whole
+_FINEST, _ROUNDING = 1e-13, 1e-15  # the least absolute and relative truncation
+_RANKS_PRICED = 1000
+
+# A pass hands out the points that it needs next, and is sent their samples.
+Pass = Generator[Array, Samples, Result]
 
 
 @dataclass(frozen=True)
@@ -30,6 +43,7 @@ class SketchPlan:
     seed: int
     penalties: Array
     noise: float  # relative
+    both_ends: bool  # two passes that meet in the middle keep twice as many workers busy
 
 
 @dataclass(frozen=True)
@@ -38,41 +52,77 @@ class Sketch:
     basis_errors: Array  # (d,): the error that each variable's basis makes
 
 
+@dataclass
+class _End:
+    """What a pass from one end of the train has found so far."""
+
+    target: Target
+    plan: SketchPlan
+    frame: Frame = field(default_factory=Frame.empty)
+    cores: list[Array] = field(default_factory=list)
+    basis_errors: list[float] = field(default_factory=list)
+
+    def advance(self, count: int) -> Pass[None]:
+        for k in range(count):
+            core, data = yield from _fit_basis(self.target, self.plan, self.frame)
+            self.cores.append(core)
+            self.basis_errors.append(self.target.weights[k] * _basis_error(self.frame, data))
+            candidates = self.frame.candidates(core) / magnitude(self.frame.values)
+            self.frame = self.frame.extend(core, maxvol(candidates, ceil(core.shape[2] / _SPARE_POINTS)))
+
+
 def sketch(target: Target, plan: SketchPlan, advance: Callable[[float, int], None]) -> Sketch:
     """`advance` hears the share of the pass that is done, and the rank."""
-    d, cores, basis_errors = target.dimension, [], np.zeros(target.dimension)
-    left = Frame.empty()
-    for k, size in enumerate(plan.nodes):
-        if k == d - 1:
-            data = _sample(target, left, size, np.empty((1, 0)))
-            cores.append(solve_core(left, Frame.empty(), data, plan.penalties))
-        else:
-            core, data = _fit_basis(target, plan, left)
-            cores.append(core)
-        basis_errors[k] = target.weights[k] * _basis_error(left, data)
-        if k < d - 1:
-            rank = core.shape[2]
-            left = left.extend(core, maxvol(left.candidates(core) / magnitude(left.values), ceil(rank / 5)))
-        advance((k + 1) / d, max(core.shape[2] for core in cores))
-    return Sketch(cores, basis_errors)
+    d = target.dimension
+    last = d // 2 if plan.both_ends else d - 1
+    left = _End(target, plan)
+    right = _End(target.reversed(), replace(plan, nodes=plan.nodes[::-1], penalties=plan.penalties[::-1]))
+
+    def report() -> None:
+        cores = left.cores + right.cores
+        advance(len(cores) / d, max((core.shape[2] for core in cores), default=1))
+
+    _take_turns([(left.target, left.advance(last)), (right.target, right.advance(d - 1 - last))], report)
+    points = fibre_points(left.frame.points, plan.nodes[last], right.frame.points)
+    data = _as_fibres(target.sample(points), left.frame, plan.nodes[last])
+    cores = [*left.cores, solve_core(left.frame, right.frame, data, plan.penalties), *reverse(right.cores)]
+    error = target.weights[last] * _basis_error(left.frame, data)
+    return Sketch(cores, np.array([*left.basis_errors, error, *right.basis_errors[::-1]]))
 
 
-def _fit_basis(target: Target, plan: SketchPlan, left: Frame) -> tuple[Array, Fibres]:
+def _take_turns(passes: Sequence[tuple[Target, Pass[None]]], report: Callable[[], None]) -> None:
+    """While the samples of one pass are being solved, the other's are put to use. The order is always the same."""
+    waiting: list[tuple[Target, Pass[None], Callable[[], Samples] | None]] = [(*each, None) for each in passes]
+    while waiting:
+        target, steps, asked = waiting.pop(0)
+        try:
+            waiting.append((target, steps, target.sample_ahead(steps.send(asked()) if asked else next(steps))))
+        except StopIteration:
+            pass
+        except BudgetSpent:
+            for *_, other in waiting:  # what is under way has been paid for
+                if other:
+                    other()
+            raise
+        report()
+
+
+def _fit_basis(target: Target, plan: SketchPlan, left: Frame) -> Pass[tuple[Array, Fibres]]:
     """The next core, from as many anchors as it takes for the columns to outnumber the rank twice."""
     k, rank = left.points.shape[1], left.values.shape[1]
     size, width = plan.nodes[k], target.dimension - k
-    count = 0
-    while True:
-        wanted = max(plan.anchors, ceil(plan.anchors * 0.7 * (rank + 1) / width))
-        if wanted <= count:
-            break
+    count, has_whole_grid = 0, False
+    while (
+        not has_whole_grid
+        and (wanted := max(plan.anchors, ceil(plan.anchors * _COLUMNS_PER_RANK * (rank + 1) / width))) > count
+    ):
         anchors, shares = _anchors(plan, k, wanted)
-        count = wanted if prod(plan.nodes[k + 1 :]) > len(anchors) else 10**9
-        data = _sample(target, left, size, anchors)
+        count, has_whole_grid = wanted, prod(plan.nodes[k + 1 :]) <= len(anchors)
+        data = _as_fibres((yield fibre_points(left.points, size, anchors)), left, size)
         columns = _columns(left, data, target.weights, plan.penalties) * np.sqrt(shares)[:, None]
         u, s, _ = svd(columns.reshape(-1, len(anchors) * width))
-        allowed = min(plan.error / np.sqrt(target.dimension), max(plan.error * norm(s), 1e-13))
-        rank = rank_for(s, max(allowed, 1e-15 * s[0]), _affordable_rank(target, plan, k))
+        allowed = min(plan.error / np.sqrt(target.dimension), max(plan.error * norm(s), _FINEST))
+        rank = rank_for(s, max(allowed, _ROUNDING * s[0]), _affordable_rank(target, plan, k))
         noise = plan.noise / np.sqrt(target.dimension) * (np.sqrt(width / len(u)) + 1 / np.sqrt(len(anchors)))
         rank = min(rank, max(2, int((s > noise).sum())))
     return u[:, :rank].reshape(-1, size, rank), data
@@ -81,10 +131,10 @@ def _fit_basis(target: Target, plan: SketchPlan, left: Frame) -> tuple[Array, Fi
 def _affordable_rank(target: Target, plan: SketchPlan, k: int) -> int:
     """The highest rank that the grid allows, and with which the rest of the pass stays within the sample budget."""
     sizes = np.array(plan.nodes[k + 1 :])
-    ranks = np.arange(1, min(plan.max_rank, prod(plan.nodes[k + 1 :]), 1000) + 1)[:, None]
-    anchors = np.ceil(plan.anchors * np.maximum(1, 0.7 * (ranks + 1) / np.arange(len(sizes), 0, -1)))
+    ranks = np.arange(1, min(plan.max_rank, prod(plan.nodes[k + 1 :]), _RANKS_PRICED) + 1)[:, None]
+    anchors = np.ceil(plan.anchors * np.maximum(1, _COLUMNS_PER_RANK * (ranks + 1) / np.arange(len(sizes), 0, -1)))
     anchors[:, -1] = 1
-    costs = np.ceil(1.2 * ranks[:, 0]) * (anchors @ sizes)
+    costs = np.ceil((1 + 1 / _SPARE_POINTS) * ranks[:, 0]) * (anchors @ sizes)
     return max(1, int((costs <= target.ledger.left).sum()))
 
 
@@ -94,7 +144,7 @@ def _anchors(plan: SketchPlan, k: int, count: int) -> tuple[Array, Array]:
     Anchors keep their coordinates from core to core and lie on the grid, so one fibre point in n is already paid for.
     """
     sizes = plan.nodes[:k:-1]
-    if prod(sizes) <= 1.3 * count:
+    if prod(sizes) <= _WHOLE_GRID * count:
         nodes, weights = zip(*map(gauss, sizes))
         return np.array(list(product(*nodes))), np.array([prod(each) for each in product(*weights)])
     draws = uniform((count, len(plan.nodes)), plan.seed, 5)[:, :k:-1]
@@ -110,10 +160,9 @@ def _anchors(plan: SketchPlan, k: int, count: int) -> tuple[Array, Array]:
     return anchors, np.full(count, 1 / count)
 
 
-def _sample(target: Target, left: Frame, size: int, anchors: Array) -> Fibres:
-    samples = target.sample(fibre_points(left.points, size, anchors))
-    shape = (len(left.points), size, len(anchors))
-    return Fibres(samples.values.reshape(shape), samples.gradients.reshape(*shape, -1))
+def _as_fibres(samples: Samples, left: Frame, size: int) -> Fibres:
+    values = samples.values.reshape(len(left.points), size, -1)
+    return Fibres(values, samples.gradients.reshape(*values.shape, -1))
 
 
 def _columns(left: Frame, data: Fibres, weights: Array, penalties: Array) -> Array:

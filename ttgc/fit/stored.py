@@ -8,22 +8,34 @@ import numpy as np
 
 from ttgc.arrays import Array, uniform
 from ttgc.errors import InputError
-from ttgc.fit.fibres import find_bundles, from_bundles
-from ttgc.fit.refinement import additive_start, capacity, regress
+from ttgc.fit.fibres import Stored, from_bundles, other_end
+from ttgc.fit.refinement import FIBRE_SHARE, additive_start, capacity, regress
 from ttgc.fit.search import Converged, Fit, Search, StopReason
 from ttgc.fit.survey import MOST_NODES
 from ttgc.fit.target import held_out_points
 from ttgc.sampling import Samples, row_keys
 
+_FEWEST, _FEWEST_HELD_OUT, _MOST_HELD_OUT, _ONE_IN = 20, 32, 1000, 5  # samples
+# Passes over the fibres: the share of the tolerance that truncation takes, and how far fibres must outnumber a rank.
+_PASSES = (0.3, 1.2), (0.03, 1.2), (0.3, 1.0), (1.0, 1.2)
+_FIRST_NODES = 4, 8  # the fewest and the most, where there are no fibres to tell
+_MORE, _FEW_VARIABLES = 2, 12  # a round adds this much rank, or in so few variables as many nodes
+_SWEEP_GAIN, _ROUND_GAIN = (
+    0.03,
+    0.95,
+)  # sweeps go on while they gain this share, and rounds while they reach this factor
+
 
 def choose_held_out(samples: Samples, lower: Array, upper: Array, seed: int) -> Samples:
     """The held-out points of an earlier fit on this box, which are uniform; failing that, a random fifth."""
-    if len(samples.values) < 20:
-        raise InputError(f"the store holds {len(samples.values)} samples of this problem in its box; a fit needs 20.")
+    if len(samples.values) < _FEWEST:
+        raise InputError(
+            f"the store holds {len(samples.values)} samples of this problem in its box; a fit needs {_FEWEST}."
+        )
     earlier = set(row_keys(held_out_points(lower, upper)))
     rows = np.flatnonzero([key in earlier for key in row_keys(samples.points)])
-    if not 32 <= len(rows) <= 0.8 * len(samples.values):
-        rows = uniform(samples.values.shape, seed, 10).argsort()[: min(len(samples.values) // 5, 1000)]
+    if not _FEWEST_HELD_OUT <= len(rows) <= (1 - 1 / _ONE_IN) * len(samples.values):
+        rows = uniform(samples.values.shape, seed, 10).argsort()[: min(len(samples.values) // _ONE_IN, _MOST_HELD_OUT)]
     return samples.take(rows)
 
 
@@ -33,7 +45,7 @@ def fit_stored(search: Search) -> Fit:
     samples = target.paid_for(len(target.ledger))
     weight = options.gradient_weight if isinstance(options.gradient_weight, float) else target.natural_weight
     given = options.node_counts(target.dimension)
-    bundles = find_bundles(samples.points)
+    front = Stored.of(samples)
     # Points that share no coordinate with another were drawn at random. They speak for the whole box, so they go first.
     _, which, counts = np.unique(samples.points[:, 0], return_inverse=True, return_counts=True)
     scattered = counts[which] == 1
@@ -41,23 +53,29 @@ def fit_stored(search: Search) -> Fit:
 
     def sweeps(cores: Sequence[Array], growth: int) -> tuple[list[Array], float]:
         rows = ranking[: capacity(cores)]
-        return regress(search, cores, samples.take(rows), np.where(scattered[rows], 1.0, 0.1), weight, growth, 0.03)
+        return regress(
+            search, cores, samples.take(rows), np.where(scattered[rows], 1.0, FIBRE_SHARE), weight, growth, _SWEEP_GAIN
+        )
 
     with suppress(Converged):
-        if all(bundles) and target.dimension > 1:
-            for share, spare in ((0.3, 1.2), (0.03, 1.2), (0.3, 1.0), (1.0, 1.2)):
-                one_pass = partial(from_bundles, search, samples, bundles, share * options.tol, spare)
+        if all(front.bundles) and target.dimension > 1:
+            back = other_end(front)
+            for share, spare in _PASSES:
+                one_pass = partial(from_bundles, search, front, back, share * options.tol, spare)
                 search.attempt("fibres", one_pass, weight)
             cores, error = sweeps(search.cores, 0)
         else:
-            size = int(np.clip(len(samples.values) ** (1 / target.dimension) / 2, 4, 8))
+            size = int(np.clip(len(samples.values) ** (1 / target.dimension) / 2, *_FIRST_NODES))
             start = additive_start(samples, given or [size] * target.dimension)
             cores, error = sweeps(start, 0) if options.max_rank > 1 else sweeps([c[:1, :, :1] for c in start], 0)
         for _ in range(options.max_sweeps):
-            finer = [np.pad(core, ((0, 0), (0, 2 * (core.shape[1] < MOST_NODES - 1)), (0, 0))) for core in cores]
-            trials = [sweeps(cores, 2), *([] if given or target.dimension > 12 else [sweeps(finer, 1)])]
+            finer = [
+                np.pad(core, ((0, 0), (0, _MORE if core.shape[1] + _MORE <= MOST_NODES else 0), (0, 0)))
+                for core in cores
+            ]
+            trials = [sweeps(cores, _MORE), *([] if given or target.dimension > _FEW_VARIABLES else [sweeps(finer, 1)])]
             cores, latest = min(trials, key=lambda trial: trial[1])
-            if not latest < 0.95 * error:
+            if not latest < _ROUND_GAIN * error:
                 break
             error = latest
     return search.result(StopReason.STORE_EXHAUSTED)

@@ -10,6 +10,12 @@ from ttgc.fit.target import Target
 from ttgc.tt.basis import at_nodes, gauss
 
 MOST_NODES = 48
+_NOISE_NUMBERS, _NOISE_REACH, _NOISE_STEP = 24, 0.9, 1e-7  # second differences: how many, how far out, over what step
+_LINE_NUMBERS, _LINES = 48, (4, 12)  # lines times variables, and the fewest and most lines
+_FIRST_SIZE, _BLIND_SIZE, _GROUP = 8, 3, 50  # nodes on a line, nodes with no budget to look, variables per batch
+_ALIASING = 3  # interpolation roughly triples the energy of the terms that it cannot hold
+_NOISE_MARGIN = 3  # a term counts from this many times the noise's energy
+_LEVELS = 0.7 ** np.arange(40)
 
 
 @dataclass(frozen=True)
@@ -23,8 +29,10 @@ class Noise:
 
 def measure_noise(target: Target) -> Noise:
     """Second differences over steps so short that a smooth function leaves no trace."""
-    centres = 1.8 * uniform((max(2, 24 // target.dimension), 1, target.dimension), 2) - 0.9
-    points = centres + 1e-7 * np.arange(-1, 2)[:, None]
+    centres = (
+        2 * _NOISE_REACH * uniform((max(2, _NOISE_NUMBERS // target.dimension), 1, target.dimension), 2) - _NOISE_REACH
+    )
+    points = centres + _NOISE_STEP * np.arange(-1, 2)[:, None]
     samples = target.sample(points.reshape(-1, target.dimension))
     stacked = np.column_stack([samples.values, samples.gradients]).reshape(len(centres), 3, -1)
     second = (stacked[:, 0] - 2 * stacked[:, 1] + stacked[:, 2]) / np.sqrt(6 * len(centres))
@@ -35,17 +43,17 @@ def measure_noise(target: Target) -> Noise:
 def choose_nodes(target: Target, error: float, noise: Noise, budget: int) -> list[int]:
     """The fewest nodes per variable for which the bases add about `error`, judged along a few random lines."""
     d = target.dimension
-    lines = min(int(np.clip(48 // d, 4, 12)), budget // (8 * d))
+    lines = min(int(np.clip(_LINE_NUMBERS // d, *_LINES)), budget // (_FIRST_SIZE * d))
     if lines < 1:
-        return [3] * d
+        return [_BLIND_SIZE] * d
     # Errors gather towards the faces of the box, so the lines lean that way.
     bases = np.sin(np.pi * (uniform((lines, d), 3) - 0.5)).round(6)
     losses: list[Array] = [np.empty(0)] * d
-    pending, size = list(range(d)), 8
+    pending, size = list(range(d)), _FIRST_SIZE
     while pending and lines * size * len(pending) <= budget:
         budget -= lines * size * len(pending)
-        for start in range(0, len(pending), 50):
-            group = pending[start : start + 50]
+        for start in range(0, len(pending), _GROUP):
+            group = pending[start : start + _GROUP]
             for k, loss in zip(group, _losses(target, bases, group, size, noise)):
                 losses[k] = loss
         pending = [k for k in pending if losses[k][-2] > error**2 / d and size < MOST_NODES]
@@ -63,17 +71,22 @@ def _losses(target: Target, bases: Array, variables: Sequence[int], size: int, n
     losses = []
     for block, k in zip(gradients, variables):
         spectrum = np.clip(target.weights[k] * (block[:, :, k] * weights) @ at_nodes(size)[0], -1e100, 1e100)
-        floor = 3 * (noise.relative**2 / target.dimension + (target.weights[k] * noise.gradient[k]) ** 2) / 2 / size
+        floor = (
+            _NOISE_MARGIN
+            * (noise.relative**2 / target.dimension + (target.weights[k] * noise.gradient[k]) ** 2)
+            / 2
+            / size
+        )
         energy = np.maximum((spectrum**2).mean(axis=0) - floor, 0)
-        # n nodes hold n - 1 terms of the derivative; interpolation roughly triples the energy of the rest.
-        losses.append(3 * np.cumsum(energy[::-1])[::-1][1:])
+        # n nodes hold n - 1 terms of the derivative.
+        losses.append(_ALIASING * np.cumsum(energy[::-1])[::-1][1:])
     return losses
 
 
 def _allocate(losses: Sequence[Array], allowed: float) -> list[int]:
     """Cap every variable's loss at one level: the highest at which the sum is within `allowed`."""
     chosen = [len(loss) - 1 for loss in losses]
-    for level in allowed * 0.7 ** np.arange(40):
+    for level in allowed * _LEVELS:
         chosen = [min(int((loss > level).sum()), len(loss) - 1) for loss in losses]
         if sum(loss[i] for loss, i in zip(losses, chosen) if loss[i] <= level) <= allowed:
             break

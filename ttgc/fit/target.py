@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ttgc.arrays import Array, Indices, box_points, magnitude, norm
 from ttgc.sampling import Sampler, Samples, row_keys, sample_checked
+from ttgc.streaming import Streaming
 from ttgc.tt.basis import Basis, legendre
 from ttgc.tt.cores import contract
 from ttgc.tt.train import TensorTrain
 
 HELD_OUT = 256
+_GAIN_POINTS = 8  # at which the observer's gain in each variable is measured
+_HEAVIEST = 1e12  # a larger penalty on the derivatives would leave nothing of the values
 Observer = Callable[[Array, Array], Array]  # (points, gradients) -> a linear image of each gradient
 
 
@@ -43,7 +48,7 @@ class Ledger:
     """Calls the sampler once for each distinct point, within a budget."""
 
     def __init__(self, sampler: Sampler, budget: int) -> None:
-        self._sampler, self._budget = sampler, budget
+        self._sampler, self._budget, self._promised = sampler, budget, 0
         self._rows: dict[bytes, Array] = {}
 
     @staticmethod
@@ -62,17 +67,34 @@ class Ledger:
 
     @property
     def left(self) -> int:
-        return self._budget - len(self._rows)
+        return self._budget - len(self._rows) - self._promised
 
     def __call__(self, points: Array) -> Samples:
+        return self._ask(points, self._later)()
+
+    def ahead(self, points: Array) -> Callable[[], Samples]:
+        """What is returned gives the samples. A sampler that solves elsewhere begins at once."""
+        return self._ask(points, self._sampler.ahead if isinstance(self._sampler, Streaming) else self._later)
+
+    def _later(self, points: Array) -> Callable[[], Samples]:
+        return partial(sample_checked, self._sampler, points)
+
+    def _ask(self, points: Array, begin: Callable[[Array], Callable[[], Samples]]) -> Callable[[], Samples]:
         keys = row_keys(points)
         missing = {key: row for row, key in enumerate(keys) if key not in self._rows}
         if len(missing) > self.left:
             raise BudgetSpent
-        if missing:
-            self._add(sample_checked(self._sampler, points[list(missing.values())]))
-        rows = np.array([self._rows[key] for key in keys])
-        return Samples(points, rows[:, 0], rows[:, 1:])
+        solving = begin(points[list(missing.values())]) if missing else None
+        self._promised += len(missing)
+
+        def result() -> Samples:
+            self._promised -= len(missing)
+            if solving:
+                self._add(solving())
+            rows = np.array([self._rows[key] for key in keys])
+            return Samples(points, rows[:, 0], rows[:, 1:])
+
+        return result
 
     def _add(self, samples: Samples) -> None:
         self._rows.update(zip(row_keys(samples.points), np.column_stack([samples.values, samples.gradients])))
@@ -120,7 +142,7 @@ class Target:
         root = np.sqrt(len(reference))
         weights = np.maximum(root / self._sizes[0] / self.half_widths, root / norm(reference * self.half_widths))
         if self._observer:
-            few = self.held_out.points[:8]
+            few = self.held_out.points[:_GAIN_POINTS]
             units = np.broadcast_to(np.eye(self.dimension)[:, None], (self.dimension, *few.shape))
             gains = np.array([norm(self._observer(few, unit)) for unit in units]) / np.sqrt(len(few))
             weights = np.maximum(weights, gains * root / self._sizes[1] / self.half_widths)
@@ -136,6 +158,17 @@ class Target:
 
     def sample(self, cube: Array) -> Samples:
         return self.normalised(self.ledger(self._centre + self.half_widths * cube[:, self._place]))
+
+    def sample_ahead(self, cube: Array) -> Callable[[], Samples]:
+        asked = self.ledger.ahead(self._centre + self.half_widths * cube[:, self._place])
+        return lambda: self.normalised(asked())
+
+    def reversed(self) -> Target:
+        """The same function and ledger, with the train's variables in the opposite order."""
+        other = copy(self)
+        other.order, other.weights = self.order[::-1], self.weights[::-1]
+        other._place, other._check = np.argsort(other.order), other.normalised(self.held_out)
+        return other
 
     def paid_for(self, count: int) -> Samples:
         """Up to `count` samples that cost nothing more, none of them held out."""
@@ -158,7 +191,7 @@ class Target:
     def penalties(self, gradient_weight: float, *, by_error: bool) -> Array:
         """The weight of each normalised derivative: equal, which on a cube is the paper's lambda, or by its error."""
         shape = (self.weights / self.weights.mean()) ** 2 if by_error else np.ones(self.dimension)
-        return min(gradient_weight / self.natural_weight, 1e12) * shape
+        return min(gradient_weight / self.natural_weight, _HEAVIEST) * shape
 
     def score(self, cores: Sequence[Array]) -> Score:
         with np.errstate(all="ignore"):

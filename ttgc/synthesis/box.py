@@ -25,6 +25,11 @@ from ttgc.synthesis.ordering import choose_order
 from ttgc.synthesis.result import Synthesis
 from ttgc.threads import one_thread
 
+_GOOD_GUESS = 0.9  # LQR is subtracted if its error is below this
+_RADII = 0.45 * 0.7 ** np.arange(12)  # of the smooth correction, in half-widths
+_CORRECTION_LOSS, _ROUNDING = 1.03, 1e-14  # it may raise the held-out errors by this factor, and this much
+_LEAST_RADIUS, _FEWEST_SAMPLES = 1e-6, 16  # of the inner box
+
 
 def fit_box(problem: Problem, source: Sampler | Samples, options: SynthesisOptions, monitor: Monitor) -> Synthesis:
     """`source` is a sampler, or samples to fit with no solver."""
@@ -45,12 +50,12 @@ def fit_box(problem: Problem, source: Sampler | Samples, options: SynthesisOptio
         quadratic = lqr_sampler(problem)
         lqr_misfit = quadratic(held_out.points)[1] - held_out.gradients
         # Without its quadratic part V has no dense Hessian to carry. That pays unless LQR is a poor first guess.
-        helps = options.method != "cross" and norm(lqr_misfit * (upper - lower)) < 0.9 * norm(
+        helps = options.method != "cross" and norm(lqr_misfit * (upper - lower)) < _GOOD_GUESS * norm(
             held_out.gradients * (upper - lower)
         )
         on_lqr = helps if options.subtract_lqr == "auto" else options.subtract_lqr == "yes"
         target = Target(ledger, lower, upper, held_out, order, quadratic if on_lqr else None, problem.steer)
-        fit = method(Search(target, options, monitor))
+        fit = method(Search(target, options, monitor, both_ends=options.kind == "auto"))
         law = Law(problem, fit.function, order, on_lqr)
         if options.origin == Origin.SMOOTH:
             law = _corrected(law, target, fit, options.tol)
@@ -75,10 +80,10 @@ def _errors(law: Law, target: Target) -> tuple[float, ...]:
 
 
 def _corrected(law: Law, target: Target, fit: Fit, tol: float) -> Law:
-    """The widest smooth correction that costs the held-out points at most 3% in error."""
-    allowed = np.array(_errors(law, target)) * 1.03 + 1e-14
+    """The widest smooth correction that costs the held-out points little."""
+    allowed = np.array(_errors(law, target)) * _CORRECTION_LOSS + _ROUNDING
     allowed = np.minimum(allowed, tol) if fit.converged else allowed
-    for radius in 0.45 * 0.7 ** np.arange(12):
+    for radius in _RADII:
         candidate = replace(law, origin=Origin.SMOOTH, radius=float(radius))
         if (np.array(_errors(candidate, target)) <= allowed).all():
             break
@@ -89,14 +94,16 @@ def inner_radius(problem: Problem, feedback: Feedback) -> float:
     """The inner of the Two Boxes reaches twice as far as the run from the equilibrium strays. In half-widths."""
     run = simulate(problem, feedback, problem.equilibrium, settling_time(problem))
     return float(
-        np.clip(4 * np.abs((run.states - problem.equilibrium) / (problem.upper - problem.lower)).max(), 1e-6, 1)
+        np.clip(
+            4 * np.abs((run.states - problem.equilibrium) / (problem.upper - problem.lower)).max(), _LEAST_RADIUS, 1
+        )
     )
 
 
 def _two_boxes(law: Law, target: Target, options: SynthesisOptions, monitor: Monitor) -> Law:
     problem, half = law.problem, target.half_widths
     radius = inner_radius(problem, Controller(law))
-    if options.origin == Origin.LQR_BOX or target.ledger.left < 16:
+    if options.origin == Origin.LQR_BOX or target.ledger.left < _FEWEST_SAMPLES:
         return replace(law, origin=Origin.LQR_BOX, radius=radius)
     lower: Array = problem.equilibrium - radius * half
     upper: Array = problem.equilibrium + radius * half

@@ -80,6 +80,10 @@ class DaskSampler(Streaming):
         # Called several times a second during a batch, with whether results came. It may raise to end the batch.
         self.watch: Callable[[bool], None] = lambda progressed: None
 
+    @property
+    def is_remote(self) -> bool:
+        return True
+
     def stream(self, points: Array) -> Iterator[Samples]:
         client, start = self._client(), 0
         waiting, running, finished = (

@@ -15,6 +15,8 @@ from ttgc.samplers.paths.refinement import Refinement, solve
 
 _RUN_TOL = 3e-3  # at which two steps of a run are about as long as an interval should be
 _RUN_TAIL = 3e-4  # the share of a run's cost that is cut from its end
+_SAME = 0.01  # rough costs this close are taken for one optimum
+_DETOUR_TOL = 6e-3
 _FEWEST_STEPS = 9
 _DIP = 0.7  # a detour must bring the estimate of the cost this far down from its peak
 _DETOUR_TAIL, _TAIL_INTERVALS = 3.0, 6  # time constants
@@ -45,6 +47,7 @@ class Found(NamedTuple):
     costs: Array  # (N,) of the best paths so far
     records: Array  # (N, points, width)
     run_costs: Array  # (N,) of the last run that was tried as a guess
+    confirmed: Array  # (N,) how many further guesses led to the best path so far
 
 
 class Workspace(NamedTuple):
@@ -88,7 +91,9 @@ def _detour(plant: Plant, gains: Indices, work: Workspace, horizon: float, trace
         which = number if number < len(gains) else best
         if which >= 0:
             feedback, integrator = NativeFeedback(0, gains[which:]), work.refinement.integrator
-            rows = run_loop(plant, feedback, integrator, work.start, horizon, Stepping(_RUN_TOL, 0.0), trace, True)[1]
+            rows = run_loop(plant, feedback, integrator, work.start, horizon, Stepping(_DETOUR_TOL, 0.0), trace, True)[
+                1
+            ]
             estimate, length = _dip(plant, trace, rows, work.offset)
             if estimate < beat:
                 best, beat, steps = which, estimate, length
@@ -160,8 +165,9 @@ def improve(
                 end = mesh.points[mesh.size[0] - 1, END]
                 append_decay(mesh, end, plant.fastest / 2, _DETOUR_TAIL * plant.slowest, _TAIL_INTERVALS)
         cost = solve(plant, derivatives, lqr, mesh, refinement, start, gap, beat)
+        found.confirmed[row] += abs(cost - found.costs[row]) < _SAME * cost
         if cost < beat:
-            found.costs[row] = cost
+            found.costs[row], found.confirmed[row] = cost, found.confirmed[row] * (cost > (1 - _SAME) * beat)
             write_record(
                 plant, derivatives, mesh, refinement.interior.newton, refinement.probe, cost, found.records[row]
             )

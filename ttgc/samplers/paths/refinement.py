@@ -102,8 +102,8 @@ def solve(
 ) -> float:
     """The cost of the local optimum that the guess in `mesh` leads to.
 
-    It is infinite unless the optimiser converged, the mesh is accurate and the path ends at rest; and also as soon as
-    it is clear that the cost will not be below `beat`.
+    It is infinite unless the optimiser converged, the mesh is accurate and the path ends at rest; or it is rough, as
+    soon as it is clear that it will not be below `beat`.
     """
     gap, tol, last_value, failures, stalls, rates = first_gap, _ROUGH, np.inf, 0, 0, work.interior.newton.rates
     for _ in range(_MOST_MESHES):
@@ -116,7 +116,7 @@ def solve(
         short = converged and error < _CRUDE and (value > _AT_REST or doubt > _DOUBT)
         far = short and max(value, doubt) > _NEAR_REST
         if converged and error < _TRUSTED and cost * (1 - error - tol - min(value, doubt)) > beat:
-            break
+            return cost
         if converged and not short and error <= ACCURACY and tol == _FINE:
             return cost
         rough = not converged or far or error > _TRUSTED

@@ -22,7 +22,7 @@ _STIFF = 1000  # the ratio of LQR's time constants from which Radau's scheme com
 _RUN, _LONG_RUN, _DETOUR = (
     Guess(Kind.RUN.value, 120, 1e4),
     Guess(Kind.RUN.value, 1000, 1e4),
-    Guess(Kind.DETOUR.value, 80, 16.0, share=3.0),
+    Guess(Kind.DETOUR.value, 64, 16.0, share=3.0),
 )
 _SHORT, _LAST = Guess(Kind.DECAY.value, 12, 2.0), Guess(Kind.DECAY.value, 30, 24.0)
 _FURTHER = Guess(Kind.DECAY.value, 8, 1.0), Guess(Kind.DECAY.value, 16, 6.0, share=0.0)
@@ -72,7 +72,9 @@ class PathSampler(ProblemSampler):
         # So near rest the problem is linear, and its paths differ only in scale.
         shrink = np.minimum(sizes / _TINY, 1)
         offsets = np.where(sizes[:, None] > 0, offsets / np.maximum(shrink, 1e-300)[:, None], _TINY * widths)
-        found = Found(np.full(count, np.inf), np.zeros((count, POINTS, layout.width)), np.full(count, np.inf))
+        found = Found(
+            np.full(count, np.inf), np.zeros((count, POINTS, layout.width)), np.full(count, np.inf), np.zeros(count)
+        )
         work, scaled = Workspace.empty(layout.states, layout.controls), offsets / problem.scales
         for plant, rows in by_parameters(problem, starts, _BATCH_WORK):
             if hints is not None:
@@ -123,8 +125,8 @@ class PathSampler(ProblemSampler):
         else:
             attempt(rows, _RUN)
             attempt(rows[~within(_LQR_IS_FAIR) | hard()], _SHORT)
-            for guess in _FURTHER:
-                attempt(rows[hard()], guess)
+            for number, guess in enumerate(_FURTHER):
+                attempt(rows[hard() & (found.confirmed[rows] < len(_FURTHER) - number)], guess)
         attempt(rows[~within(_LQR_IS_OPTIMAL)], _DETOUR, _WEAK_LQR)
         for angle in np.flatnonzero(plant.turns):  # the other way round
             turned = starts.copy()
