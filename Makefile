@@ -11,8 +11,9 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: demo test test-lowest lint benchmarks
 
 demo: $(VENV)/.product
-	$(BIN)/ttgc fit examples/pendulum.toml --out runs/demo
-	$(BIN)/ttgc simulate runs/demo --x0 1.5,0 --plot runs/demo/run.png
+	$(BIN)/ttgc fit examples/f8.toml --out runs/demo/f8
+	$(BIN)/ttgc report runs/demo/f8 --direct
+	$(BIN)/ttgc fit cucker-smale -p agents=50 --out runs/demo/flock
 
 test: lint
 	$(BIN)/python -m pytest -q $(PYTEST)
@@ -28,6 +29,7 @@ test-lowest: | $(BIN)/uv
 lint: $(VENV)/.tests
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
 benchmarks: $(VENV)/.tests

@@ -42,8 +42,8 @@ if __name__ == "__main__":
     central(chain, lambda sampler: ttgc.approximate(sampler, [-1, -1], [1, 1]))
     problem = ttgc.problems.cucker_smale(50)
     (sdre := ttgc.SDRESampler(problem))(problem.upper)
-    ttgc.synthesize(ttgc.problems.lorenz())
-    _, solving, rest = central(sdre, lambda sampler: ttgc.synthesize(problem, sampler=sampler))
+    ttgc.synthesize(ttgc.problems.lorenz(), tol=1e-3, verdict_starts=0)
+    _, solving, rest = central(sdre, lambda sampler: ttgc.synthesize(problem, sampler=sampler, verdict_starts=0))
     print(f"Cucker-Smale, d = 100: solves {solving:.1f} s, other work {rest:.1f} s, or {rest / solving:.1%} of that.")
     header("d", "samples", "gradient data, MB", "central time, s", "s per GB", "peak memory, MB", "memory / data")
     for d in (100, 300, 1000):

@@ -57,4 +57,4 @@ void reset(void)
     host(0x18, (const void *)0x20026);
 }
 
-__attribute__((section(".vectors"), used, retain)) static void (*const vectors[])(void) = {(void (*)(void))STACK_TOP, reset};
+__attribute__((section(".vectors"))) void (*const vectors[])(void) = {(void (*)(void))STACK_TOP, reset};

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import teneva
 from baselines import shuffled_flock
-from end_to_end import fit
 from measuring import header, inside, relative, row
+from published import fit
 
 import ttgc
 from ttgc.tt.basis import Basis, gauss
@@ -23,7 +23,7 @@ def judge(problem):
 
 def defaults(name, problem, tol, seeds):
     error = judge(problem)
-    fits = [ttgc.synthesize(problem, tol=tol, seed=seed) for seed in range(seeds)]
+    fits = [ttgc.synthesize(problem, tol=tol, seed=seed, verdict_starts=0) for seed in range(seeds)]
     samples, fresh, reported, rank = np.median(
         [(fit.samples, error(fit.controller.gradient), fit.control_error, max(fit.controller.ranks)) for fit in fits],
         axis=0,
@@ -64,7 +64,7 @@ def plot(path):
         error = judge(problem)
 
         def ours(problem=problem, **options):
-            result = ttgc.synthesize(problem, **options)
+            result = ttgc.synthesize(problem, verdict_starts=0, **options)
             return result.samples, result.controller.gradient
 
         curves = {
@@ -86,15 +86,15 @@ def plot(path):
 
 def reuse():
     header("after a fit to 1e-3 at d = 40", "solves, empty store", "with its store", "with `--reuse`")
-    common = ["-p", "agents=20", "--direct", "--workers", "0"]
+    common = ["-p", "agents=20", "--direct", "--workers", "0", "--sampler", "sdre", "--set", "verdict_starts=0"]
     with tempfile.TemporaryDirectory() as folder:
-        fit(Path(folder, "first"), *common)
+        fit("cucker-smale", Path(folder, "first"), *common)
         for number, change in enumerate(
             (["--seed", "1"], ["--gradient-weight", "0.01"], ["--tol", "3e-3"], ["--tol", "5e-4"])
         ):
             earlier = ["--read-from", str(Path(folder, "first"))]
             runs = [
-                fit(Path(folder, f"{number}-{len(more)}"), *common, *change, *more)
+                fit("cucker-smale", Path(folder, f"{number}-{len(more)}"), *common, *change, *more)
                 for more in ([], earlier, [*earlier, "--reuse"])
             ]
             row(f"`{' '.join(change)}`", *(run["solved"] for run in runs))

@@ -1,62 +1,47 @@
 """`ttgc fit cucker-smale -p agents=50`, as whole commands: through Prefect, by workers, and from a warm store."""
 
-import json
-import subprocess
-import sys
 import tempfile
-import time
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-import psutil
 from measuring import header, row
+from published import fit
 
 import ttgc
+from ttgc.synthesis.verdict import sentence
 from ttgc_storage import load_controller
 
-
-def fit(out, *flags):
-    """The summary, with the command's wall time and the peak of its processes' memory together."""
-    command = [sys.executable, "-m", "ttgc_flows", "fit", "cucker-smale", "--out", out, "--json", *flags]
-    began, peak = time.perf_counter(), 0
-    process = psutil.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
-    while True:
-        with suppress(psutil.TimeoutExpired):
-            assert process.wait(0.5) == 0
-            return json.load(process.stdout) | {"wall": time.perf_counter() - began, "peak": peak}
-        with suppress(psutil.Error):
-            peak = max(peak, sum(each.memory_info().rss for each in [process, *process.children(recursive=True)]))
-
+FIRST_RELEASE = ["--sampler", "sdre", "--set", "verdict_starts=0"]
 
 if __name__ == "__main__":
-    header("flags", "store", "solved", "command, s", "fit, s", "peak memory, GB")
+    header("flags", "store", "solved", "control error", "command, s", "fit, s", "peak memory, GB")
     runs = []
     with tempfile.TemporaryDirectory() as folder:
-        fit(Path(folder, "warm-up"), "--direct")
+        fit("cucker-smale", Path(folder, "warm-up"), "--direct")
         for out, flags in (
             ("a", []),
             ("b", ["--direct", "--workers", "1"]),
             ("c", ["--direct", "--workers", "2"]),
             ("c", ["--direct"]),
+            ("d", FIRST_RELEASE),
         ):
             store = "warm" if Path(folder, out).exists() else "empty"
-            runs.append(run := fit(Path(folder, out), "-p", "agents=50", *flags))
+            runs.append(run := fit("cucker-smale", Path(folder, out), "-p", "agents=50", *flags))
+            times = (f"{run[key]:.1f}" for key in ("wall", "seconds"))
             row(
                 " ".join(flags) or "none",
                 store,
                 run["solved"],
-                f"{run['wall']:.1f}",
-                f"{run['seconds']:.1f}",
+                f"{run['control_error']:.1e}",
+                *times,
                 f"{run['peak'] / 1e9:.2f}",
             )
         controllers = [load_controller(Path(folder, out)) for out in "abc"]
     start = 0.4 * np.arange(100) / 100
     assert all(np.array_equal(each(start), controllers[0](start)) for each in controllers)
     final = np.abs(ttgc.simulate(controllers[0].problem, controllers[0], start, 30).states[-1]).max()
-    print(
-        f"\nRank {max(run['ranks'])}, control error {run['control_error']:.1e}, largest state at T = 30: {final:.0e}."
-    )
+    print(f"\nRank {max(runs[0]['ranks'])}, largest state at T = 30: {final:.0e}. It {sentence(runs[0])}")
+    print(f"Against the first release's default: {runs[0]['wall'] / runs[4]['wall']:.2f}× the time.")
     whole, alone = (runs[1][key] / runs[2][key] for key in ("wall", "seconds"))
     print(f"Two workers against one: {whole:.2f}× for the command, {alone:.2f}× for the fit.")
     print(f"Warm against cold: {runs[2]['wall'] / runs[3]['wall']:.1f}×.")

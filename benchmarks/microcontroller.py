@@ -20,7 +20,7 @@ GCC = ["arm-none-eabi-gcc", "-std=c99", "-O2", "-mcpu=cortex-m4", "-mthumb", "-m
 LINK = [
     "-nostartfiles",
     "--specs=nosys.specs",
-    "-Wl,--gc-sections,--section-start=.vectors=0,-Ttext=0x100,-Tdata=0x20000000,-e,reset",
+    "-Wl,--gc-sections,--section-start=.vectors=0,-Ttext=0x100,-Tdata=0x20000000,-e,reset,-u,vectors",
 ]
 QEMU = [
     "qemu-system-arm",

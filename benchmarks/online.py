@@ -40,7 +40,7 @@ def compiled(controller, folder):
 
 def measure(agents, folder):
     problem = ttgc.problems.cucker_smale(agents)
-    controller, points = ttgc.synthesize(problem, tol=2e-3).controller, inside(problem, 2000)
+    controller, points = ttgc.synthesize(problem, tol=2e-3, verdict_starts=0).controller, inside(problem, 2000)
     states, controls, many = list(points), np.empty((2000, agents)), compiled(controller, folder)
     matrices, B, Q, R = problem.semilinear_tape(points[:5]), problem.linearisation[1], problem.Q, problem.R
     cores, G = np.concatenate([core.ravel() for core in law_of(controller).train.cores]), B @ np.linalg.solve(R, B.T)

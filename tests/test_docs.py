@@ -1,6 +1,5 @@
 """The manual's examples run, and the packages keep their shape."""
 
-import ast
 import importlib
 import os
 import re
@@ -12,7 +11,7 @@ from pathlib import Path
 
 import pytest
 import typer
-from support import PENDULUM, ROOT, cli
+from support import ROOT, cli
 
 from ttgc.model.tracing import FUNCTIONS
 from ttgc.synthesis.options import SynthesisOptions
@@ -64,23 +63,7 @@ def test_the_manual_is_complete_and_shows_the_real_example():
     for name in (*public, *SynthesisOptions.model_fields, *typer.main.get_command(app).commands):
         assert re.search(rf"`{name}\b", reference), name
     assert all(f"`{name}`" in tutorial for name in FUNCTIONS)
-    assert PENDULUM.read_text() in tutorial
-    assert PENDULUM.read_text() in PAGES[0].read_text()
-
-
-@pytest.mark.parametrize(
-    ("package", "forbidden"),
-    [
-        ("ttgc", {"ttgc_storage", "ttgc_flows", "zarr", "dask", "distributed", "prefect"}),
-        ("ttgc_storage", {"ttgc_flows", "dask", "distributed", "prefect"}),
-    ],
-)
-def test_imports_point_one_way(package, forbidden):
-    nodes = [node for file in PACKAGES[package].rglob("*.py") for node in ast.walk(ast.parse(file.read_text()))]
-    names = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
-    names += [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
-    assert "numpy" in names
-    assert not {name.partition(".")[0] for name in names} & forbidden
+    assert re.sub(r"#.*\n", "", (ROOT / "examples" / "f8.toml").read_text()) in PAGES[0].read_text()
 
 
 @pytest.mark.parametrize(

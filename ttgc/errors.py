@@ -5,10 +5,7 @@ from __future__ import annotations
 import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from ttgc.sampling import Samples
+from typing import Any
 
 
 class InputError(ValueError):
@@ -16,9 +13,9 @@ class InputError(ValueError):
 
 
 class SampleError(RuntimeError):
-    """A point that could not be sampled. `solved` holds the good samples of the same batch."""
+    """A point that could not be sampled. `solved` holds the good `Samples` of the same batch, or None."""
 
-    def __init__(self, message: str, solved: Samples | None = None) -> None:
+    def __init__(self, message: str, solved: Any = None) -> None:
         super().__init__(message)
         self.solved = solved
 

@@ -11,7 +11,8 @@ from typing import Any
 from ttgc.errors import InputError
 from ttgc.sampling import Sampler
 from ttgc.synthesis.teacher import WholePaths
-from ttgc_flows.orchestration.runner import Runner, open_runner
+from ttgc_flows.orchestration.opening import open_runner
+from ttgc_flows.orchestration.runner import Runner
 from ttgc_flows.progress import Progress
 from ttgc_flows.solving.cluster import Cluster, ClusterSettings
 from ttgc_flows.solving.neighbours import Hinted

@@ -10,7 +10,7 @@ import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Protocol
+from typing import IO, Protocol
 
 from ttgc.errors import InputError
 from ttgc_storage.errors import StoreError
@@ -47,16 +47,6 @@ class Folder(Protocol):
         """Delete what writers left unfinished long ago."""
 
 
-def open_folder(location: str) -> Folder:
-    if location.startswith("s3://"):
-        from ttgc_storage.bucket import Bucket
-
-        return Bucket(location)
-    if "://" in location and not location.startswith("file://"):
-        raise InputError(f"{location}: a store is a folder or an s3:// URL.")
-    return LocalFolder(local_path(location))
-
-
 def local_path(given: str | os.PathLike[str]) -> Path:
     """Expand ~ and file://, and refuse any other URL, which would otherwise become a folder named like `s3:`."""
     text = re.sub(r"^file:(?://localhost(?=/)|//|(?=/))", "", os.fspath(given))
@@ -80,21 +70,24 @@ def temporary_beside(path: Path) -> Path:
     return path.with_name(TEMPORARY + uuid.uuid4().hex)
 
 
-def write_file(path: Path, data: bytes) -> None:
-    """Replace the file in one step, and only once the new bytes are on the disk."""
+@contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` in one step, and only once all its bytes are on the disk."""
     temporary = temporary_beside(path)
     try:
-        _write_synced(temporary, data)
+        with _synced(temporary) as file:
+            yield file
         temporary.replace(path)
         sync_folder(path.parent)
     finally:
         temporary.unlink(missing_ok=True)
 
 
-def _write_synced(path: Path, data: bytes) -> None:
+@contextmanager
+def _synced(path: Path) -> Iterator[IO[bytes]]:
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("wb") as file:
-        file.write(data)
+        yield file
         file.flush()
         os.fsync(file.fileno())
 
@@ -133,8 +126,8 @@ class LocalFolder:
         return map(self.read, keys)
 
     def write(self, key: str, data: bytes) -> None:
-        with reporting("write to", self.root):
-            write_file(self.root / key, data)
+        with reporting("write to", self.root), replacing(self.root / key) as file:
+            file.write(data)
 
     def commit(self, prefix: str, files: Mapping[str, bytes]) -> None:
         path = self.root / prefix
@@ -142,7 +135,8 @@ class LocalFolder:
         try:
             with reporting("write to", self.root):
                 for key, data in files.items():
-                    _write_synced(temporary / key, data)
+                    with _synced(temporary / key) as file:
+                        file.write(data)
                 for folder in {(temporary / key).parent for key in files}:
                     sync_folder(folder)
                 temporary.rename(path)

@@ -10,7 +10,7 @@ from ttgc.arrays import Array
 from ttgc.errors import InputError
 from ttgc.samplers.paths.records import POINTS, Layout, Paths
 from ttgc.sampling import Samples
-from ttgc_storage.tables import replacing, sample_columns, save_csv, unused_name
+from ttgc_storage.tables import output_file, sample_columns, save_csv, unused_name
 
 
 def save_paths(path: Path, label: Mapping[str, Any], parts: Iterable[Samples]) -> int:
@@ -48,6 +48,6 @@ def save_paths(path: Path, label: Mapping[str, Any], parts: Iterable[Samples]) -
     else:
         read = list(tables())
         arrays: dict[str, Any] = {name: np.concatenate([table[name] for table in read]) for name in (read or [{}])[0]}
-        with replacing(path) as file:
+        with output_file(path) as file:
             np.savez(file, states=np.array(states), **arrays)
     return count

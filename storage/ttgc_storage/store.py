@@ -10,14 +10,23 @@ from collections.abc import Mapping
 from typing import Any
 
 from ttgc.errors import InputError
+from ttgc_storage.bucket import Bucket
 from ttgc_storage.collection import Collection
 from ttgc_storage.errors import StoreError
-from ttgc_storage.folders import METADATA, LocalFolder, open_folder
+from ttgc_storage.folders import METADATA, Folder, LocalFolder, local_path
 
 FORMAT = "ttgc-samples"
 POINTS_VERSION, PATHS_VERSION = 1, 2  # a store keeps the first, which every release reads, until it gets a path
 STORE_IN_RUN = "samples.zarr"
 FINGERPRINT = re.compile(r"[0-9a-f]{32}")
+
+
+def _open_folder(location: str) -> Folder:
+    if location.startswith("s3://"):
+        return Bucket(location)
+    if "://" in location and not location.startswith("file://"):
+        raise InputError(f"{location}: a store is a folder or an s3:// URL.")
+    return LocalFolder(local_path(location))
 
 
 class Store:
@@ -28,12 +37,12 @@ class Store:
 
     def __init__(self, location: str | os.PathLike[str], *, create: bool = False) -> None:
         self.location = os.fspath(location).rstrip("/") or os.fspath(location)
-        self.folder = open_folder(self.location)
+        self.folder = _open_folder(self.location)
         self._collections, self._lock = dict[str, Collection](), threading.Lock()
         try:
             if isinstance(self.folder, LocalFolder) and os.path.isdir(self.folder.root / STORE_IN_RUN):
                 self.location += "/" + STORE_IN_RUN
-                self.folder = open_folder(self.location)
+                self.folder = _open_folder(self.location)
             self._version = self._check(create)
             if create:
                 self._write_group("", {"format": FORMAT, "version": self._version})

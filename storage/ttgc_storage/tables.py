@@ -2,7 +2,6 @@
 
 import csv
 import io
-import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,7 +11,7 @@ import numpy as np
 
 from ttgc.errors import InputError
 from ttgc.sampling import Samples
-from ttgc_storage.folders import local_path, reporting, temporary_beside
+from ttgc_storage.folders import local_path, replacing, reporting
 
 
 def write_csv(file: IO[str], header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -27,34 +26,23 @@ def write_csv(file: IO[str], header: Sequence[str], rows: Iterable[Sequence[Any]
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only if it is written to the end."""
+def output_file(path: Path) -> Iterator[IO[bytes]]:
+    """A file that the user has named. A link is followed, and a pipe or a device is written in place."""
     path = local_path(path)
-    with reporting("write", path):
-        if path.exists() and not path.is_file():  # a pipe or a device is written in place
-            with path.open("wb") as file:
-                yield file
-            return
-        path = path.resolve()
-        path.parent.mkdir(parents=True, exist_ok=True)
-        temporary = temporary_beside(path)
-        try:
-            with temporary.open("wb") as file:
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
-            temporary.replace(path)
-        finally:
-            temporary.unlink(missing_ok=True)
+    with (
+        reporting("write", path),
+        path.open("wb") if path.exists() and not path.is_file() else replacing(path.resolve()) as file,
+    ):
+        yield file
 
 
 def save_text(path: Path, text: str) -> None:
-    with replacing(path) as file:
+    with output_file(path) as file:
         file.write(text.encode())
 
 
 def save_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    with replacing(path) as file:
+    with output_file(path) as file:
         text = io.TextIOWrapper(file, encoding="utf-8", newline="")
         write_csv(text, header, rows)
         text.detach()
@@ -74,7 +62,7 @@ def save_samples(path: Path, states: Sequence[str], parts: Iterable[Samples]) ->
         save_csv(path, sample_columns(states), (row for part in parts for row in np.column_stack(part).tolist()))
     elif path.suffix.lower() == ".npz":
         joined = Samples.join([Samples.empty(len(states)), *parts])
-        with replacing(path) as file:
+        with output_file(path) as file:
             np.savez(
                 file, states=np.array(states), points=joined.points, values=joined.values, gradients=joined.gradients
             )

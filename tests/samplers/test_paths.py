@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 from measuring import inside, relative
-from support import differences, example, references
+from support import EXAMPLES, differences, example, references
 
 import ttgc
 
@@ -42,6 +42,12 @@ def test_a_linear_plant_has_the_riccati_cost_in_any_units_however_stiff(seed):
     values, gradients = ttgc.PathSampler(problem)(z * units)
     assert values == pytest.approx(((z @ P) * z).sum(axis=1), rel=5e-4)
     assert max(map(relative, gradients * units, 2 * z @ P)) < 5e-3
+
+
+def test_a_sparse_jacobian_gives_the_same_costs():
+    starts, optimal = references("burgers-64")
+    problem = ttgc.load_problem(f"{EXAMPLES}/burgers.py:burgers")
+    assert ttgc.PathSampler(problem)(starts[:6])[0] == pytest.approx(optimal[:6], rel=3e-4)
 
 
 def test_it_finds_that_a_pendulum_may_better_swing_through_first():

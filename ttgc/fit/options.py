@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from ttgc.errors import InputError, unknown
-from ttgc.reading.scalars import whole_number, yes_or_no
+from ttgc.scalars import whole_number, yes_or_no
 
 MAX_NODES = 128
 Count = Annotated[int, Field(ge=1)]

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from ttgc.errors import InputError
-from ttgc.reading.scalars import whole_number
+from ttgc.scalars import whole_number
 from ttgc_flows.cli import common as flag
 from ttgc_flows.cli.options import count_option, output_option
 from ttgc_flows.waiting import telling
@@ -75,7 +75,7 @@ def report(
 ) -> None:
     """Write an HTML page that judges the controller beside LQR and the optimum."""
     from ttgc_flows.judging import Judge
-    from ttgc_flows.orchestration.runner import open_runner
+    from ttgc_flows.orchestration.opening import open_runner
     from ttgc_flows.reporting.report import write_report
     from ttgc_flows.services import check_writable
     from ttgc_storage.controllers import load_run

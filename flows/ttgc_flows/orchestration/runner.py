@@ -3,8 +3,7 @@
 import hashlib
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 Result = TypeVar("Result")
@@ -29,24 +28,6 @@ class Runner:
 
     def publish(self, key: str, title: str, facts: Iterable[tuple[str, object]]) -> None:
         """Record a summary of the running flow."""
-
-
-@contextmanager
-def open_runner(direct: bool) -> Iterator[Runner]:
-    if direct:
-        yield Runner()
-        return
-    from ttgc_flows.orchestration.server import flush, prefect_server
-
-    with prefect_server(lasting=False):
-        from ttgc_flows.orchestration.prefect_runner import PrefectRunner
-
-        runner = PrefectRunner()
-        try:
-            yield runner
-        finally:
-            if runner.reachable:
-                flush()
 
 
 def slug(text: str, *, ascii_only: bool = False) -> str:

@@ -22,7 +22,7 @@ from ttgc_flows.services import Services
 from ttgc_flows.sweeps.experiment import Case
 from ttgc_flows.sweeps.results import series_of
 from ttgc_flows.sweeps.sweep import Row, Work, fit_work
-from ttgc_storage.tables import replacing
+from ttgc_storage.tables import output_file
 
 _BATCH = 256
 _WEIGHTS = "network.npz"
@@ -41,7 +41,7 @@ def prepare(study: Study, case: Case) -> Work:
         cache, check = services.cached(job.sampler), held_out_points(problem.lower, problem.upper)
         points = box_points(problem.lower, problem.upper, row["samples"], 27)
         layers = _train(points, problem.steer(points, cache(points)[1]), study["steps"])
-        with replacing(folder / _WEIGHTS) as file:
+        with output_file(folder / _WEIGHTS) as file:
             np.savez(file, *layers)
         return row | {"network_error": relative_error(_forward(layers, check), problem.steer(check, cache(check)[1]))}
 

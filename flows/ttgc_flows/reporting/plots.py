@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from ttgc.control.simulation import Simulation
 from ttgc.errors import InputError
 from ttgc.model.problem import Problem
-from ttgc_storage.tables import replacing
+from ttgc_storage.tables import output_file
 
 _FORMATS = (".png", ".svg", ".pdf")
 MANY_STATES = 12  # more are drawn as a picture
@@ -57,7 +57,7 @@ def check_figure_path(path: Path) -> None:
 
 
 def save_figure(path: Path, figure: Figure) -> None:
-    with replacing(path) as file:
+    with output_file(path) as file:
         file.write(rendered(figure, path.suffix))
 
 

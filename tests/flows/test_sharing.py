@@ -1,0 +1,115 @@
+"""Work that is not done twice, and workers that do not wait."""
+
+import shutil
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import faulty
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from measuring import inside, relative
+from support import EXAMPLES, HERE, cli, example, ridge
+
+import ttgc
+from ttgc.samplers.paths.sampler import PathSampler
+from ttgc.synthesis.teacher import FITTING, Teacher
+from ttgc_flows import DaskSampler
+from ttgc_flows.orchestration.runner import Runner
+from ttgc_flows.services import Services
+from ttgc_flows.solving.cluster import Cluster, ClusterSettings
+from ttgc_storage import CachedSampler, load_controller
+from ttgc_storage.store import Store
+
+POINTS = np.column_stack([np.arange(120.0), np.ones(120)])
+RUNNING = {"now": 0, "most": 0, "lock": threading.Lock()}
+
+
+@pytest.fixture(scope="module")
+def client():
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=4, processes=False, **loopback) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def counted(points):
+    for change in (1, -1):
+        with RUNNING["lock"]:
+            RUNNING["now"] += change
+            RUNNING["most"] = max(RUNNING["most"], RUNNING["now"])
+        time.sleep(0.004 * len(points) * (change > 0))
+    return faulty.bowl(points)
+
+
+def test_a_worker_takes_several_chunks_in_a_task_but_no_more_solves_than_it_has_slots(client):
+    sampler = DaskSampler(counted, client)
+    sampler(POINTS)
+    before = client.cluster.scheduler.n_tasks
+    assert np.array_equal(sampler(POINTS)[1], 2 * POINTS)
+    assert client.cluster.scheduler.n_tasks - before == 2
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(sampler, [POINTS] * 3))
+    assert 4 <= RUNNING["most"] <= 8
+
+
+def test_a_point_that_fails_in_such_a_task_is_named(client):
+    sampler = DaskSampler(faulty.raises, client)
+    sampler(POINTS[8:])
+    with pytest.raises(ttgc.SampleError, match=r"at x1=7,.*ZeroDivisionError"):
+        sampler(POINTS)
+
+
+def test_a_sketch_from_both_ends_is_the_same_on_workers_and_takes_no_more_samples(client):
+    box, points = (-np.ones(40), np.ones(40)), np.random.default_rng(0).uniform(-1, 1, (50, 40))
+    here, remote = (
+        ttgc.approximate(each, *box)
+        for each in (ridge, CachedSampler(DaskSampler(ridge, client), "store", name="ridge"))
+    )
+    assert np.array_equal(here.function(points), remote.function(points))
+    assert relative(here.function.gradient(points), ridge(points)[1]) < 2e-3
+    assert here.samples <= 1.1 * ttgc.approximate(ridge, *box, method="auto").samples
+    assert ttgc.approximate(DaskSampler(ridge, client), *box, max_samples=1500).samples <= 1500
+
+
+def test_the_store_alone_serves_after_a_default_fit_of_either_kind(run_of):
+    flock = ["fit", "cucker-smale", "-p", "agents=17", "--out", "run", "--set", "verdict_starts=4", "--json", *HERE]
+    assert cli(*flock).json["sampler"] == "sdre"
+    stored = cli(*flock, "--from-store", "--seed", 1, "--tol", 3e-3).json
+    assert (stored["converged"], stored["solved"], stored["history"][-1]["phase"]) == (True, 0, "fibres 1")
+    shutil.copytree(run_of("f8") / "samples.zarr", "store")
+    again = ["fit", EXAMPLES / "f8.toml", "--out", "again", "--store", "store", "--from-store", "--json", *HERE]
+    assert cli(*again).json["solved"] == 0
+    assert np.array_equal(load_controller("again")([0.3, 0, 0]), load_controller(run_of("f8"))([0.3, 0, 0]))
+    assert "can only repeat the fit that made them" in cli(*again, "--seed", 1).err
+
+
+def test_fits_that_ask_for_the_same_batches_at_once_solve_each_once():
+    caches = [CachedSampler(faulty.slow, "store", name="slow") for _ in range(3)]
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(lambda cache: [cache(batch) for batch in np.split(POINTS[:30], 5)], caches))
+    assert (sum(cache.solved for cache in caches), sum(cache.cached for cache in caches)) == (30, 60)
+    assert not list(Path("store").glob(".claim*"))
+
+
+def test_a_refit_takes_its_guesses_from_the_nearest_stored_paths(monkeypatch):
+    searched, search = [], PathSampler._search
+    monkeypatch.setattr(PathSampler, "_search", lambda *given: searched.extend(given[4]) or search(*given))
+    services = Services([Store("store", create=True)], Cluster(ClusterSettings(workers=0)), Runner())
+
+    def solve(starts, g):
+        searched.clear()
+        return Teacher(example("swing-up", g=g), FITTING, services.cached)(starts).costs, len(searched)
+
+    starts = inside(example("swing-up"), 40)
+    assert solve(starts, 10)[1] >= 40
+    assert solve(starts, 5)[1] >= 40
+    moved = np.vstack([starts[:20], starts[20:] + 0.01])
+    costs, searches = solve(moved, 10.1)
+    assert searches <= 8
+    assert np.quantile(costs / ttgc.PathSampler(example("swing-up", g=10.1))(moved)[0], 0.9) < 1.002
+    assert solve(moved, 10.1) == (pytest.approx(costs, rel=0), 0)
