@@ -4,8 +4,10 @@ MPC has multiple shooting with RK4, a piecewise constant control, and LQR's cost
 sample time, and later ones grow. It gets the cheapest horizon and mesh whose gap is within `SLACK` of ours.
 """
 
+import signal
 import sys
 import time
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from itertools import product
 
 import casadi as ca
@@ -19,7 +21,7 @@ import ttgc
 # The sample time, which costs each plant about 0.1%, and the length of a run.
 LOOPS = {"quadrotor": (0.01, 3.0), "cart-pole": (0.005, 4.0), "hicks": (0.5, 80.0)}
 INTERVALS, HORIZONS = (2, 3, 4, 6, 8, 12, 16, 24, 32), (0.5, 1, 2, 4, 8)  # the horizons are in LQR's time constants
-STARTS, SLACK = 10, 1e-3
+STARTS, SLACK, PATIENCE = 10, 1e-3, 2
 
 
 def stepper(problem, parts):
@@ -81,6 +83,7 @@ def trial(name, problem, feedback, allowed=np.inf):
         if isinstance(feedback, MPC):
             feedback.guess = None
         for sample in range(round(length / hold)):
+            signal.alarm(PATIENCE if isinstance(feedback, MPC) else 0)
             began = time.perf_counter()
             u = feedback(x)
             times += [time.perf_counter() - began] * bool(
@@ -96,6 +99,21 @@ def trial(name, problem, feedback, allowed=np.inf):
     return np.array(costs), optimal[:STARTS], 1e6 * np.array(times)
 
 
+def trial_of_mpc(name, solver, mesh, allowed):
+    found = trial(name, problem := plant(name), MPC(problem, solver, LOOPS[name][0], *mesh), allowed)
+    signal.alarm(0)
+    return found
+
+
+def apart(*arguments):
+    """fatrop can loop for ever on a NaN. So a trial has a process of its own, which then ends by its alarm."""
+    with ProcessPoolExecutor(1) as pool:
+        try:
+            return pool.submit(trial_of_mpc, *arguments).result()
+        except BrokenExecutor:
+            return None
+
+
 if __name__ == "__main__":
     header("plant", "controller", "settle, gap", "median, µs", "worst, µs", "median against ours")
     for name in sys.argv[1:] or LOOPS:
@@ -105,10 +123,10 @@ if __name__ == "__main__":
         row(name, "ttgc", standing(costs, optimal), f"{np.median(ours):.1f}", f"{ours.max():.0f}", "")
         allowed = np.quantile(costs / optimal - 1, 0.9, method="inverted_cdf") + SLACK
         for mesh in product(INTERVALS, HORIZONS):
-            if found := trial(name, problem, MPC(problem, "fatrop", LOOPS[name][0], *mesh), allowed):
+            if found := apart(name, "fatrop", mesh, allowed):
                 break
         for solver in ("fatrop", "ipopt") if found else ():
-            found = found if solver == "fatrop" else trial(name, problem, MPC(problem, solver, LOOPS[name][0], *mesh))
+            found = found if solver == "fatrop" else apart(name, solver, mesh, np.inf)
             label = f"{solver}, {mesh[0]} intervals over {mesh[1] * problem.time_constant:.2g}"
             if found is None:
                 row("", label, "loses a start", "", "", "")

@@ -106,14 +106,19 @@ def lqr(problem):
 
 
 def best_cost(solvers, start, guesses):
-    """Each guess is a horizon and a path. `solvers` have ever finer meshes; all but the first refine the best."""
+    """Each guess is a horizon and a path. `solvers` have ever finer meshes; all but the first refine the best.
+
+    A path that does not end at rest counts for nothing.
+    """
     found = [
         (*solvers[0](start, graded_times(horizon, solvers[0].intervals), guess), horizon) for horizon, guess in guesses
     ]
     cost, path, horizon = min(found, key=lambda each: each[0])
     for solver in solvers[1:] if np.isfinite(cost) else ():
         cost, path = solver(start, graded_times(horizon, solver.intervals), path)
-    return cost
+    problem = solvers[0].problem
+    end = problem.offsets(path([horizon])[0, : problem.dimension])
+    return cost if np.abs(end / (problem.upper - problem.lower)).max() < 0.005 else np.inf
 
 
 def run_as_guess(problem, feedback, start, horizon, coasting=0.0):

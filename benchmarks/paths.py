@@ -21,7 +21,7 @@ def against_ipopt(name):
     def by_ipopt():
         return np.array([solver(start, times, decay(problem, start, problem.time_constant))[0] for start in starts])
 
-    ours, theirs = best_times(lambda: sampler(starts), by_ipopt, seconds=0, least=2) / len(starts)
+    ours, theirs = best_times(lambda: sampler(starts), by_ipopt, seconds=2, least=2) / len(starts)
     close = [
         f"{(np.abs(costs / optimal - 1) <= 1e-3).sum()} of {len(starts)}" for costs in (sampler(starts)[0], by_ipopt())
     ]

@@ -30,6 +30,8 @@ _STEPS_PER_PATH, _FEWEST_STEPS = 4, 1500
 _VALUE_STEPS, _LAST_VALUE_STEPS = 150, 1500  # each round, and at the end
 # The fit stops with room to spare, because the verdict and the user's own starts are other samples.
 _SHARE, _ROOM = 0.95, 0.6  # this share of the held-out starts must be within this part of the gap
+# Up to so many more rounds go to the worst starts, while more than this share has over so many times the gap.
+_POLISHING, _TAIL, _TAIL_GAPS = 2, 0.01, 10
 _SCREENED, _MOST_SUSPECTS = 3000, 48  # further runs that look for starts that do not settle, and how many get a path
 _SCREENING_WORK = 1e6  # runs times states squared
 _LEAST_GAIN, _PATIENCE = 0.05, 5  # the fit has stalled after this many rounds without this gain
@@ -66,6 +68,12 @@ class Score(NamedTuple):
 
     def meets(self, gap: float) -> bool:
         return self.lost == 0 and self.within(_SHARE) <= _ROOM * gap
+
+    def has_tail(self, gap: float) -> bool:
+        return self.within(1 - _TAIL) > _TAIL_GAPS * gap
+
+    def is_better(self, other: Score, gap: float) -> bool:
+        return (not self.meets(gap), self.badness) < (not other.meets(gap), other.badness)
 
     def beats(self, lqr: Score) -> bool:
         return self.lost <= lqr.lost + 1 / len(self.gaps) and self.within(0.9) <= lqr.within(0.9) - _BEATS_LQR
@@ -143,25 +151,28 @@ class LoopFit:
         return self._go_on(self._pupil, after_round)
 
     def _go_on(self, pupil: Pupil, after_round: Callable[[], None]) -> StopReason:
+        gap, polished = self._options.gap, 0
         while True:
             trial = self._monitor.run(f"screening {len(self.rounds) + 1}", partial(self._screen, pupil))
             score = self._score(trial)
-            done = score.meets(self._options.gap)
-            better = done or self._best is self._lqr or score.badness < self._score(self._best).badness
-            if better and score.beats(self._score(self._lqr)):
+            if (self._best is self._lqr or score.is_better(self._score(self._best), gap)) and score.beats(
+                self._score(self._lqr)
+            ):
                 self._best = trial
             self._record(score, pupil)
             after_round()
-            if done or self._patience.is_over or (self._left < 2 and self._early is None):
-                self._monitor.run("value function", partial(self._finish, pupil))
-                return (
-                    StopReason.CONVERGED
-                    if done
-                    else StopReason.GAP_STALLED
-                    if self._patience.is_over
-                    else StopReason.MAX_PATHS
-                )
-            self._next_round(pupil, trial.controller, is_far=score.within(_SHARE) > _FAR * self._options.gap)
+            best = score if self._best is self._lqr else self._score(self._best)
+            if best.meets(gap) and (polished == _POLISHING or not best.has_tail(gap)):
+                break
+            if self._patience.is_over or (self._left < 2 and self._early is None):
+                break
+            if best.meets(gap):
+                polished += 1
+            self._next_round(pupil, trial.controller, is_far=score.within(_SHARE) > _FAR * gap)
+        self._monitor.run("value function", partial(self._finish, pupil))
+        if best.meets(gap):
+            return StopReason.CONVERGED
+        return StopReason.GAP_STALLED if self._patience.is_over else StopReason.MAX_PATHS
 
     def _next_round(self, pupil: Pupil, controller: Controller, *, is_far: bool) -> None:
         """While the gap `is_far`, a further round will be needed, so its fresh paths are solved meanwhile."""
