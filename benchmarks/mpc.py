@@ -18,8 +18,8 @@ from published import plant, references, standing
 
 import ttgc
 
-# The sample time, which costs each plant about 0.1%, and the length of a run.
-LOOPS = {"quadrotor": (0.01, 3.0), "cart-pole": (0.005, 4.0), "hicks": (0.5, 80.0)}
+# The sample time, which costs each plant about 0.1%; the length of a run; and MPC's longest RK4 step.
+LOOPS = {"quadrotor": (0.01, 3.0, 0.2), "cart-pole": (0.005, 4.0, 0.1), "hicks": (0.5, 80.0, 0.5)}
 INTERVALS, HORIZONS = (2, 3, 4, 6, 8, 12, 16, 24, 32), (0.5, 1, 2, 4, 8)  # the horizons are in LQR's time constants
 STARTS, SLACK, PATIENCE = 10, 1e-3, 2
 
@@ -42,15 +42,15 @@ def stepper(problem, parts):
 
 
 class MPC:
-    def __init__(self, problem, solver, hold, intervals, horizon):
-        d, m, step = problem.dimension, len(problem.controls), stepper(problem, 1)
+    def __init__(self, problem, solver, loop, intervals, horizon):
+        d, m, (hold, _, longest) = problem.dimension, len(problem.controls), loop
         growth = np.arange(intervals) / np.arange(intervals).sum()
         widths = hold + max(horizon * problem.time_constant - intervals * hold, 0) * growth
         start, w = ca.SX.sym("start", d), ca.SX.sym("w", intervals * (d + m) + d)
         cost, gaps = ca.bilin(problem.lqr, w[-d:] - problem.equilibrium), []
         for k, width in enumerate(widths):
             at = k * (d + m)
-            following, spent = step(w[at : at + d], w[at + d : at + d + m], width)
+            following, spent = stepper(problem, int(np.ceil(width / longest)))(w[at : at + d], w[at + d : at + d + m], width)
             cost, gaps = cost + spent, [*gaps, w[at + d + m : at + 2 * d + m] - following, *[w[:d] - start] * (k == 0)]
         warm = {"print_level": 0, "tol": 1e-4, "mu_init": 1e-4, "max_iter": 200}
         options = {"print_time": False, "show_eval_warnings": False}
@@ -76,7 +76,7 @@ class MPC:
 
 def trial(name, problem, feedback, allowed=np.inf):
     """The costs and the times of the controls, or None as soon as a start is lost or two are beyond `allowed`."""
-    (hold, length), step, costs, times = LOOPS[name], stepper(problem, 2), [], []
+    (hold, length, _), step, costs, times = LOOPS[name], stepper(problem, 2), [], []
     starts, optimal, _ = references(name)
     for x, best in zip(starts[:STARTS], optimal):
         cost = 0.0
@@ -100,7 +100,7 @@ def trial(name, problem, feedback, allowed=np.inf):
 
 
 def trial_of_mpc(name, solver, mesh, allowed):
-    found = trial(name, problem := plant(name), MPC(problem, solver, LOOPS[name][0], *mesh), allowed)
+    found = trial(name, problem := plant(name), MPC(problem, solver, LOOPS[name], *mesh), allowed)
     signal.alarm(0)
     return found
 

@@ -18,6 +18,7 @@ from ttgc.arrays import Array
 from ttgc.control.controller import law_of
 from ttgc.control.loop_law import LoopLaw
 from ttgc.errors import InputError, located
+from ttgc.fit.search import StopReason
 from ttgc.model.problem import Problem
 from ttgc.reading.loading import load_problem
 from ttgc.samplers.paths.sampler import PathSampler
@@ -55,11 +56,8 @@ class FitJob:
     def prepare(source: str, parameters: Mapping[str, Any], settings: Mapping[str, Any], stored: str = "") -> FitJob:
         # Flags are checked alone first, so that their faults are not blamed on the file. Cross admits any rank.
         given = {key: value for key, value in settings.items() if value is not None}
-        SynthesisOptions.parse(
-            {"method": "cross"} | given
-            if given.keys() & {"rank", "truncation"} or given.get("verdict_starts") == 0
-            else given
-        )
+        needs_box = given.keys() & {"rank", "truncation"} or given.get("verdict_starts") == 0
+        SynthesisOptions.parse({"method": "cross"} | given if needs_box else given)
         with telling(f"Reading {source}, and solving for its LQR"):
             problem = load_problem(source, parameters)
         with located(source, ", "):
@@ -77,13 +75,8 @@ class FitJob:
     def identity(self) -> str:
         """A hash of all that decides the controller. That of a box fit is as in the first release."""
         problem, options, fingerprint = self.problem, self.options, self.sampler.fingerprint  # type: ignore[attr-defined]
-        parts: list[Any] = [
-            fingerprint,
-            problem.states,
-            problem.controls,
-            problem.lower.tolist(),
-            problem.upper.tolist(),
-        ]
+        parts: list[Any] = [fingerprint, problem.states, problem.controls]
+        parts += [problem.lower.tolist(), problem.upper.tolist()]
         parts.append(options.model_dump(mode="json", exclude=set(LOOP_SETTINGS)))
         if options.kind != "box" or options.verdict_starts or self.starts is not None:
             parts += [options.kind, options.gap, options.max_paths, options.verdict_starts]
@@ -124,11 +117,11 @@ class _Run:
     def __call__(self) -> Summary:
         job, self.began, progress = self.job, time.perf_counter(), self.services.progress()
         keep = None if self._is_rerun() else partial(self._keep, progress)
-        layers = partial(self.services.watched, progress)
+        fitting = Synthesiser(
+            job.problem, job.options, job.starts, partial(self.services.watched, progress), progress, keep
+        )
         with closing(progress):
-            result = self._synthesise(
-                Synthesiser(job.problem, job.options, job.starts, layers, progress, keep), progress
-            )
+            result = self._synthesise(fitting, progress)
         summary = self._summary(result, progress)
         progress.run("save", partial(save_controller, result.controller, self.out, summary))
         drop_replaced(self.out)
@@ -148,11 +141,8 @@ class _Run:
         return {}
 
     def _keep(self, progress: Progress, result: Synthesis) -> None:
-        if (
-            len(result.history) == 1
-            and self._saved().get("stop_reason") != "interrupted"
-            and (kept := keep_replaced(self.out))
-        ):
+        replaces = len(result.history) == 1 and self._saved().get("stop_reason") != StopReason.INTERRUPTED
+        if replaces and (kept := keep_replaced(self.out)):
             _log.info("Until this fit ends, the controller that it replaces is kept as %s.", kept)
         save_controller(result.controller, self.out, self._summary(result, progress))
 
@@ -189,27 +179,19 @@ class _Run:
                 return fitting.layers(sampler)
             return ReadingSampler(_NoSolver(sampler), self.services.stores[0], read_from=self.services.stores[1:])
 
-        options = SynthesisOptions.parse(
-            job.options.model_dump(exclude_unset=True, include=set(SHARED_SETTINGS - {"verdict_starts"}))
-            | {"sampler": "paths"}
-        )
-        return replace(fitting, options=options, layers=layers).run()
+        shared = job.options.model_dump(exclude_unset=True, include=set(SHARED_SETTINGS - {"verdict_starts"}))
+        return replace(fitting, options=SynthesisOptions.parse(shared | {"sampler": "paths"}), layers=layers).run()
 
     def _summary(self, result: Synthesis, progress: Progress) -> Summary:
-        job, is_loop = self.job, isinstance(law_of(result.controller), LoopLaw)
-        check = (
-            check_of(result.verdict)
-            if is_loop
-            else progress.run("closed-loop check", partial(box_check, result.controller))
-        )
-        solved, sampler = (
-            progress.counts(FITTING if is_loop else None)[0],
-            getattr(job.sampler, "settings", {}).get("sampler", "sdre"),
-        )
+        job = self.job
+        if isinstance(law_of(result.controller), LoopLaw):
+            sampler, solved, check = "paths", progress.counts(FITTING)[0], check_of(result.verdict)
+        else:
+            sampler, solved = getattr(job.sampler, "settings", {}).get("sampler", "sdre"), progress.counts(None)[0]
+            check = progress.run("closed-loop check", partial(box_check, result.controller))
         summary = {"problem": job.problem.name, **job.described(), "identity": job.identity, **outcome_of(result)}
-        summary |= {"sampler": "paths" if is_loop else sampler, "tol": job.options.tol, "gap": job.options.gap}
+        summary |= {"sampler": sampler, "tol": job.options.tol, "gap": job.options.gap}
         summary |= {"solved": solved, "cached": max(result.samples - solved, 0), **check}
         summary |= result.verdict.summary() if result.verdict else {}
-        return cast(
-            "Summary", summary | {"seconds": round(time.perf_counter() - self.began, 3), "version": ttgc.__version__}
-        )
+        summary |= {"seconds": round(time.perf_counter() - self.began, 3), "version": ttgc.__version__}
+        return cast("Summary", summary)

@@ -59,7 +59,7 @@ def test_store_commands_cover_paths_and_a_rerun_solves_nothing(run_of):
 
 def test_assess_repeats_the_fits_verdict_and_check_its_figures_for_lqr(run_of):
     summary = load_run(run := run_of("pendulum"))[1]
-    assert cli("assess", run, "--json").json == {key: summary[key] for key in KEYS}
+    assert cli("assess", run, "--json").json == {key: summary[key] for key in (*KEYS, "without_path")}
     checked = cli("check", PENDULUM, "--json").json
     assert (checked["sampler"], checked["sound"]) == ("paths", True)
     assert checked["lqr_gap_p90"] == pytest.approx(summary["lqr_gap_p90"], rel=1e-3)

@@ -48,10 +48,8 @@ class Parts:
 
 
 def build(dynamics: Any, parameters: Mapping[str, Any], **written: Any) -> Parts:
-    states, controls = (
-        fields.names_of(written["states"], "states", "x"),
-        fields.names_of(written["controls"], "controls", "u"),
-    )
+    states = fields.names_of(written["states"], "states", "x")
+    controls = fields.names_of(written["controls"], "controls", "u")
     fields.check_distinct([*states, *controls, *parameters])
     d, m, names, varying = len(states), len(controls), states + controls, tuple(written["varying"] or ())
     ranges = fields.ranges_of(written["varying"] or {}, parameters)

@@ -15,16 +15,16 @@ from ttgc.arrays import Array, frozen
 from ttgc.errors import InputError, located, unknown
 from ttgc.model.building import Parts, build, parts_at
 from ttgc.model.cost import extra_about, wrapped
-from ttgc.model.family import Family, Rest
+from ttgc.model.family import Rest
 from ttgc.model.lqr import gain_of, inverse_factor, solve_lqr
 from ttgc.model.moving_rest import values_between
+from ttgc.model.records import as_json, parts_from, record_of
 from ttgc.model.saturation import Saturation
 from ttgc.model.soundness import check_soundness
 from ttgc.model.statement import takes_parameters
 from ttgc.model.tape import Tape
 from ttgc.sampling import describe_point
 
-_ARRAYS = ("Q", "R", "lower", "upper", "bounds", "equilibrium", "holding")
 _CHECKED_VALUES = 8  # of the varying parameters, at which the whole problem is checked
 
 
@@ -88,6 +88,7 @@ class Problem:
         )
 
     def _adopt(self, parts: Parts) -> None:
+        self._parts = parts
         self.states, self.controls, self.angles = parts.states, parts.controls, parts.angles
         self.Q, self.R, self.lower, self.upper = map(frozen, (parts.Q, parts.R, parts.lower, parts.upper))
         self.equilibrium, self.holding, self.limits = map(frozen, (parts.equilibrium, parts.holding, parts.limits))
@@ -304,47 +305,16 @@ class Problem:
 
     def to_record(self) -> dict[str, Any]:
         """Arrays and JSON values, enough to rebuild the problem without its source."""
-        return {
-            "name": self.name,
-            "states": list(self.states),
-            "controls": list(self.controls),
-            "parameters": {name: _plain(value) for name, value in self.parameters.items()},
-            **{key: getattr(self, key) for key in (*_ARRAYS, "lqr")},
-            "dynamics": self.dynamics_tape.to_record(),
-            "input": self.input_tape.to_record(),
-            "semilinear": self.semilinear_tape and self.semilinear_tape.to_record(),
-        } | (self._beyond_box_record() if self.beyond_box_fit else {})
-
-    def _beyond_box_record(self) -> dict[str, Any]:
-        """What format version 2 adds."""
-        parts = {"extra": self.extra_tape, "family": self.family}
-        plain = {"limits": self.limits, "angles": list(self.angles), "not_affine": self.not_affine}
-        return plain | {key: part and part.to_record() for key, part in parts.items()}
+        parameters = {name: as_json(value) for name, value in self.parameters.items()}
+        own = {"name": self.name, "parameters": parameters, "lqr": self.lqr}
+        return own | record_of(self._parts, is_plain=not self.beyond_box_fit)
 
     @staticmethod
     def from_record(record: Mapping[str, Any]) -> Problem:
         problem = Problem.__new__(Problem)
         problem.name, problem.parameters = record["name"], record["parameters"]
         problem.fit, problem._rebuild = dict(record.get("fit", {})), None
-        d, m = len(record["states"]), len(record["controls"])
-        arrays: dict[str, Any] = {key: np.array(record[key], dtype=float) for key in _ARRAYS}
-        bounds = arrays.pop("bounds")
-        inputs = {"dynamics": d + m, "input": d, "semilinear": d, "extra": d + m}
-        tapes: dict[str, Any] = {
-            key: record.get(key) and Tape.from_record(record[key], size) for key, size in inputs.items()
-        }
-        problem._adopt(
-            Parts(
-                states=tuple(record["states"]),
-                controls=tuple(record["controls"]),
-                angles=tuple(record.get("angles", ())),
-                limits=np.array(record.get("limits", np.column_stack([-bounds, bounds])), dtype=float).reshape(m, 2),
-                not_affine=record.get("not_affine"),
-                family=Family.from_record(record["family"], d, m) if record.get("family") else None,
-                **arrays,
-                **tapes,
-            )
-        )
+        problem._adopt(parts_from(record))
         problem.lqr = frozen(np.array(record["lqr"], dtype=float))
         return problem
 
@@ -353,14 +323,3 @@ class Problem:
 
     def __repr__(self) -> str:
         return f"<Problem {self.name!r}: {self.dimension} states, {len(self.controls)} controls>"
-
-
-def _plain(value: Any) -> Any:
-    """A parameter's value as JSON. It only describes the problem: the tapes already hold it."""
-    if isinstance(value, np.generic):
-        value = value.item()
-    return (
-        value
-        if isinstance(value, int | str | None) or (isinstance(value, float) and np.isfinite(value))
-        else str(value)
-    )

@@ -18,7 +18,7 @@ from ttgc.errors import InputError, SampleError
 from ttgc.fit.search import Monitor, StopReason
 from ttgc.model.problem import Problem
 from ttgc.reading.points import read_starts
-from ttgc.samplers.paths.records import POINTS, Paths
+from ttgc.samplers.paths.records import Paths
 from ttgc.samplers.sdre.sampler import SDRESampler
 from ttgc.sampling import Sampler, Samples
 from ttgc.synthesis.box import fit_box
@@ -31,9 +31,10 @@ from ttgc.synthesis.teacher import FITTING, JUDGING, Layers, Teacher
 from ttgc.synthesis.verdict import Verdict, default_size, judge, percent, stepping_for
 from ttgc.threads import one_thread
 
-_PROBES, _PROBED_POINTS = 16, slice(0, POINTS, 2)  # the paths along which SDRE is tried
+_PROBES, _STRIDE = 16, 2  # SDRE is tried along so many paths, at one point in so many
 _ROOM = 0.5  # SDRE and its fit must stay within this part of the gap, since few starts speak for them
 _VERDICTS = 3  # a closed-loop fit learns from the starts of a verdict that it missed, and gets one on new starts
+_NO_SDRE = "SDRE has no solution at some states"
 _log = logging.getLogger("ttgc")
 
 
@@ -129,18 +130,14 @@ class Synthesiser:
             return "a box fit cannot use the given starts"
         paths = self._probes
         try:
-            loss = self.monitor.run(
-                "trial of SDRE", partial(_loss_along, self.problem, SDRESampler(self.problem), paths)
-            )
+            loss = self.monitor.run("trial of SDRE", partial(_sdre_loss, self.problem, paths))
         except (SampleError, InputError):
-            return "SDRE has no solution at some states"
+            return _NO_SDRE
         if loss == np.inf:
             return "there is no optimal path to hold SDRE against"
-        return (
-            f"SDRE's control would cost about {percent(loss)} more than theirs"
-            if loss > _ROOM * self.options.gap
-            else None
-        )
+        if loss > _ROOM * self.options.gap:
+            return f"SDRE's control would cost about {percent(loss)} more than theirs"
+        return None
 
     def _sdre_fit(self) -> Synthesis | str:
         """The judged box fit, or why it is of no use."""
@@ -152,21 +149,18 @@ class Synthesiser:
         try:
             result = self.box_fit(self.layers(SDRESampler(problem)))
         except SampleError:
-            return "SDRE has no solution at some states"
+            return _NO_SDRE
         costs = run_from(problem, result.controller, paths.starts, time_allowed(paths), stepping_for(gap)).costs
         if quantile(gaps_of(costs, paths.costs)[paths.solved], 0.9) > gap:
             return "the box fit of SDRE misses the gap"
         verdict = self._judge(result.controller, judging)
-        good = verdict.meets(gap) and not verdict.is_worse_than_lqr
-        return replace(
-            result, verdict=verdict, stop_reason=StopReason.CONVERGED if good else StopReason.VERDICT, gap=gap
-        )
+        reason = StopReason.CONVERGED if verdict.meets(gap) and not verdict.is_worse_than_lqr else StopReason.VERDICT
+        return replace(result, verdict=verdict, stop_reason=reason, gap=gap)
 
     def _loop_fit(self, draw: int) -> Synthesis:
-        fit, gap = (
-            LoopFit(Teacher(self.problem, FITTING, self.layers), self._starts, self.options, self.monitor),
-            self.options.gap,
-        )
+        """`draw` is the first seed of a verdict's starts that has not been used."""
+        fit = LoopFit(Teacher(self.problem, FITTING, self.layers), self._starts, self.options, self.monitor)
+        gap, draws = self.options.gap, _VERDICTS if self.starts is None else 1
 
         def after_round() -> None:
             if self.keep:
@@ -175,9 +169,7 @@ class Synthesiser:
         judging = self.monitor.ahead(self._verdict_paths(draw)) if draw else self._first_verdict_paths
         reason = fit.run(after_round)
         controller, verdict = fit.best, self._judge(fit.best, judging)
-        while (
-            reason == StopReason.CONVERGED and not verdict.meets(gap) and draw + 1 < _VERDICTS and self.starts is None
-        ):
+        while reason == StopReason.CONVERGED and not verdict.meets(gap) and draw + 1 < draws:
             _log.info("Going on, since the controller only %s", verdict)
             reason, draw = fit.resume(verdict.worst(gap), after_round), draw + 1
             controller, verdict = fit.best, self._judge(fit.best, self._verdict_paths(draw))
@@ -187,29 +179,21 @@ class Synthesiser:
             _log.info("Keeping clipped LQR, since the fitted controller only %s", verdict)
             law, draw = replace(law, control=LoopLaw.lqr(self.problem).control), draw + 1
             verdict = self._judge(Controller(law), self._verdict_paths(draw))
-        reason = (
-            StopReason.CONVERGED
-            if verdict.meets(gap)
-            else StopReason.VERDICT
-            if reason == StopReason.CONVERGED
-            else reason
-        )
+        if verdict.meets(gap):
+            reason = StopReason.CONVERGED
+        elif reason == StopReason.CONVERGED:
+            reason = StopReason.VERDICT
         controller = Controller(replace(law, region=replace(law.region, draw=draw)))
         return replace(of_loop_fit(fit, controller, reason, gap), verdict=verdict)
 
 
-def _loss_along(problem: Problem, sampler: Sampler, paths: Paths) -> float:
-    """The gap that the sampler's controls would have from nine starts in ten, to second order in their errors."""
+def _sdre_loss(problem: Problem, paths: Paths) -> float:
+    """The gap that SDRE's controls would have from nine starts in ten, to second order in their errors."""
     paths = paths.take(paths.solved & (paths.costs > 0))
     if not len(paths):
         return np.inf
-    states = paths.states[:, _PROBED_POINTS].reshape(-1, problem.dimension)
-    errors = (
-        problem.holding
-        + problem.steer(states, sampler(states)[1])
-        - paths.demands[:, _PROBED_POINTS].reshape(len(states), -1)
-    )
-    rates = ((errors @ problem.R) * errors).sum(axis=1).reshape(len(paths), -1)
-    return quantile(
-        (rates * paths.durations.reshape(len(paths), rates.shape[1], -1).sum(axis=2)).sum(axis=1) / paths.costs, 0.9
-    )
+    states = paths.states[:, ::_STRIDE].reshape(-1, problem.dimension)
+    controls = problem.holding + problem.steer(states, SDRESampler(problem)(states)[1])
+    errors = controls.reshape(len(paths), -1, len(problem.controls)) - paths.controls[:, ::_STRIDE]
+    durations = paths.durations.reshape(len(paths), -1, _STRIDE).sum(axis=2)
+    return quantile(np.einsum("pki,ij,pkj,pk->p", errors, problem.R, errors, durations) / paths.costs, 0.9)

@@ -13,6 +13,8 @@ from ttgc.synthesis.assessment import relative_error
 from ttgc.synthesis.closed_loop import LoopFit
 from ttgc.synthesis.verdict import Verdict, percent
 
+_UNPROVEN = 0.1  # with more of its starts lacking a path, a verdict cannot be met
+
 
 @dataclass(frozen=True, kw_only=True)
 class Synthesis(Outcome):
@@ -37,6 +39,11 @@ class Synthesis(Outcome):
             return super().advice
         if self.converged:
             return f"The closed-loop cost is within {percent(self.gap)} of the optimal one."
+        if self.verdict and self.verdict.unproven.sum() > _UNPROVEN * len(self.verdict.unproven):
+            return (
+                "Too few optimal paths were found. They need smooth equations: write a limit on a control as [bounds], "
+                "and a jump with tanh."
+            )
         worst = self.verdict.describe_worst(self.gap) if self.verdict else []
         return super().advice + f" The worst starts: {'; '.join(worst)}." * bool(worst)
 

@@ -109,7 +109,7 @@ class Verdict:
     @cached_property
     def unproven(self) -> np.ndarray:
         """Of the reachable starts: those without a path, whose true gap may be any."""
-        return np.asarray(~self.paths.solved[self.reachable])
+        return np.asarray((~self.paths.solved & (self.costs > 0))[self.reachable])
 
     def meets(self, gap: float) -> bool:
         return self.settled == 1 and quantile(np.where(self.unproven, np.inf, self.gaps), 0.9) <= gap
@@ -125,12 +125,11 @@ class Verdict:
 
     def summary(self) -> dict[str, Any]:
         """As JSON, in which an infinite gap is null."""
-        return {key: value if np.isfinite(value := getattr(self, key)) else None for key in KEYS}
+        figures = {key: value if np.isfinite(value := getattr(self, key)) else None for key in KEYS}
+        return figures | {"without_path": int(self.unproven.sum())}
 
     def __str__(self) -> str:
-        unproven = int(self.unproven.sum())
-        doubt = f" From {unproven} no optimal path was found, so their gaps may be larger." * bool(unproven)
-        return sentence(self.summary()) + doubt
+        return sentence(self.summary())
 
     def __repr__(self) -> str:
         return f"<Verdict: {self}>"
@@ -164,6 +163,8 @@ def sentence(summary: Any) -> str:
     text = f"settles from {round(summary['settled'] * count)} of {count} {'reachable ' * bool(unreachable)}starts"
     text += "" if own is None else f", within {percent(own)} of the optimal cost from nine in ten"
     text += f"; LQR: {round(summary['lqr_settled'] * count)}" + ("." if lqr is None else f", {percent(lqr)}.")
+    if doubtful := summary.get("without_path"):
+        text += f" From {doubtful} no optimal path was found, so their gaps may be larger."
     return text + f" From {unreachable} more no control was found that brings the state back." * bool(unreachable)
 
 

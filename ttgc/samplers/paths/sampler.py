@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ttgc.arrays import Array, Indices
 from ttgc.model.family import Rest
-from ttgc.model.plant import LQR, NativeFeedback, Plant, by_parameters, compiled
+from ttgc.model.plant import LQR, CompiledProblem, NativeFeedback, Plant, by_parameters, compiled
 from ttgc.samplers.base import ProblemSampler
 from ttgc.samplers.paths.guesses import Found, Guess, Kind, Workspace, improve
 from ttgc.samplers.paths.hints import NO_HINT, as_traces
@@ -52,6 +53,10 @@ class PathSampler(ProblemSampler):
     def layout(self) -> Layout:
         return Layout(self.problem.dimension, len(self.problem.controls))
 
+    @cached_property
+    def _code(self) -> CompiledProblem:
+        return compiled(self.problem)
+
     def _solve(self, points: Array) -> tuple[Array, Array]:
         paths = self.paths(np.hstack([points, np.tile(self.problem.defaults, (len(points), 1))]))
         samples = Samples(points, paths.costs, paths.gradients[:, 0].copy())
@@ -90,13 +95,13 @@ class PathSampler(ProblemSampler):
         """Returns the rows that need other guesses."""
         hinted = rows[hints[rows, 0] != NO_HINT]
         work = work.using(_schemes(plant)[0])._replace(hints=as_traces(hints[hinted], plant))
-        improve(plant, compiled(self.problem).derivatives, LQR, work, _HINT, LQR, starts, hinted, _MARGIN, found)
+        improve(plant, self._code.derivatives, LQR, work, _HINT, LQR, starts, hinted, _MARGIN, found)
         return rows.compress(~(np.abs(found.costs[rows] - hints[rows, 0]) < _LIKE_HINT * hints[rows, 0]))
 
     def _search(
         self, plant: Plant, work: Workspace, starts: Array, rows: np.ndarray, guide: NativeFeedback | None, found: Found
     ) -> None:
-        derivatives, (usual, other) = compiled(self.problem).derivatives, map(work.using, _schemes(plant))
+        derivatives, (usual, other) = self._code.derivatives, map(work.using, _schemes(plant))
 
         def attempt(
             which: np.ndarray,

@@ -1,0 +1,54 @@
+"""A problem's parts as arrays and JSON values, as saved controllers hold them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ttgc.model.building import Parts
+from ttgc.model.family import Family
+from ttgc.model.tape import Tape
+
+_ARRAYS = ("Q", "R", "lower", "upper", "equilibrium", "holding")
+
+
+def record_of(parts: Parts, *, is_plain: bool) -> dict[str, Any]:
+    """A plain problem, which the box fit can express, has only the keys of format version 1."""
+    record = {
+        "states": list(parts.states),
+        "controls": list(parts.controls),
+        "bounds": np.abs(parts.limits).max(axis=1),
+    }
+    record |= {key: getattr(parts, key) for key in _ARRAYS}
+    nested = ("dynamics", "input", "semilinear") + (() if is_plain else ("extra", "family"))
+    record |= {key: (part := getattr(parts, key)) and part.to_record() for key in nested}
+    if is_plain:
+        return record
+    return record | {"limits": parts.limits, "angles": list(parts.angles), "not_affine": parts.not_affine}
+
+
+def parts_from(record: Mapping[str, Any]) -> Parts:
+    d, m, bounds = len(record["states"]), len(record["controls"]), np.array(record["bounds"], dtype=float)
+    named: dict[str, Any] = {key: np.array(record[key], dtype=float) for key in _ARRAYS}
+    for key, inputs in (("dynamics", d + m), ("input", d), ("semilinear", d), ("extra", d + m)):
+        named[key] = record.get(key) and Tape.from_record(record[key], inputs)
+    return Parts(
+        states=tuple(record["states"]),
+        controls=tuple(record["controls"]),
+        angles=tuple(record.get("angles", ())),
+        limits=np.array(record.get("limits", np.column_stack([-bounds, bounds])), dtype=float).reshape(m, 2),
+        not_affine=record.get("not_affine"),
+        family=Family.from_record(record["family"], d, m) if record.get("family") else None,
+        **named,
+    )
+
+
+def as_json(value: Any) -> Any:
+    """A parameter's value as JSON. It only describes the problem: the tapes already hold it."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    return (
+        value
+        if isinstance(value, int | str | None) or (isinstance(value, float) and np.isfinite(value))
+        else str(value)
+    )
