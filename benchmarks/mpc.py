@@ -1,7 +1,7 @@
 """Beside warm-started nonlinear MPC with CasADi's fatrop and IPOPT, in the same sampled loop.
 
 MPC has multiple shooting with RK4, a piecewise constant control, and LQR's cost at the end. Its first interval is the
-sample time, and later ones grow. It gets the cheapest horizon and mesh whose gap is within `SLACK` of ours.
+sample time, and later ones grow. It gets the cheapest horizon and mesh whose worst gap is within `SLACK` of ours.
 """
 
 import signal
@@ -14,14 +14,15 @@ import casadi as ca
 import numpy as np
 from measuring import header, row
 from optimum import model_of
-from published import plant, references, standing
+from published import plant, references
 
 import ttgc
 
-# The sample time, which costs each plant about 0.1%; the length of a run; and MPC's longest RK4 step.
-LOOPS = {"quadrotor": (0.01, 3.0, 0.2), "cart-pole": (0.005, 4.0, 0.1), "hicks": (0.5, 80.0, 0.5)}
-INTERVALS, HORIZONS = (2, 3, 4, 6, 8, 12, 16, 24, 32), (0.5, 1, 2, 4, 8)  # the horizons are in LQR's time constants
-STARTS, SLACK, PATIENCE = 10, 1e-3, 2
+# The sample time, short beside the plant; the length of a run, after which LQR's cost counts;
+# and MPC's longest RK4 step.
+LOOPS = {"quadrotor": (0.004, 2.0, 0.2), "cart-pole": (0.002, 2.0, 0.1), "hicks": (0.25, 60.0, 0.5)}
+INTERVALS, HORIZONS = (2, 3, 4, 6, 8, 12, 16, 24), (1, 2, 4)  # the horizons are in LQR's time constants
+STARTS, SLACK, PATIENCE = 6, 1e-3, 2
 
 
 def stepper(problem, parts):
@@ -50,7 +51,9 @@ class MPC:
         cost, gaps = ca.bilin(problem.lqr, w[-d:] - problem.equilibrium), []
         for k, width in enumerate(widths):
             at = k * (d + m)
-            following, spent = stepper(problem, int(np.ceil(width / longest)))(w[at : at + d], w[at + d : at + d + m], width)
+            following, spent = stepper(problem, int(np.ceil(width / longest)))(
+                w[at : at + d], w[at + d : at + d + m], width
+            )
             cost, gaps = cost + spent, [*gaps, w[at + d + m : at + 2 * d + m] - following, *[w[:d] - start] * (k == 0)]
         warm = {"print_level": 0, "tol": 1e-4, "mu_init": 1e-4, "max_iter": 200}
         options = {"print_time": False, "show_eval_warnings": False}
@@ -75,7 +78,7 @@ class MPC:
 
 
 def trial(name, problem, feedback, allowed=np.inf):
-    """The costs and the times of the controls, or None as soon as a start is lost or two are beyond `allowed`."""
+    """The costs and the times of the controls, or None as soon as a start's gap is beyond `allowed`."""
     (hold, length, _), step, costs, times = LOOPS[name], stepper(problem, 2), [], []
     starts, optimal, _ = references(name)
     for x, best in zip(starts[:STARTS], optimal):
@@ -91,10 +94,10 @@ def trial(name, problem, feedback, allowed=np.inf):
             )  # the first solve is cold, and is not held against MPC
             x, spent = step(x, np.clip(u, *problem.limits.T), hold)
             x, cost = x.full().ravel(), cost + float(spent)
-            if not cost < 2 * best:
+            if not cost < (1 + min(allowed, 1)) * best:
                 return None
         costs.append(cost + (z := x - problem.equilibrium) @ problem.lqr @ z)
-        if (np.array(costs) > (1 + allowed) * optimal[: len(costs)]).sum() > STARTS // 10:
+        if costs[-1] > (1 + allowed) * best:
             return None
     return np.array(costs), optimal[:STARTS], 1e6 * np.array(times)
 
@@ -115,16 +118,18 @@ def apart(*arguments):
 
 
 if __name__ == "__main__":
-    header("plant", "controller", "settle, gap", "median, µs", "worst, µs", "median against ours")
+    header("plant", "controller", "worst gap", "median, µs", "worst, µs", "median against ours")
     for name in sys.argv[1:] or LOOPS:
         problem = plant(name)
         (controller := ttgc.synthesize(problem).controller)(problem.upper.copy())
         costs, optimal, ours = trial(name, problem, controller)
-        row(name, "ttgc", standing(costs, optimal), f"{np.median(ours):.1f}", f"{ours.max():.0f}", "")
-        allowed = np.quantile(costs / optimal - 1, 0.9, method="inverted_cdf") + SLACK
+        row(name, "ttgc", f"{max(costs / optimal - 1):.2%}", f"{np.median(ours):.1f}", f"{ours.max():.0f}", "")
+        allowed = max(costs / optimal - 1) + SLACK
         for mesh in product(INTERVALS, HORIZONS):
             if found := apart(name, "fatrop", mesh, allowed):
                 break
+        else:
+            row("", "no mesh matches our gap", "", "", "", "")
         for solver in ("fatrop", "ipopt") if found else ():
             found = found if solver == "fatrop" else apart(name, solver, mesh, np.inf)
             label = f"{solver}, {mesh[0]} intervals over {mesh[1] * problem.time_constant:.2g}"
@@ -135,7 +140,7 @@ if __name__ == "__main__":
             row(
                 "",
                 label,
-                standing(costs, optimal),
+                f"{max(costs / optimal - 1):.2%}",
                 round(np.median(times)),
                 round(times.max()),
                 f"{np.median(times) / np.median(ours):.0f}×",

@@ -105,10 +105,8 @@ def _of_paths(verdict: Verdict, pace: float) -> dict[str, Any]:
 def _try_sdre_loop(sampler: SDRESampler, verdict: Verdict) -> list[str]:
     """A sample can exist everywhere and still steer badly. The starts that are hardest for LQR go first."""
     problem, deadline = sampler.problem, time.monotonic() + _SECONDS
-    paths, exact = (
-        verdict.paths.take(verdict.reachable).take(np.argsort(-verdict.lqr_gaps)[:_TRIALS]),
-        direct_feedback(problem, sampler),
-    )
+    paths = verdict.paths.take(verdict.reachable).take(np.argsort(-verdict.lqr_gaps)[:_TRIALS])
+    exact = direct_feedback(problem, sampler)
 
     def feedback(x: Array) -> Any:
         if time.monotonic() > deadline:

@@ -78,11 +78,9 @@ class Progress(Monitor):
         self._tick()
 
     def record(self, step: Step) -> None:
-        self._phase, self._rank, self._standing = (
-            step.phase,
-            step.rank,
-            f", error {step.error:.1e}" * (step.error < 1e300),
-        )
+        self._phase = step.phase
+        self._rank = step.rank
+        self._standing = f", error {step.error:.1e}" * (step.error < 1e300)
         if isinstance(step, Round):
             self._standing = f", {math.floor(1000 * step.settled) / 10:g}% settle" + f", gap {percent(step.error)}" * (
                 step.error < 1e300

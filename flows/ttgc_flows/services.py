@@ -34,10 +34,8 @@ class Services:
 
     def cached(self, sampler: Sampler) -> CachedSampler:
         """The sampler behind the store and on the cluster."""
-        kind, solver = (
-            CachedSampler if self.writing else ReadingSampler,
-            self.cluster.sampler(sampler, self.runner.check),
-        )
+        kind = CachedSampler if self.writing else ReadingSampler
+        solver = self.cluster.sampler(sampler, self.runner.check)
         if isinstance(sampler, WholePaths) and sampler.takes_hints:
             solver = Hinted(solver, sampler, self.stores)
         return kind(solver, self.stores[0], read_from=self.stores[1:])

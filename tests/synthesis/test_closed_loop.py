@@ -6,6 +6,8 @@ from measuring import inside
 from support import EXAMPLES, differences, example, references
 
 import ttgc
+from ttgc.control.loop_law import LoopLaw
+from ttgc.synthesis.near_rest import sluggish_starts
 from ttgc.synthesis.options import SynthesisOptions
 from ttgc.synthesis.starts import Starts, Use
 from ttgc_storage import load_controller
@@ -57,6 +59,17 @@ def test_the_loop_settles_at_each_set_point_with_no_offset(run_of):
     for p, message in (([1.0], "level1, level2"), ({"g": 1}, "list it in"), ([np.nan, 12], "finite")):
         with pytest.raises(ttgc.InputError, match=message):
             controller(x, p)
+
+
+def test_a_gain_that_is_wrong_at_rest_for_some_parameters_is_found():
+    problem = ttgc.Problem(
+        lambda x, u, p: p["a"] * x + u, states=1, controls=1, domain=(-1, 1), parameters={"a": 0}, varying={"a": (0, 2)}
+    )
+    starts, share = sluggish_starts(ttgc.Controller(LoopLaw.lqr(problem)), 0)
+    assert 0.6 < share < 0.9
+    assert (1 - starts[:, 1] < np.hypot(1, starts[:, 1]) / 2).all()
+    controller = ttgc.synthesize(problem, max_paths=400, verdict_starts=20).controller
+    assert controller([1e-6], [1.9]) == pytest.approx([-1e-6 * (1.9 + np.hypot(1, 1.9))], rel=0.05)
 
 
 def test_unreachable_starts_are_counted_and_skipped():

@@ -33,10 +33,8 @@ def linear_map(problem: Problem, train: GainTrain) -> Array:
 def pack(law: LoopLaw) -> Packed:
     problem, train = law.problem, law.control.in_lanes()
     linear = linear_map(problem, train)
-    rest, tape = (
-        np.r_[problem.equilibrium, problem.holding, *problem.limits.T, problem.defaults],
-        problem.family and problem.family.rest,
-    )
+    rest = np.r_[problem.equilibrium, problem.holding, *problem.limits.T, problem.defaults]
+    tape = problem.family and problem.family.rest
     parts = [
         train.cores.ravel(),
         blocked(linear),

@@ -94,10 +94,8 @@ def _tests(law: Law | LoopLaw, single: bool) -> dict[str, Any]:
 def _loop_body(law: LoopLaw, single: bool) -> _Body:
     problem, train, linear = law.problem, law.control, loop_runtime.linear_map(law.problem, law.control)
     limits = towards(problem.limits.T, problem.holding) if single else problem.limits.T
-    rest, tape = (
-        np.r_[problem.equilibrium, problem.holding, *limits, problem.defaults],
-        problem.family and problem.family.rest,
-    )
+    rest = np.r_[problem.equilibrium, problem.holding, *limits, problem.defaults]
+    tape = problem.family and problem.family.rest
     tables = {"cores": train.cores.swapaxes(2, 3), "linear": linear.T, "outward": train.outward.T, "rest": rest}
     values = {name: literals(table, single) for name, table in tables.items()}
     values |= {"k": len(train.cores), "n": train.splines, "r": train.rank}  # type: ignore[dict-item]

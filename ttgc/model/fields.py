@@ -160,10 +160,8 @@ def ranges_of(given: Any, parameters: Mapping[str, Any]) -> Array:
             raise InputError(
                 f"[varying]: {unknown('parameter', str(name), parameters)} Give its default in [parameters]."
             )
-        ends, default = (
-            as_numbers(interval, f"[varying] {name}:"),
-            as_numbers(parameters[name], f"[parameters] {name}:"),
-        )
+        ends = as_numbers(interval, f"[varying] {name}:")
+        default = as_numbers(parameters[name], f"[parameters] {name}:")
         if ends.shape != (2,) or not ends[0] < ends[1]:
             raise InputError(f"[varying] {name}: expected [lower, upper], in that order.")
         if default.ndim or not ends[0] <= default <= ends[1]:

@@ -15,6 +15,7 @@ from ttgc.control.loop_law import LoopLaw
 from ttgc.fit.search import Monitor, Step, StopReason
 from ttgc.model.integration import Stepping
 from ttgc.samplers.paths.records import Paths
+from ttgc.synthesis.near_rest import sluggish_starts
 from ttgc.synthesis.options import SynthesisOptions
 from ttgc.synthesis.pupil import Pupil
 from ttgc.synthesis.runs import gaps_of, quantile, run_from, time_allowed, trace_states
@@ -234,18 +235,17 @@ class LoopFit:
             return trial
         starts = self._fresh(min(_SCREENED, int(_SCREENING_WORK / self.problem.dimension**2)), Use.SCREENED)
         runs = run_from(self.problem, trial.controller, starts, 2 * time_allowed(self.held_out).max(), _ROUGH)
-        lost = starts[np.isinf(runs.costs)]
+        lost, (sluggish, share) = starts[np.isinf(runs.costs)], sluggish_starts(trial.controller, self._options.seed)
         self._suspects = self._solve(lost[: min(_MOST_SUSPECTS, self._left)])
         reachable = self._suspects.solved.mean() if len(self._suspects) else 0.0
-        return trial._replace(screened=float(reachable * len(lost) / max(len(starts), 1)))
+        self._suspects = self._suspects.plus(self._solve(sluggish[: self._left]))
+        return trial._replace(screened=max(float(reachable * len(lost) / max(len(starts), 1)), share))
 
     def _add_paths(self, pupil: Pupil, controller: Controller) -> None:
         """Half from fresh starts, and half from states on the controller's runs."""
 
-        fresh, self._early = (
-            self._early() if self._early else self._solve(self._fresh(self._new // 2), controller),
-            None,
-        )
+        fresh = self._early() if self._early else self._solve(self._fresh(self._new // 2), controller)
+        self._early = None
         paths = fresh.plus(self._suspects)
         paths = paths.take(paths.solved)
         starts, whole_costs = self._on_runs(controller, paths, min(self._new - self._new // 2, self._left))

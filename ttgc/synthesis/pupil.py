@@ -93,10 +93,8 @@ class Pupil:
 
     def _larger(self) -> GainTrain:
         (d, m), train = self.train.base.shape, self.train
-        rank, cores = (
-            min(_MORE_RANK, self._max_rank - train.rank),
-            int(np.clip(_MOST_CORES - len(train.cores), 0, _MORE_CORES)),
-        )
+        rank = min(_MORE_RANK, self._max_rank - train.rank)
+        cores = int(np.clip(_MOST_CORES - len(train.cores), 0, _MORE_CORES))
         train = train.wider(self._small(d, rank), self._small(rank, m))
         return train.longer(self._spread(self._small(len(train.directions), cores)))
 

@@ -86,11 +86,9 @@ class DaskSampler(Streaming):
 
     def stream(self, points: Array) -> Iterator[Samples]:
         client, start = self._client(), 0
-        waiting, running, finished = (
-            deque[_Chunk](),
-            dict["Future[Any]", list[_Chunk]](),
-            queue.SimpleQueue["Future[Any]"](),
-        )
+        waiting = deque[_Chunk]()
+        running = dict["Future[Any]", list[_Chunk]]()
+        finished = queue.SimpleQueue["Future[Any]"]()
         staffed = answered = time.monotonic()
         try:
             while start < len(points) or waiting or running:
@@ -152,10 +150,8 @@ class DaskSampler(Streaming):
         for task in tasks:
             self._submitted += 1
             is_first = self._submitted <= max(len(self._threads), 1) or self.pace.seconds is None
-            payload, points = (
-                self._payload if is_first or task[0].needs_sampler else None,
-                [chunk.points for chunk in task],
-            )
+            payload = self._payload if is_first or task[0].needs_sampler else None
+            points = [chunk.points for chunk in task]
             calls.append(pickle.dumps(_Call(ttgc.__version__, self._token, payload, points, self._timeout)))
         with _scheduler_errors():
             futures: list[Future[Any]] = client.map(pickle.loads, calls, key=f"solve_{self._token[:8]}", pure=False)

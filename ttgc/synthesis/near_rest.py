@@ -1,0 +1,29 @@
+"""With varying parameters the gain at rest is learned and not LQR's, so its stability has to be checked."""
+
+import numpy as np
+
+from ttgc.arrays import Array
+from ttgc.control.controller import Controller
+from ttgc.model.moving_rest import values_between
+from ttgc.model.plant import compiled
+
+_VALUES = 64  # of the parameters
+_SLOWEST = 0.5  # the loop must decay at least at this share of LQR's rate
+_STEP, _NEAR = 1e-6, 0.03  # of the differences, and of the starts that are returned; in half-widths
+
+
+def sluggish_starts(controller: Controller, seed: int) -> tuple[Array, float]:
+    """A start [x | p] on the slowest mode for each value at which that decays too slowly, and their share of all."""
+    problem, d, starts = controller.problem, controller.problem.dimension, []
+    if (family := problem.family) is None:
+        return np.empty((0, d)), 0.0
+    half_widths = (problem.upper - problem.lower) / 2
+    for p in values_between(family.lower, family.upper, _VALUES, seed):
+        plant = compiled(problem).plant_at(p)
+        states = plant.equilibrium + _STEP * np.vstack([np.diag(half_widths), -np.diag(half_widths)])
+        rates = family.dynamics(np.hstack([states, controller(states, p), np.tile(p, (2 * d, 1))]))[:, :, 0]
+        poles, modes = np.linalg.eig(((rates[:d] - rates[d:]) / (2 * _STEP * half_widths)).T)
+        if poles.real.max() > -_SLOWEST / plant.slowest:
+            mode = modes[:, poles.real.argmax()]
+            starts.append(np.r_[plant.equilibrium + _NEAR * half_widths * (mode / mode[np.abs(mode).argmax()]).real, p])
+    return np.array(starts).reshape(-1, d + len(family.names)), len(starts) / _VALUES
