@@ -32,7 +32,8 @@ class Progress(Monitor):
         self._runner, self._stop, self._quiet = runner, stop, quiet
         self._caches: list[CachedSampler] = []
         self._overlaps, self._owner, self._over = overlaps, threading.current_thread(), False
-        self._use: str | None = None  # of the paths that were last asked for; None for single points
+        self._use: str | None = None  # of the paths that were last waited for; None for single points
+        self._watched: str | None = None  # the same, of the sampler that was set up last
         self._bar, self._live = runner.progress_bar(), sys.stderr.isatty() and not quiet
         self._phase, self._done, self._rank, self._standing = "", 0.0, 0, ""
         self._began = self._drawn = self._logged = time.monotonic()
@@ -41,7 +42,8 @@ class Progress(Monitor):
 
     def watch(self, cache: CachedSampler) -> None:
         self._caches.append(cache)
-        cache.on_progress = partial(self._solving, _use_of(cache))
+        self._watched = _use_of(cache)
+        cache.on_progress = partial(self._solving, self._watched)
 
     def counts(self, use: str | None) -> tuple[int, int]:
         """How many paths of this use, or else single points, were solved and how many were read."""
@@ -60,9 +62,10 @@ class Progress(Monitor):
         """With workers, their solves go on while this thread trains."""
         if not self._overlaps:
             return work
-        future = in_background(work)
+        future, use = in_background(work), self._watched
 
         def result() -> Result:
+            self._use = use
             while not wait([future], _TICK).done:
                 self._tick()
             return future.result()
@@ -120,9 +123,9 @@ class Progress(Monitor):
                 _log.info("%s", line)
 
     def _status(self) -> str:
-        paths = self._use
-        solved, cached = self.counts(paths)
-        line = f"{self._phase}: {solved + cached:,} {'paths' if paths else 'samples'} ({cached:,} cached)"
+        solved, cached = self.counts(self._use)
+        things = ("path" if self._use else "sample") + ("" if solved + cached == 1 else "s")
+        line = f"{self._phase}: {solved + cached:,} {things} ({cached:,} cached)"
         return line + f", rank {self._rank}" * bool(self._rank) + self._standing
 
     def _time_left(self) -> str:
