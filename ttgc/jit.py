@@ -14,13 +14,22 @@ _FAST = {"reassoc", "contract", "nsz"}
 
 
 def kernel(
-    *, exact: bool = False, nogil: bool = True, inline: bool = False, lean: bool = False, inner: bool = False
+    *,
+    exact: bool = False,
+    nogil: bool = True,
+    inline: bool = False,
+    lean: bool = False,
+    inner: bool = False,
+    merged: bool = False,
 ) -> Callable[[Function], Function]:
     """Compile with Numba and cache on disk. `exact` keeps the order of floating-point operations.
 
     A `lean` kernel cannot allocate. In return it counts no references, so that taking a row of an array is free.
     An `inner` kernel is lean, and only other kernels can call it, which makes it quicker to compile. It is also
     exact: each caller has a copy of it, and the first that a process loads serves all, so they must round alike.
+
+    A call copies every field of the tuples that it is given, so LLVM puts a `merged` kernel into its callers. Numba
+    does that for an `inline` one, which then takes its caller's options and may return arrays.
     """
     decorator = numba.njit(
         cache=True,
@@ -29,6 +38,7 @@ def kernel(
         fastmath=False if exact or inner else _FAST,
         error_model="numpy",
         inline="always" if inline else "never",
+        forceinline=merged,
         **({"_nrt": False} if lean or inner else {}),
         **({"no_cpython_wrapper": True} if inner else {}),
     )

@@ -83,7 +83,7 @@ def run_loops(
     return runs
 
 
-@kernel(inner=True)
+@kernel(inner=True, merged=True)
 def _field(plant: Plant, feedback: NativeFeedback, work: Integrator, state: Array, rates: Array, held: bool) -> None:
     """With `held`, the control stays as it is in `work.y`."""
     d, x, u, y = len(plant.P), work.x, work.u, work.y
@@ -99,12 +99,12 @@ def _field(plant: Plant, feedback: NativeFeedback, work: Integrator, state: Arra
     call(plant.rates, y, y, plant.context, rates)
 
 
-@kernel(inner=True, inline=True)
+@kernel(inner=True, merged=True)
 def whole_turns(turn: float, angle: float) -> float:
     return turn * np.floor(angle / turn + 0.5) if turn else 0.0
 
 
-@kernel(inner=True)
+@kernel(inner=True, merged=True)
 def _wrap(plant: Plant, work: Integrator) -> None:
     for i in range(len(plant.P)):
         turns = whole_turns(plant.turns[i], work.state[i])
@@ -112,7 +112,7 @@ def _wrap(plant: Plant, work: Integrator) -> None:
         work.turned[i] += turns
 
 
-@kernel(inner=True)
+@kernel(inner=True, merged=True)
 def _size(plant: Plant, z: Array) -> float:
     """In half-widths of the domain."""
     size = 0.0
@@ -121,7 +121,7 @@ def _size(plant: Plant, z: Array) -> float:
     return size
 
 
-@kernel(inner=True)
+@kernel(inner=True, merged=True)
 def _differentiate(plant: Plant, feedback: NativeFeedback, work: Integrator, held: bool) -> None:
     d, trial = len(plant.P), work.trial
     size = 1e-7 * max(_size(plant, work.state), 1e-2)
@@ -135,7 +135,7 @@ def _differentiate(plant: Plant, feedback: NativeFeedback, work: Integrator, hel
             work.jacobian[j, i] = slope if abs(slope) < np.inf else 0.0
 
 
-@kernel(inner=True)
+@kernel(inner=True, merged=True)
 def _invert(work: Integrator, h: float) -> None:
     system, n = work.system, len(work.state)
     clear(system)
@@ -147,7 +147,7 @@ def _invert(work: Integrator, h: float) -> None:
     reduce_rows(system, n)
 
 
-@kernel(inner=True)
+@kernel(inner=True, merged=True)
 def _step(plant: Plant, feedback: NativeFeedback, work: Integrator, h: float, held: bool) -> None:
     """Leaves the new state in `trial`, and its estimated error in `rates`."""
     n, stages, trial, rates, system = len(work.state), work.stages, work.trial, work.rates, work.system

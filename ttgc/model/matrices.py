@@ -10,7 +10,7 @@ from ttgc.tt.lanes import fused, load, repeat, spread, store, summed, zero
 _LARGE, _SPARSE = 24, 0.2  # from this size, and up to this share of entries that are not zero
 
 
-@kernel(inner=True, inline=True)
+@kernel(inner=True, merged=True)
 def _store_rows(C: Array, at: int, wide: int, s0: Array, s1: Array, s2: Array, s3: Array) -> None:
     store(C, at, s0)
     store(C, at + wide, s1)
@@ -68,7 +68,7 @@ def add_any_product(C: Array, A: Array, B: Array, rows: int, inner: int) -> None
                 add_row(C, i, A[i, k], B, k, 0)
 
 
-@kernel(inner=True, inline=True)
+@kernel(inner=True, merged=True)
 def add_row(C: Array, i: int, factor: float, B: Array, k: int, first: int) -> None:
     """C[i] += factor B[k], from the column `first`, a multiple of four."""
     scale, to, source = spread(factor), i * C.shape[1], k * B.shape[1]
@@ -76,7 +76,15 @@ def add_row(C: Array, i: int, factor: float, B: Array, k: int, first: int) -> No
         store(C, to + j, fused(scale, load(B, source + j), load(C, to + j)))
 
 
-@kernel(inner=True, inline=True)
+@kernel(inner=True, merged=True)
+def set_scaled(C: Array, to: int, factor: float, B: Array, source: int, count: int) -> None:
+    """`count` numbers of C, a multiple of four, become `factor` times those of B. `to` and `source` are flat places."""
+    scale = spread(factor)
+    for j in range(0, count, 4):
+        store(C, to + j, fused(scale, load(B, source + j), zero()))
+
+
+@kernel(inner=True, merged=True)
 def dot(a: Array, first: int, b: Array, count: int) -> float:
     """Of `count` numbers of a, from the place `first` on, with those of b."""
     total, whole = zero(), count // 4 * 4
@@ -94,7 +102,7 @@ def clear(array: Array) -> None:
         store(array, i, spread(0.0))
 
 
-@kernel(inner=True)
+@kernel(inner=True, merged=True)
 def eliminate(M: Array, pivot: int, top: int, bottom: int, first: int) -> None:
     """M[pivot, pivot] becomes 1, and its column 0 in rows `top` to `bottom`. Columns before `first` stay."""
     inverse, at = spread(1 / M[pivot, pivot]), pivot * M.shape[1]

@@ -188,7 +188,7 @@ def table_shape(states: int, controls: int) -> tuple[int, int]:
     return 2 * states + controls + 4, padded(states + controls)
 
 
-@kernel(inner=True)
+@kernel(inner=True, merged=True)
 def lqr_value(P: Array, z: Array) -> float:
     total = 0.0
     for i in range(len(P)):

@@ -32,7 +32,7 @@ class Probe(NamedTuple):
         return Probe(*zeros(d + m, d, d + 1, d, (2, *table_shape(d, m)), (padded(d + m), padded(d + m + 1))))
 
 
-@kernel(inner=True)
+@kernel(inner=True, merged=True)
 def _shortfall(plant: Plant, table: Array, y: Array, costate: Array) -> float:
     """How much better controls, each on its own, would lower the Hamiltonian L + p'f."""
     d, gain = len(plant.P), 0.0
@@ -45,7 +45,7 @@ def _shortfall(plant: Plant, table: Array, y: Array, costate: Array) -> float:
     return gain
 
 
-@kernel(inner=True)
+@kernel(inner=True, merged=True)
 def _interval_error(plant: Plant, derivatives: Derivatives, mesh: Mesh, rates: Array, probe: Probe, k: int) -> float:
     """What the width of interval k adds to the error of the cost.
 

@@ -89,7 +89,7 @@ def _detour(plant: Plant, gains: Indices, work: Workspace, horizon: float, trace
     best, steps = -1, 0
     for number in range(len(gains) + 1):
         which = number if number < len(gains) else best
-        if which >= 0:
+        if which >= 0 and (which == number or which < len(gains) - 1):  # the last run is still in `trace`
             feedback, integrator = NativeFeedback(0, gains[which:]), work.refinement.integrator
             rows = run_loop(plant, feedback, integrator, work.start, horizon, Stepping(_DETOUR_TOL, 0.0), trace, True)[
                 1

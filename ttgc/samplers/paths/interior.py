@@ -41,7 +41,7 @@ class Interior(NamedTuple):
         return Interior(Newton.empty(capacity, d, m), *zeros(*shapes))
 
 
-@kernel(inner=True)
+@kernel(inner=True, merged=True)
 def _measure(plant: Plant, mesh: Mesh, points: Array, rates: Array, start: Array) -> tuple[float, float, float]:
     """The cost, the sum of the defects, and minus the sum of the logarithms of the distances to the limits."""
     d, n = len(start), mesh.size[0]
@@ -64,7 +64,7 @@ def _measure(plant: Plant, mesh: Mesh, points: Array, rates: Array, start: Array
     return cost, defect, barrier
 
 
-@kernel(inner=True)
+@kernel(inner=True, merged=True)
 def _move_inside(plant: Plant, mesh: Mesh, margin: float) -> int:
     """Returns the number of limits on the mesh."""
     d, limits = len(plant.P), 0
@@ -79,7 +79,7 @@ def _move_inside(plant: Plant, mesh: Mesh, margin: float) -> int:
     return limits
 
 
-@kernel(inner=True)
+@kernel(inner=True, merged=True)
 def _barrier(plant: Plant, mesh: Mesh, work: Interior, mu: float, fresh: bool) -> None:
     """The limits' terms of the Newton system. Duals are kept near mu over their distance, and start there."""
     d, m = len(plant.P), len(plant.low)
@@ -96,7 +96,7 @@ def _barrier(plant: Plant, mesh: Mesh, work: Interior, mu: float, fresh: bool) -
                 work.newton.barrier[k, 1, at] = mu * (above - below)
 
 
-@kernel(inner=True)
+@kernel(inner=True, merged=True)
 def _step_duals(plant: Plant, mesh: Mesh, work: Interior, mu: float) -> float:
     """Each dual takes its own step. Returns the longest step that keeps the controls inside their limits."""
     d, m, longest = len(plant.P), len(plant.low), 1.0
@@ -115,7 +115,7 @@ def _step_duals(plant: Plant, mesh: Mesh, work: Interior, mu: float) -> float:
     return longest
 
 
-@kernel(inner=True)
+@kernel(inner=True, merged=True)
 def _extents(mesh: Mesh, step: Array, d: int) -> tuple[float, float]:
     """The largest state of the path, and the largest change of one."""
     extent, moved = 1e-300, 0.0
@@ -126,7 +126,7 @@ def _extents(mesh: Mesh, step: Array, d: int) -> tuple[float, float]:
     return extent, moved
 
 
-@kernel(inner=True)
+@kernel(inner=True, merged=True)
 def _beats(history: Array, defect: float, merit: float, length: float, extent: float) -> bool:
     """The filter: a trial must improve on each earlier pair in its defect or in its cost."""
     for old in history:

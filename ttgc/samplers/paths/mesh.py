@@ -47,18 +47,18 @@ class Mesh(NamedTuple):
         return Mesh(HERMITE_SIMPSON, np.zeros(1, np.int64), *zeros(*shapes))
 
 
-@kernel(inner=True, inline=True)
+@kernel(inner=True, merged=True)
 def place(scheme: Scheme, point: int) -> float:
     return scheme.middle if point == MIDDLE else point / 2
 
 
-@kernel(inner=True, inline=True)
+@kernel(inner=True, merged=True)
 def parabola(middle: float, s: float) -> tuple[float, float, float]:
     """The weights of the values at 0, `middle` and 1 in the value at s."""
     return (s - middle) * (s - 1) / middle, s * (s - 1) / (middle * (middle - 1)), s * (s - middle) / (1 - middle)
 
 
-@kernel(inner=True, inline=True)
+@kernel(inner=True, merged=True)
 def weighted(weights: tuple[float, float, float], table: Array, column: int) -> float:
     return weights[0] * table[0, column] + weights[1] * table[1, column] + weights[2] * table[2, column]  # type: ignore[no-any-return]
 

@@ -10,13 +10,14 @@ import numpy as np
 
 from ttgc.arrays import Array, zeros
 from ttgc.jit import kernel
-from ttgc.model.matrices import add_any_product, add_product, add_row, clear, dot, eliminate, reduce_rows
+from ttgc.model.matrices import add_any_product, add_product, add_row, clear, dot, eliminate, reduce_rows, set_scaled
 from ttgc.model.native import call
 from ttgc.model.plant import Derivatives, Plant, table_shape
 from ttgc.samplers.paths.mesh import END, MIDDLE, START, Mesh, Scheme, place, weighted
 from ttgc.tt.compiled import padded
 
-_FADED = 1e-100  # entries fade along a grid, and products that end as subnormal numbers are very slow
+# Entries fade along a grid of this many states, and products that end as subnormal numbers are very slow.
+_FADED, _LONG_GRID = 1e-100, 16
 
 
 class Scratch(NamedTuple):
@@ -49,7 +50,7 @@ class Newton(NamedTuple):
         return Newton._make([*zeros(*((capacity + 1, *shape) for shape in shapes), w), Scratch(*zeros(*scratch))])
 
 
-@kernel(inner=True, inline=True)
+@kernel(inner=True, merged=True)
 def defects(scheme: Scheme, points: Array, rates: Array, h: float, i: int) -> tuple[float, float]:
     """By how much state i misses the two equations of an interval."""
     first, last = points[START, i], points[END, i]
@@ -57,7 +58,7 @@ def defects(scheme: Scheme, points: Array, rates: Array, h: float, i: int) -> tu
     return middle - points[MIDDLE, i], first + h * weighted(scheme.weights, rates, i) - last
 
 
-@kernel(inner=True)
+@kernel(inner=True, merged=True)
 def _condense(
     scheme: Scheme, tables: Array, known: Array, system: Array, points: Array, rates: Array, h: float, maps: Array
 ) -> None:
@@ -65,17 +66,20 @@ def _condense(
     m, at, c = points.shape[1] - d, len(known), scheme.middle
     one, h0, hm, h1 = d + 2 * m, h * scheme.weights[0], h * scheme.weights[1], h * scheme.weights[2]
     lead, lag = hm * h * scheme.lead, hm * h * scheme.lag
+    wide, narrow, width = known.shape[1], first.shape[1], maps.shape[2]
     clear(system)
+    for i in range(d):  # rows are copied in fours; what lands in the columns from d to `at` is never used
+        set_scaled(known, i * wide, -lag, last, i * narrow, at)
+        set_scaled(system, i * wide, -h1, last, i * narrow, at)
+        set_scaled(known, i * wide + at, lead, first, i * narrow, narrow)
+        set_scaled(system, i * wide + at, h0, first, i * narrow, narrow)
     for i in range(d):
-        for j in range(d):
-            known[i, j], system[i, j] = -lag * last[i, j], -h1 * last[i, j]
-            known[i, at + j], system[i, at + j] = lead * first[i, j], h0 * first[i, j]
         known[i, i] -= hm * scheme.blend
         known[i, at + i] += hm * (1 - scheme.blend)
         system[i, i] += 1.0
         system[i, at + i] += 1.0
         for j in range(d, d + m):
-            known[i, at + j], system[i, at + j] = lead * first[i, j], h0 * first[i, j] + hm * (1 - c) * middle[i, j]
+            system[i, at + j] += hm * (1 - c) * middle[i, j]
             known[i, at + m + j], system[i, at + m + j] = lag * last[i, j], h1 * last[i, j] + hm * c * middle[i, j]
         inside, system[i, at + one] = defects(scheme, points, rates, h, i)
         known[i, at + one] = hm * inside
@@ -84,30 +88,33 @@ def _condense(
     to_middle, to_end, undo = maps[0], maps[1], 1 / hm
     clear(to_middle)
     for i in range(d):
-        for j in range(one + 1):
-            to_middle[i, j] = undo * known[i, at + j]
-            to_end[i, j] = 0.0 if abs(system[i, at + j]) < _FADED else system[i, at + j]
-        for j in range(d):
-            known[i, j] *= -undo
+        set_scaled(to_middle, i * width, undo, known, i * wide + at, width)
+        set_scaled(to_end, i * width, 1.0, system, i * wide + at, width)
+        set_scaled(known, i * wide, -undo, known, i * wide, at)
+        for j in range(one + 1 if d >= _LONG_GRID else 0):
+            to_end[i, j] = 0.0 if abs(to_end[i, j]) < _FADED else to_end[i, j]
     add_any_product(to_middle, known, to_end, d, d)
     for j in range(d, d + m):
         to_middle[j, j], to_middle[j, j + m], to_end[j, j + m] = 1 - c, c, 1.0
 
 
-@kernel(inner=True)
+@kernel(inner=True, merged=True)
 def _add_costs(
     scheme: Scheme, tables: Array, H: Array, T: Array, maps: Array, after: Array, form: Array, h: float, d: int, m: int
 ) -> None:
     """form = the quadrature of the cost's quadratic model, plus the remaining cost `after` the interval."""
-    n, one, wide = d + m, d + 2 * m, maps.shape[2]
+    n, one, wide, narrow = d + m, d + 2 * m, maps.shape[2], H.shape[1]
+    table, weight = tables[START], h * scheme.weights[START]
     clear(form)
+    for i in range(n):
+        set_scaled(form, i * wide, weight, table, (d + 1 + i) * narrow, narrow)
+        form[i, one] = weight * table[d, i]
     for j in (MIDDLE, END):
         table, weight, c = tables[j], h * scheme.weights[j], place(scheme, j)
         clear(T)
+        set_scaled(H, 0, weight, table, (d + 1) * narrow, n * narrow)
         for i in range(n):
             T[i, one] = weight * table[d, i]
-            for k in range(d):
-                H[i, k] = weight * table[d + 1 + i, k]
             for k in range(d, n):
                 T[i, k], T[i, k + m] = (1 - c) * weight * table[d + 1 + i, k], c * weight * table[d + 1 + i, k]
         for i in range(d if j == END else 0):
@@ -119,11 +126,6 @@ def _add_costs(
         for k in range(d, n):
             add_row(form, k, 1 - c, T, k, 0)
             add_row(form, k + m, c, T, k, 0)
-    table, weight = tables[START], h * scheme.weights[START]
-    for i in range(n):
-        form[i, one] += weight * table[d, i]
-        for k in range(n):
-            form[i, k] += weight * table[d + 1 + i, k]
 
 
 @kernel(inner=True)
@@ -160,7 +162,7 @@ def backward(plant: Plant, derivatives: Derivatives, mesh: Mesh, newton: Newton,
     return True
 
 
-@kernel(inner=True, inline=True)
+@kernel(inner=True, merged=True)
 def _dot(row: Array, w: Array) -> float:
     return dot(row, 0, w, len(w))
 
