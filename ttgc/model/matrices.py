@@ -105,9 +105,8 @@ def clear(array: Array) -> None:
 @kernel(inner=True, merged=True)
 def eliminate(M: Array, pivot: int, top: int, bottom: int, first: int) -> None:
     """M[pivot, pivot] becomes 1, and its column 0 in rows `top` to `bottom`. Columns before `first` stay."""
-    inverse, at = spread(1 / M[pivot, pivot]), pivot * M.shape[1]
-    for j in range(first, M.shape[1], 4):
-        store(M, at + j, fused(inverse, load(M, at + j), spread(0.0)))
+    at = pivot * M.shape[1] + first
+    set_scaled(M, at, 1 / M[pivot, pivot], M, at, M.shape[1] - first)
     for i in range(top, bottom):
         if i != pivot and M[i, pivot] != 0:
             add_row(M, i, -M[i, pivot], M, pivot, first)
