@@ -8,7 +8,7 @@ from measuring import header, row
 from published import fit
 
 import ttgc
-from ttgc.synthesis.verdict import sentence
+from ttgc.evaluation.verdict import sentence
 from ttgc_storage import load_controller
 
 FIRST_RELEASE = ["--sampler", "sdre", "--set", "verdict_starts=0"]

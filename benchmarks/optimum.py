@@ -71,7 +71,7 @@ def integrated(problem, feedback, start, end, **options):
 
     def rates(_, y):
         u = np.clip(feedback(np.ascontiguousarray(y[:-1])), *problem.limits.T)
-        return np.append(problem.rates(y[None, :-1], u)[0], problem.stated_cost(y[:-1], u))
+        return np.append(problem.rates(y[None, :-1], u)[0], problem.running_cost(y[:-1], u))
 
     def escapes(_, y):
         return 1e3 - np.abs((y[:-1] - problem.equilibrium) / widths).max()

@@ -13,8 +13,8 @@ from published import plant
 
 import ttgc
 from ttgc.streaming import Pace
-from ttgc.synthesis.choice import Synthesiser
 from ttgc.synthesis.options import SynthesisOptions
+from ttgc.synthesis.synthesize import Synthesiser
 from ttgc_flows import DaskSampler
 from ttgc_flows.orchestration.runner import Runner
 from ttgc_flows.progress import Progress

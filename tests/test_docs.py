@@ -13,7 +13,7 @@ import pytest
 import typer
 from support import ROOT, cli
 
-from ttgc.model.tracing import FUNCTIONS
+from ttgc.symbolic.tracing import FUNCTIONS
 from ttgc.synthesis.options import SynthesisOptions
 from ttgc_flows.cli import app
 

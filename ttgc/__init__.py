@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from ttgc.control.controller import Controller
     from ttgc.control.simulation import simulate
     from ttgc.errors import InputError, SampleError
+    from ttgc.evaluation.assess import assess
     from ttgc.export.python_control import from_control, to_control
     from ttgc.fit.approximate import approximate
     from ttgc.model.problem import Problem
@@ -20,8 +21,7 @@ if TYPE_CHECKING:
     from ttgc.samplers.paths.sampler import PathSampler
     from ttgc.samplers.pontryagin.sampler import PMPSampler
     from ttgc.samplers.sdre.sampler import SDRESampler
-    from ttgc.synthesis.assessing import assess
-    from ttgc.synthesis.choice import synthesize
+    from ttgc.synthesis.synthesize import synthesize
     from ttgc.tt.train import TensorTrain
 
 __version__ = "0.2.0"
@@ -52,8 +52,8 @@ __getattr__, __dir__ = lazy_exports(
         "control.controller": ["Controller"],
         "export.python_control": ["from_control", "to_control"],
         "control.simulation": ["simulate"],
-        "synthesis.assessing": ["assess"],
-        "synthesis.choice": ["synthesize"],
+        "evaluation.assess": ["assess"],
+        "synthesis.synthesize": ["synthesize"],
         "samplers.paths.sampler": ["PathSampler"],
         "errors": ["InputError", "SampleError"],
         "fit.approximate": ["approximate"],

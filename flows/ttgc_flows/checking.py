@@ -10,7 +10,12 @@ import numpy as np
 
 from ttgc.arrays import Array
 from ttgc.errors import InputError, SampleError
-from ttgc.model.integration import Stepping
+from ttgc.evaluation.baselines import direct_feedback, lqr_sampler, relative_error
+from ttgc.evaluation.path_source import JUDGING, PathSource
+from ttgc.evaluation.runs import run_from, time_allowed
+from ttgc.evaluation.starts import Starts, Use
+from ttgc.evaluation.verdict import Verdict, default_size, judge, percent, stepping_for
+from ttgc.kernels.integration import Stepping
 from ttgc.model.lqr import hidden_modes
 from ttgc.model.problem import Problem
 from ttgc.model.soundness import probe_points
@@ -18,13 +23,8 @@ from ttgc.samplers.paths.records import Paths
 from ttgc.samplers.sdre.sampler import SDRESampler
 from ttgc.samplers.wrapped import warm_up
 from ttgc.sampling import Sampler, Samples, describe_point
-from ttgc.synthesis.assessment import direct_feedback, lqr_sampler, relative_error
-from ttgc.synthesis.choice import Synthesiser
 from ttgc.synthesis.result import lqr_control_error
-from ttgc.synthesis.runs import run_from, time_allowed
-from ttgc.synthesis.starts import Starts, Use
-from ttgc.synthesis.teacher import JUDGING, Teacher
-from ttgc.synthesis.verdict import Verdict, default_size, judge, percent, stepping_for
+from ttgc.synthesis.synthesize import Synthesiser
 from ttgc.threads import one_thread
 from ttgc_flows.fitting import FitJob
 from ttgc_flows.solving.watched import sample_within, timed_out
@@ -70,7 +70,7 @@ def check_problem(job: FitJob) -> dict[str, Any]:
 
 def _try_paths(job: FitJob, done: list[int]) -> tuple[Verdict, float]:
     """LQR's verdict on the starts of a fit's, as far as the time reaches, and the seconds that a path takes."""
-    problem, teacher, parts = job.problem, Teacher(job.problem, JUDGING), list[Verdict]()
+    problem, teacher, parts = job.problem, PathSource(job.problem, JUDGING), list[Verdict]()
     starts = Starts(problem, job.starts)(Use.VERDICT, job.options.verdict_starts or default_size(problem), 0)
     teacher(np.r_[problem.equilibrium, problem.defaults][None])  # compiles
     deadline = time.monotonic() + _PATH_SECONDS

@@ -18,17 +18,17 @@ from ttgc.arrays import Array
 from ttgc.control.controller import law_of
 from ttgc.control.loop_law import LoopLaw
 from ttgc.errors import InputError, located
+from ttgc.evaluation.path_source import FITTING, WholePaths
+from ttgc.evaluation.starts import Starts
 from ttgc.fit.search import StopReason
 from ttgc.model.problem import Problem
 from ttgc.reading.loading import load_problem
 from ttgc.samplers.paths.sampler import PathSampler
 from ttgc.sampling import Sampler
 from ttgc.streaming import Streaming
-from ttgc.synthesis.choice import Synthesiser, given_starts
 from ttgc.synthesis.options import LOOP_SETTINGS, SHARED_SETTINGS, SynthesisOptions
 from ttgc.synthesis.result import Synthesis
-from ttgc.synthesis.starts import Starts
-from ttgc.synthesis.teacher import FITTING, WholePaths
+from ttgc.synthesis.synthesize import Synthesiser, given_starts
 from ttgc_flows.progress import Progress
 from ttgc_flows.services import Services
 from ttgc_flows.summary import Summary, box_check, check_of, facts, outcome_of

@@ -8,11 +8,10 @@ from typing import Any
 
 from ttgc.control.controller import Controller
 from ttgc.errors import InputError
+from ttgc.evaluation.assess import verdict_on, verdict_starts
+from ttgc.evaluation.path_source import JUDGING, PathSource
+from ttgc.evaluation.verdict import GAP, Verdict, default_size
 from ttgc.sampling import Sampler
-from ttgc.synthesis.assessing import verdict_on, verdict_starts
-from ttgc.synthesis.options import GAP
-from ttgc.synthesis.teacher import JUDGING, Teacher
-from ttgc.synthesis.verdict import Verdict, default_size
 from ttgc_flows.solving.cluster import Cluster, ClusterSettings
 from ttgc_flows.waiting import telling
 from ttgc_storage.cache import CachedSampler, ReadingSampler
@@ -51,7 +50,7 @@ class Judge:
             return verdict_on(teacher, self.controller, rows, self.gap, sample_time, done.append)
 
     @contextmanager
-    def _teacher(self, count: int) -> Iterator[Teacher]:
+    def _teacher(self, count: int) -> Iterator[PathSource]:
         problem, where, own = self.controller.problem, dict(self.where or {}), list[Store]()
         if (
             all(where.get(key) is None for key in ("workers", "scheduler", "cluster"))
@@ -67,7 +66,7 @@ class Judge:
                     return CachedSampler(cluster.sampler(sampler), self.store, read_from=own)
                 return ReadingSampler(cluster.sampler(sampler), own[0]) if own else cluster.sampler(sampler)
 
-            yield Teacher(problem, JUDGING, layers)
+            yield PathSource(problem, JUDGING, layers)
 
 
 def sample_time_in_words(verdict: Verdict, longest: float | None, gap: float) -> str:

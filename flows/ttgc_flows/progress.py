@@ -9,9 +9,9 @@ from collections.abc import Callable
 from concurrent.futures import wait
 from functools import partial
 
+from ttgc.evaluation.verdict import percent
 from ttgc.fit.search import Monitor, Result, Step
-from ttgc.synthesis.closed_loop import Round
-from ttgc.synthesis.verdict import percent
+from ttgc.synthesis.loop.rounds import Round
 from ttgc.threads import in_background
 from ttgc_flows.errors import Stopped
 from ttgc_flows.orchestration.runner import Runner

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from ttgc.errors import InputError
+from ttgc.evaluation.path_source import WholePaths
 from ttgc.sampling import Sampler
-from ttgc.synthesis.teacher import WholePaths
 from ttgc_flows.orchestration.opening import open_runner
 from ttgc_flows.orchestration.runner import Runner
 from ttgc_flows.progress import Progress

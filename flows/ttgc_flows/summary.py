@@ -8,9 +8,9 @@ import numpy as np
 
 from ttgc.control.controller import Controller, law_of
 from ttgc.control.loop_law import LoopLaw
-from ttgc.synthesis.assessment import lqr_feedback, random_starts, run_trials
+from ttgc.evaluation.baselines import lqr_feedback, random_starts, run_trials
+from ttgc.evaluation.verdict import Verdict, sentence
 from ttgc.synthesis.result import Synthesis
-from ttgc.synthesis.verdict import Verdict, sentence
 
 CHECK_STARTS = 8
 

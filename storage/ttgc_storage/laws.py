@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ttgc.control.law import Law, Origin
+from ttgc.control.box_law import Law, Origin
 from ttgc.control.loop_law import LoopLaw
 from ttgc.control.region import Region
 from ttgc.model.problem import Problem

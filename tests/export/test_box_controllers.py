@@ -14,9 +14,10 @@ from support import cli, compiled_c
 
 import ttgc
 import ttgc_storage
+from ttgc.control.box_law import Law
 from ttgc.control.controller import law_of
-from ttgc.control.law import Law
 from ttgc.export.c_source import c_source
+from ttgc.samplers.saturation import Saturation
 from ttgc.tt.basis import Basis
 
 ORIGINS = ["smooth", "none", "lqr-box", "tt-box"]
@@ -78,7 +79,7 @@ def compiled(folder, points, controls, prefix="ttgc", kind=np.float64, flags=())
 def test_kernel_saved_controller_and_c_agree_with_the_definition(tmp_path, kind, origin):
     controller = random_controller(kind, origin)
     problem, points = controller.problem, everywhere(controller.problem)
-    expected = problem.saturation.apply(problem.steer(points, controller.gradient(points)))
+    expected = Saturation.of(problem).apply(problem.steer(points, controller.gradient(points)))
     assert controller(points) == pytest.approx(expected, rel=1e-10, abs=1e-11)
     assert np.array([controller(x) for x in points]) == pytest.approx(controller(points), rel=1e-13, abs=1e-14)
     ttgc_storage.save_controller(controller, "run")

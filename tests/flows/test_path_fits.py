@@ -13,7 +13,7 @@ from measuring import inside
 from support import EXAMPLES, FIXTURES, HERE, PENDULUM, TTGC, background, cli, example, references, variant, wait_for
 
 import ttgc
-from ttgc.synthesis.verdict import KEYS
+from ttgc.evaluation.verdict import KEYS
 from ttgc_storage import load_controller
 from ttgc_storage.controllers import load_run
 

@@ -9,8 +9,8 @@ from measuring import inside
 from support import cli, example
 
 import ttgc
+from ttgc.evaluation.baselines import lqr_feedback
 from ttgc.reading.expressions import evaluate
-from ttgc.synthesis.assessment import lqr_feedback
 from ttgc_flows.reporting.equations import equations_of
 from ttgc_flows.reporting.evidence import CLAIMED_RUNS, Evidence, least_share
 from ttgc_storage import save_controller

@@ -14,8 +14,8 @@ from measuring import inside, relative
 from support import EXAMPLES, HERE, cli, example, ridge
 
 import ttgc
-from ttgc.samplers.paths.sampler import PathSampler
-from ttgc.synthesis.teacher import FITTING, Teacher
+from ttgc.evaluation.path_source import FITTING, PathSource
+from ttgc.samplers.paths.collocation import search
 from ttgc_flows import DaskSampler
 from ttgc_flows.orchestration.runner import Runner
 from ttgc_flows.services import Services
@@ -97,13 +97,13 @@ def test_fits_that_ask_for_the_same_batches_at_once_solve_each_once():
 
 
 def test_a_refit_takes_its_guesses_from_the_nearest_stored_paths(monkeypatch):
-    searched, search = [], PathSampler._search
-    monkeypatch.setattr(PathSampler, "_search", lambda *given: searched.extend(given[4]) or search(*given))
+    searched, original = [], search._search
+    monkeypatch.setattr(search, "_search", lambda *given: searched.extend(given[4]) or original(*given))
     services = Services([Store("store", create=True)], Cluster(ClusterSettings(workers=0)), Runner())
 
     def solve(starts, g):
         searched.clear()
-        return Teacher(example("swing-up", g=g), FITTING, services.cached)(starts).costs, len(searched)
+        return PathSource(example("swing-up", g=g), FITTING, services.cached)(starts).costs, len(searched)
 
     starts = inside(example("swing-up"), 40)
     assert solve(starts, 10)[1] >= 40

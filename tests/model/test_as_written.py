@@ -9,7 +9,7 @@ from measuring import inside
 from support import HERE, cli, example, variant
 
 import ttgc
-from ttgc.model.tape import OPERATIONS, Op
+from ttgc.symbolic.tape import OPERATIONS, Op
 
 PLANE = {"states": ["q", "v"], "controls": ["u"], "domain": (-1, 1)}
 
@@ -80,12 +80,12 @@ def test_a_curved_extra_cost_joins_lqrs_weights():
     P = scipy.linalg.solve_continuous_are(A, B, np.diag([4, 1]), [[4]], s=N)
     assert problem.lqr == pytest.approx(P)
     assert problem.gain == pytest.approx((B.T @ P + N.T) / 4)
-    assert problem.stated_cost(np.array([0.5, 1]), np.array([2.0])) == pytest.approx(5.25 + 3 * np.sin(2.5) ** 2)
+    assert problem.running_cost(np.array([0.5, 1]), np.array([2.0])) == pytest.approx(5.25 + 3 * np.sin(2.5) ** 2)
 
 
 def test_the_cost_sees_the_wrapped_angle():
     problem = example("swing-up")
-    assert problem.stated_cost(np.array([[0.5 - 6 * np.pi, 1], [4, 0]]), np.zeros(1)) == pytest.approx(
+    assert problem.running_cost(np.array([[0.5 - 6 * np.pi, 1], [4, 0]]), np.zeros(1)) == pytest.approx(
         [0.35, (4 - 2 * np.pi) ** 2]
     )
 

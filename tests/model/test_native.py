@@ -10,11 +10,11 @@ from measuring import inside
 from support import example
 
 import ttgc
-from ttgc.model.integration import Stepping
-from ttgc.model.native import Native
-from ttgc.model.tape import OPERATIONS, Op, Tape
-from ttgc.synthesis.assessment import lqr_feedback
-from ttgc.synthesis.runs import run_from
+from ttgc.evaluation.baselines import lqr_feedback
+from ttgc.evaluation.runs import run_from
+from ttgc.kernels.integration import Stepping
+from ttgc.symbolic.machine_code import Native
+from ttgc.symbolic.tape import OPERATIONS, Op, Tape
 
 
 def test_every_operation_is_compiled_as_it_is_interpreted():

@@ -9,8 +9,8 @@ from support import ROOT, differences
 
 import ttgc
 from ttgc import problems
+from ttgc.evaluation.baselines import direct_feedback, lqr_feedback, random_starts, run_trials
 from ttgc.reading.loading import BUILT_IN
-from ttgc.synthesis.assessment import direct_feedback, lqr_feedback, random_starts, run_trials
 
 
 @cache

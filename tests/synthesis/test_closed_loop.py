@@ -7,9 +7,9 @@ from support import EXAMPLES, differences, example, references
 
 import ttgc
 from ttgc.control.loop_law import LoopLaw
-from ttgc.synthesis.near_rest import sluggish_starts
+from ttgc.evaluation.starts import Starts, Use
+from ttgc.synthesis.loop.local_stability import sluggish_starts
 from ttgc.synthesis.options import SynthesisOptions
-from ttgc.synthesis.starts import Starts, Use
 from ttgc_storage import load_controller
 
 

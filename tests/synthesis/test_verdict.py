@@ -7,9 +7,9 @@ import pytest
 from support import example, references
 
 import ttgc
-from ttgc.synthesis.assessing import longest_sample_time
-from ttgc.synthesis.assessment import lqr_feedback
-from ttgc.synthesis.verdict import percent
+from ttgc.evaluation.assess import longest_sample_time
+from ttgc.evaluation.baselines import lqr_feedback
+from ttgc.evaluation.verdict import percent
 
 INTEGRATOR = ttgc.Problem(lambda x, u: u, states=1, controls=1, domain=(-1, 1))
 

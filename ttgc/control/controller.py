@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ttgc.arrays import Array, as_numbers, as_points
-from ttgc.control import loop_runtime, runtime
-from ttgc.control.law import Law
+from ttgc.control import box_runtime as runtime
+from ttgc.control import loop_runtime
+from ttgc.control.box_law import Law
+from ttgc.control.box_runtime import Packed, aligned
 from ttgc.control.loop_law import LoopLaw
-from ttgc.control.runtime import Packed, aligned
 from ttgc.errors import InputError, unknown
 from ttgc.model.problem import Problem
 from ttgc.threads import usable_cores

@@ -3,12 +3,12 @@
 import numpy as np
 
 from ttgc.arrays import Array, Indices
+from ttgc.control.box_runtime import CONTROLS, STATES, Packed, aligned
 from ttgc.control.loop_law import LoopLaw
-from ttgc.control.runtime import CONTROLS, STATES, Packed, aligned
 from ttgc.jit import kernel
 from ttgc.model.cost import TURN
 from ttgc.model.problem import Problem
-from ttgc.model.tape import run_tape
+from ttgc.symbolic.tape import run_tape
 from ttgc.tt.compiled import blocked, padded, row_times_block
 from ttgc.tt.gain import GainTrain, store_mix, times_splines
 from ttgc.tt.lanes import store

@@ -10,14 +10,15 @@ import numba
 import numpy as np
 
 from ttgc.arrays import Array
-from ttgc.control import loop_runtime, runtime
+from ttgc.control import box_runtime as runtime
+from ttgc.control import loop_runtime
 from ttgc.control.controller import Controller, law_of, packed_of
 from ttgc.control.loop_law import LoopLaw
 from ttgc.control.simulation import Feedback
 from ttgc.jit import kernel
-from ttgc.model.native import pointer
-from ttgc.model.plant import LQR, NativeFeedback
+from ttgc.kernels.plant import LQR, NativeFeedback
 from ttgc.model.problem import Problem
+from ttgc.symbolic.machine_code import pointer
 
 _NUMBERS = ctypes.POINTER(ctypes.c_double)
 _Callback = ctypes.CFUNCTYPE(None, _NUMBERS, _NUMBERS, ctypes.c_void_p, _NUMBERS)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -16,6 +17,7 @@ from ttgc.control.controller import Controller, law_of, parameter_values
 from ttgc.control.loop_law import LoopLaw
 from ttgc.errors import InputError, SimulationError
 from ttgc.model.problem import Problem
+from ttgc.samplers.saturation import penalised_cost
 
 Feedback = Callable[..., ArrayLike]  # of the state, and of the varying parameters if there are any
 
@@ -177,7 +179,7 @@ def closed_loop(
     """A continuous run without checks. The integrator's tolerances are `slack` times the usual ones."""
     d, half = problem.dimension, (problem.upper - problem.lower) / 2
     escape = _escape_limit(problem, start) if limit is None else limit
-    cost_rate, (low, high) = problem.stated_cost if stated else problem.running_cost, problem.limits.T
+    cost_rate, (low, high) = problem.running_cost if stated else partial(penalised_cost, problem), problem.limits.T
 
     def control(x: Array) -> Array:
         return np.asarray(np.clip(np.ravel(controller(x)), low, high))

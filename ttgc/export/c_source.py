@@ -8,9 +8,10 @@ import jinja2
 import numpy as np
 
 from ttgc.arrays import box_points
-from ttgc.control import loop_runtime, runtime
+from ttgc.control import box_runtime as runtime
+from ttgc.control import loop_runtime
+from ttgc.control.box_law import Law
 from ttgc.control.controller import Controller
-from ttgc.control.law import Law
 from ttgc.control.loop_law import LoopLaw
 from ttgc.errors import InputError
 from ttgc.export.c_text import comment, functions_of, literals, statements, towards

@@ -7,7 +7,7 @@ import numpy as np
 
 from ttgc.arrays import Array
 from ttgc.errors import InputError
-from ttgc.model.tape import OPERATIONS, Op, Tape
+from ttgc.symbolic.tape import OPERATIONS, Op, Tape
 
 
 def comment(text: str) -> str:

@@ -9,7 +9,7 @@ import casadi as ca
 from ttgc.control.controller import Controller
 from ttgc.errors import InputError
 from ttgc.model.problem import Problem
-from ttgc.model.tracing import Symbol, to_matrix
+from ttgc.symbolic.tracing import Symbol, to_matrix
 
 
 def _library() -> Any:

@@ -7,11 +7,11 @@ import numpy as np
 from ttgc.arrays import Array, box_points
 from ttgc.control.controller import Controller, law_of
 from ttgc.control.loop_law import LoopLaw, train_inputs
+from ttgc.evaluation.baselines import relative_error
+from ttgc.evaluation.runs import run_from, trace_states
+from ttgc.evaluation.starts import Starts, Use, with_parameters
 from ttgc.fit.descent import Batch, descend
-from ttgc.model.integration import Stepping
-from ttgc.synthesis.assessment import relative_error
-from ttgc.synthesis.runs import run_from, trace_states
-from ttgc.synthesis.starts import Starts, Use, with_parameters
+from ttgc.kernels.integration import Stepping
 from ttgc.threads import one_thread
 from ttgc.tt.gain import GainTrain
 

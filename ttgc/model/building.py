@@ -16,11 +16,11 @@ from ttgc.model import fields
 from ttgc.model.equilibrium import Balance, Search, describe_changes, probes_between
 from ttgc.model.family import Family, Rest, with_values
 from ttgc.model.mass import with_mass
-from ttgc.model.moving_rest import rest_in
+from ttgc.model.moving_equilibrium import rest_in
 from ttgc.model.statement import Statement
-from ttgc.model.tape import Tape
-from ttgc.model.tracing import to_matrix
 from ttgc.sampling import describe_point
+from ttgc.symbolic.tape import Tape
+from ttgc.symbolic.tracing import to_matrix
 
 _log = logging.getLogger("ttgc")
 

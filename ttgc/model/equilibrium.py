@@ -15,8 +15,8 @@ import numpy as np
 
 from ttgc.arrays import Array, box_points, uniform
 from ttgc.errors import InputError
-from ttgc.model.tape import Tape
 from ttgc.sampling import describe_point
+from ttgc.symbolic.tape import Tape
 
 # Rates are measured against their typical size in the domain.
 AT_REST = 1e-6  # a given point with rates this small is taken as it is

@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ttgc.arrays import Array, frozen
-from ttgc.model.tape import Tape
+from ttgc.symbolic.tape import Tape
 
 _ARRAYS = ("defaults", "lower", "upper")
 

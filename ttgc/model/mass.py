@@ -10,7 +10,7 @@ from ttgc.arrays import Array, as_numbers
 from ttgc.errors import InputError, located, unknown
 from ttgc.model import fields
 from ttgc.model.statement import Statement
-from ttgc.model.tape import Tape
+from ttgc.symbolic.tape import Tape
 
 _SINGULAR = 1e-9  # of the matrix's typical determinant
 _SEARCHES = 3  # from the points with the smallest determinants

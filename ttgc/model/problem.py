@@ -17,13 +17,12 @@ from ttgc.model.building import Parts, build, parts_at
 from ttgc.model.cost import extra_about, wrapped
 from ttgc.model.family import Rest
 from ttgc.model.lqr import gain_of, inverse_factor, solve_lqr
-from ttgc.model.moving_rest import values_between
+from ttgc.model.moving_equilibrium import values_between
 from ttgc.model.records import as_json, parts_from, record_of
-from ttgc.model.saturation import Saturation
 from ttgc.model.soundness import check_soundness
 from ttgc.model.statement import takes_parameters
-from ttgc.model.tape import Tape
 from ttgc.sampling import describe_point
+from ttgc.symbolic.tape import Tape
 
 _CHECKED_VALUES = 8  # of the varying parameters, at which the whole problem is checked
 
@@ -173,22 +172,13 @@ class Problem:
                 "Leave out the settings of the box fit, such as tol, or use --sampler paths."
             )
 
-    @cached_property
-    def saturation(self) -> Saturation:
-        return Saturation(self.bounds, self.holding, self.R)
-
     def rates(self, states: Array, controls: Array) -> Array:
         """dx/dt, of shape (N, d), for states (N, d) and controls (N, m) or (m,)."""
         controls = np.broadcast_to(controls, (len(states), len(self.controls)))
         return self.dynamics_tape(np.hstack([states, controls]))[:, :, 0]
 
     def running_cost(self, states: Array, controls: Array) -> Array:
-        """The box fit's, with the tanh penalty for bounded controls."""
-        z = states - self.equilibrium
-        return np.asarray(((z @ self.Q) * z).sum(axis=-1) + self.saturation.cost(controls))
-
-    def stated_cost(self, states: Array, controls: Array) -> Array:
-        """For states (..., d) and controls (..., m)."""
+        """The stated cost, for states (..., d) and controls (..., m)."""
         z, v = self.offsets(states), controls - self.holding
         cost = np.asarray(((z @ self.Q) * z).sum(axis=-1) + ((v @ self.R) * v).sum(axis=-1))
         if self.extra_tape:

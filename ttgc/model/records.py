@@ -7,7 +7,7 @@ import numpy as np
 
 from ttgc.model.building import Parts
 from ttgc.model.family import Family
-from ttgc.model.tape import Tape
+from ttgc.symbolic.tape import Tape
 
 _ARRAYS = ("Q", "R", "lower", "upper", "equilibrium", "holding")
 

@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ttgc.errors import InputError, located
-from ttgc.model.tracing import to_matrix, trace
+from ttgc.symbolic.tracing import to_matrix, trace
 
 
 def takes_parameters(given: Any, count: int) -> bool:

@@ -11,9 +11,9 @@ from typing import Any
 import casadi as ca
 
 from ttgc.errors import InputError, unknown
-from ttgc.model.tracing import FUNCTIONS
 from ttgc.reading.names import declared
 from ttgc.reading.text import MAX_NESTING
+from ttgc.symbolic.tracing import FUNCTIONS
 
 NAME = re.compile(r"[^\W\d][\w\u0300-\u036f]*")
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")

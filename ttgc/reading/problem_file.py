@@ -10,10 +10,10 @@ import casadi as ca
 from ttgc.errors import InputError, located, unknown
 from ttgc.model import fields
 from ttgc.model.problem import Problem
-from ttgc.model.tracing import to_matrix
 from ttgc.reading.expressions import NAME, evaluate, names_in, parse
 from ttgc.reading.matrices import evaluate_array
 from ttgc.reading.names import declared, with_declared_keys
+from ttgc.symbolic.tracing import to_matrix
 
 _TABLES = (
     "parameters", "definitions", "mass", "dynamics", "cost", "domain", "bounds", "equilibrium", "varying",

@@ -7,8 +7,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, model_validator
 
-from ttgc.control.law import Origin
+from ttgc.control.box_law import Origin
 from ttgc.errors import InputError, located
+from ttgc.evaluation.verdict import GAP
 from ttgc.fit.options import FitOptions
 from ttgc.model.problem import Problem
 from ttgc.samplers.noise import NoisySampler
@@ -18,7 +19,6 @@ from ttgc.samplers.sdre.sampler import SDRESampler
 
 BuiltSampler = SDRESampler | PMPSampler | NoisySampler | PathSampler
 Kind = Literal["box", "paths", "auto"]
-GAP = 0.01
 LOOP_SETTINGS = frozenset(["gap", "max_paths", "starts", "verdict_starts"])
 SHARED_SETTINGS = LOOP_SETTINGS | {"sampler", "seed", "max_rank"}  # to name any other setting is to ask for the box fit
 _PATHS = 20_000  # the limit at the default gap; it grows as the root of the accuracy

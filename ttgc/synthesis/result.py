@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 from ttgc.control.controller import Controller
 from ttgc.control.loop_law import LoopLaw
+from ttgc.evaluation.baselines import relative_error
+from ttgc.evaluation.verdict import Verdict, percent
 from ttgc.fit.search import Outcome, StopReason
 from ttgc.model.problem import Problem
 from ttgc.samplers.paths.records import Paths
-from ttgc.synthesis.assessment import relative_error
-from ttgc.synthesis.closed_loop import LoopFit
-from ttgc.synthesis.verdict import Verdict, percent
+from ttgc.synthesis.loop.rounds import LoopFit
 
 _UNPROVEN = 0.1  # with more of its starts lacking a path, a verdict cannot be met
 

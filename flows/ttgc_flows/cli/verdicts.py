@@ -32,8 +32,8 @@ def assess(
     as_json: flag.Json = False,
 ) -> None:
     """Compare the controller's closed-loop cost, and clipped LQR's, with the optimal cost."""
+    from ttgc.evaluation.verdict import percent
     from ttgc.reading.points import read_points_and_parameters
-    from ttgc.synthesis.verdict import percent
     from ttgc_flows.judging import Judge
     from ttgc_storage.controllers import load_run
 
@@ -101,9 +101,9 @@ def export(
 ) -> None:
     """Export the controller as C99, and find the longest sample time at which its verdict holds."""
     from ttgc.control.controller import law_of
+    from ttgc.evaluation.assess import longest_sample_time
     from ttgc.export.c_source import c_source
     from ttgc.export.rounding import rounded
-    from ttgc.synthesis.assessing import longest_sample_time
     from ttgc_flows.judging import Judge, sample_time_in_words
     from ttgc_flows.services import check_writable
     from ttgc_storage.controllers import load_run

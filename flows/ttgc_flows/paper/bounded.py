@@ -7,7 +7,7 @@ import numpy as np
 import ttgc
 from ttgc.control.controller import Controller
 from ttgc.control.simulation import Feedback, Simulation
-from ttgc.synthesis.assessment import lqr_feedback
+from ttgc.evaluation.baselines import lqr_feedback
 from ttgc_flows.fitting import FitJob
 from ttgc_flows.paper.page import Page, Study
 from ttgc_flows.reporting.plots import draw_curves, panels

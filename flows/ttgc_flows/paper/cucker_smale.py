@@ -11,11 +11,11 @@ import scipy.linalg
 
 import ttgc
 from ttgc.arrays import Array
+from ttgc.control.box_law import Law, Origin
 from ttgc.control.controller import Controller, law_of
-from ttgc.control.law import Law, Origin
+from ttgc.evaluation.baselines import lqr_feedback, random_starts
 from ttgc.samplers.pontryagin.sampler import PMPSampler
-from ttgc.synthesis.assessment import lqr_feedback, random_starts
-from ttgc.synthesis.box import inner_radius
+from ttgc.synthesis.box.fit import inner_radius
 from ttgc_flows.paper.flocking import TITLES, errors, flock, job_of, starts
 from ttgc_flows.paper.page import Page, Study, series_name
 from ttgc_flows.reporting.plots import draw_spread, legend_below, panels

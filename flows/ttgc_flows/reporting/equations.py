@@ -8,7 +8,7 @@ import numpy as np
 
 from ttgc.arrays import Array
 from ttgc.model.problem import Problem
-from ttgc.model.tape import OPERATIONS, Op, Tape
+from ttgc.symbolic.tape import OPERATIONS, Op, Tape
 from ttgc_storage.tables import unused_name
 
 MOST_LINES = 24

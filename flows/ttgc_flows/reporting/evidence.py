@@ -12,11 +12,11 @@ from scipy.special import betaincinv
 
 from ttgc.arrays import Array
 from ttgc.control.controller import Controller
-from ttgc.model.integration import SETTLED, Stepping
+from ttgc.evaluation.runs import run_from, time_allowed, trace_states
+from ttgc.evaluation.verdict import Verdict, percent
+from ttgc.kernels.integration import SETTLED, Stepping
 from ttgc.model.problem import Problem
 from ttgc.samplers.paths.records import Paths
-from ttgc.synthesis.runs import run_from, time_allowed, trace_states
-from ttgc.synthesis.verdict import Verdict, percent
 
 CONFIDENCE = 0.99
 CLAIMED_RUNS = math.ceil(math.log(1 - CONFIDENCE) / math.log(0.99))  # without a failure, for "at least 99% settle"

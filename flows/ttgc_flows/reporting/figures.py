@@ -12,8 +12,8 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 
 from ttgc.arrays import Array
 from ttgc.control.controller import Controller, law_of
+from ttgc.evaluation.verdict import Verdict
 from ttgc.model.problem import Problem
-from ttgc.synthesis.verdict import Verdict
 from ttgc_flows.reporting.evidence import NAMES, Evidence
 from ttgc_flows.reporting.plots import MANY_STATES, draw_picture, literal, panels
 

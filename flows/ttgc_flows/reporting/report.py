@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 
 from ttgc.control.controller import Controller, law_of
 from ttgc.control.loop_law import LoopLaw
+from ttgc.evaluation.assess import longest_sample_time
+from ttgc.evaluation.verdict import Verdict, default_size, percent
 from ttgc.model.problem import Problem
-from ttgc.synthesis.assessing import longest_sample_time
-from ttgc.synthesis.verdict import Verdict, default_size, percent
 from ttgc.threads import one_thread
 from ttgc_flows.judging import Judge, sample_time_in_words
 from ttgc_flows.orchestration.runner import Runner

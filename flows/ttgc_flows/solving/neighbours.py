@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from ttgc.arrays import Array
+from ttgc.evaluation.path_source import WholePaths
 from ttgc.samplers.paths.hints import hints_from
 from ttgc.samplers.paths.records import Paths
 from ttgc.sampling import Samples
 from ttgc.streaming import Streaming
-from ttgc.synthesis.teacher import WholePaths
 from ttgc_storage.cache import description_of
 from ttgc_storage.collection import Collection
 from ttgc_storage.store import Store

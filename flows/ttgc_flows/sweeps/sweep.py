@@ -15,7 +15,7 @@ from typing import Any
 
 from ttgc.control.controller import Controller
 from ttgc.errors import InputError
-from ttgc.synthesis.verdict import percent
+from ttgc.evaluation.verdict import percent
 from ttgc.threads import one_thread
 from ttgc_flows.errors import Stopped, one_line
 from ttgc_flows.fitting import FitJob

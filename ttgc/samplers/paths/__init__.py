@@ -1,1 +1,1 @@
-"""Whole optimal paths, by collocation and an interior-point method, in compiled code."""
+"""Whole optimal paths, in compiled code."""

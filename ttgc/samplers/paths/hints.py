@@ -3,7 +3,7 @@
 import numpy as np
 
 from ttgc.arrays import Array
-from ttgc.model.plant import Plant
+from ttgc.kernels.plant import Plant
 from ttgc.samplers.paths.records import POINTS, Paths
 
 NO_HINT = 0.0  # in the place of the cost

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ttgc.arrays import Array
+from ttgc.model.problem import Problem
 
 POINTS = 24  # per path; a path with fewer nodes repeats some, which share their duration
 UNSOLVED = -1.0  # stands in the store for the cost of a start without a path
@@ -19,6 +20,10 @@ class Layout:
 
     states: int
     controls: int
+
+    @staticmethod
+    def of(problem: Problem) -> Layout:
+        return Layout(problem.dimension, len(problem.controls))
 
     @property
     def has_gains(self) -> bool:

@@ -8,8 +8,9 @@ import numpy as np
 from ttgc.arrays import Array, Indices
 from ttgc.jit import kernel
 from ttgc.model.problem import Problem
-from ttgc.model.tape import Tape, run_tape
+from ttgc.samplers.saturation import Saturation
 from ttgc.samplers.sdre.dense import inverse, product, shifted
+from ttgc.symbolic.tape import Tape, run_tape
 
 
 class Hamiltonian(NamedTuple):
@@ -31,7 +32,9 @@ def hamiltonian_system(problem: Problem) -> Hamiltonian:
     B = ca.diag(1 / scales) @ B
     rates = drift / scales + B @ v
     state_cost = ca.bilin(ca.sparsify(ca.DM(Q)), z, z)
-    control, control_cost = problem.saturation.symbolic(ca.sparsify(ca.DM(-0.5 * np.linalg.inv(problem.R))) @ (B.T @ p))
+    control, control_cost = Saturation.of(problem).symbolic(
+        ca.sparsify(ca.DM(-0.5 * np.linalg.inv(problem.R))) @ (B.T @ p)
+    )
     field = ca.substitute(ca.vertcat(rates, -ca.gradient(state_cost + ca.dot(p, rates), z)), v, control)
     y = ca.vertcat(z, p)
     jacobian = ca.jacobian(field, y)

@@ -12,8 +12,8 @@ import numpy as np
 from ttgc.arrays import Array, Indices
 from ttgc.jit import kernel
 from ttgc.model.problem import Problem
-from ttgc.model.tape import Tape, run_tape
 from ttgc.samplers.sdre.dense import added, size
+from ttgc.symbolic.tape import Tape, run_tape
 
 Program = tuple[Indices, Array]
 

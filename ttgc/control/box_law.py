@@ -1,6 +1,6 @@
 """The fitted gradient field, with its treatment of the origin and of states outside the box.
 
-This is the definition, in NumPy. `ttgc.control.runtime` and the exported C compute the same thing fast.
+This is the definition, in NumPy. `ttgc.control.box_runtime` and the exported C compute the same thing fast.
 """
 
 from __future__ import annotations

@@ -5,12 +5,12 @@ The control is not taken from the mesh. It minimises the Hamiltonian at the node
 
 from ttgc.arrays import Array
 from ttgc.jit import kernel
-from ttgc.model.matrices import clear, eliminate
-from ttgc.model.native import call
-from ttgc.model.plant import Derivatives, Plant
-from ttgc.samplers.paths.errors import Probe
-from ttgc.samplers.paths.mesh import START, Mesh, weighted
-from ttgc.samplers.paths.newton import Newton
+from ttgc.kernels.matrices import clear, eliminate
+from ttgc.kernels.plant import Derivatives, Plant
+from ttgc.samplers.paths.collocation.mesh import START, Mesh, weighted
+from ttgc.samplers.paths.collocation.mesh_error import Probe
+from ttgc.samplers.paths.collocation.newton import Newton
+from ttgc.symbolic.machine_code import call
 
 _NEWTON_STEPS = 6  # one is enough for an affine plant whose controls keep to the same limits
 # Of the running cost's own. Where f is not affine the Hamiltonian can be concave in a control that is at its limit.

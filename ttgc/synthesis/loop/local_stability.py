@@ -4,8 +4,8 @@ import numpy as np
 
 from ttgc.arrays import Array
 from ttgc.control.controller import Controller
-from ttgc.model.moving_rest import values_between
-from ttgc.model.plant import compiled
+from ttgc.kernels.plant import compiled
+from ttgc.model.moving_equilibrium import values_between
 
 _VALUES = 64  # of the parameters
 _SLOWEST = 0.5  # the loop must decay at least at this share of LQR's rate

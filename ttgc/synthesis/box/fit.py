@@ -8,10 +8,11 @@ from functools import partial
 import numpy as np
 
 from ttgc.arrays import Array, norm
+from ttgc.control.box_law import Law, Origin
 from ttgc.control.controller import Controller
-from ttgc.control.law import Law, Origin
 from ttgc.control.simulation import Feedback, simulate
 from ttgc.errors import InputError
+from ttgc.evaluation.baselines import lqr_sampler, settling_time
 from ttgc.fit.approximate import hold_out
 from ttgc.fit.methods import run_search
 from ttgc.fit.search import Fit, Monitor, Search, StopReason
@@ -19,9 +20,8 @@ from ttgc.fit.stored import choose_held_out, fit_stored
 from ttgc.fit.target import Ledger, Target
 from ttgc.model.problem import Problem
 from ttgc.sampling import Sampler, Samples
-from ttgc.synthesis.assessment import lqr_sampler, settling_time
+from ttgc.synthesis.box.ordering import choose_order
 from ttgc.synthesis.options import SynthesisOptions
-from ttgc.synthesis.ordering import choose_order
 from ttgc.synthesis.result import Synthesis
 from ttgc.threads import one_thread
 

@@ -12,16 +12,16 @@ import numpy as np
 from ttgc.arrays import Array
 from ttgc.control.controller import Controller, law_of
 from ttgc.control.loop_law import LoopLaw
+from ttgc.evaluation.path_source import PathSource
+from ttgc.evaluation.runs import gaps_of, quantile, run_from, time_allowed, trace_states
+from ttgc.evaluation.starts import Starts, Use
+from ttgc.evaluation.verdict import stepping_for
 from ttgc.fit.search import Monitor, Step, StopReason
-from ttgc.model.integration import Stepping
+from ttgc.kernels.integration import Stepping
 from ttgc.samplers.paths.records import Paths
-from ttgc.synthesis.near_rest import sluggish_starts
+from ttgc.synthesis.loop.local_stability import sluggish_starts
+from ttgc.synthesis.loop.trainer import Pupil
 from ttgc.synthesis.options import SynthesisOptions
-from ttgc.synthesis.pupil import Pupil
-from ttgc.synthesis.runs import gaps_of, quantile, run_from, time_allowed, trace_states
-from ttgc.synthesis.starts import Starts, Use
-from ttgc.synthesis.teacher import Teacher
-from ttgc.synthesis.verdict import stepping_for
 
 # Paths in the first round, and as many held out. A large plant gets the work divided by its states cubed.
 _FIRST_PATHS, _FEWEST_PATHS, _PATH_WORK = 300, 100, 1e8
@@ -111,7 +111,7 @@ def held_out_starts(starts: Starts, options: SynthesisOptions, most: int) -> Arr
 class LoopFit:
     """`run` goes on until the fit stops. `best` is then the controller, and after each round the best so far."""
 
-    def __init__(self, teacher: Teacher, starts: Starts, options: SynthesisOptions, monitor: Monitor) -> None:
+    def __init__(self, teacher: PathSource, starts: Starts, options: SynthesisOptions, monitor: Monitor) -> None:
         self.problem, self.teacher, self._monitor = teacher.problem, teacher, monitor
         self._starts, self._options = starts, options
         self._random, self._patience = np.random.default_rng([options.seed, 2]), Patience()

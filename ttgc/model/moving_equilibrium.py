@@ -14,7 +14,7 @@ import numpy as np
 from ttgc.arrays import Array, box_points, uniform
 from ttgc.errors import InputError, located
 from ttgc.model.equilibrium import EXACT, Balance, Search, check_inside
-from ttgc.model.tape import Tape
+from ttgc.symbolic.tape import Tape
 
 _SOLVED, _CHECKED = 24, 200  # values of p: per parameter, at which the equilibrium is solved for; and tested
 _MOST_DEGREE, _MOST_NEWTON_STEPS = 5, 5

@@ -15,20 +15,20 @@ from ttgc.arrays import Array, as_points
 from ttgc.control.controller import Controller, law_of
 from ttgc.control.loop_law import LoopLaw
 from ttgc.errors import InputError, SampleError
+from ttgc.evaluation.path_source import FITTING, JUDGING, Layers, PathSource
+from ttgc.evaluation.runs import gaps_of, quantile, run_from, time_allowed
+from ttgc.evaluation.starts import Starts, Use
+from ttgc.evaluation.verdict import Verdict, default_size, judge, percent, stepping_for
 from ttgc.fit.search import Monitor, StopReason
 from ttgc.model.problem import Problem
 from ttgc.reading.points import read_starts
 from ttgc.samplers.paths.records import Paths
 from ttgc.samplers.sdre.sampler import SDRESampler
 from ttgc.sampling import Sampler, Samples
-from ttgc.synthesis.box import fit_box
-from ttgc.synthesis.closed_loop import LoopFit, held_out_starts
+from ttgc.synthesis.box.fit import fit_box
+from ttgc.synthesis.loop.rounds import LoopFit, held_out_starts
 from ttgc.synthesis.options import SynthesisOptions
 from ttgc.synthesis.result import Synthesis, of_loop_fit
-from ttgc.synthesis.runs import gaps_of, quantile, run_from, time_allowed
-from ttgc.synthesis.starts import Starts, Use
-from ttgc.synthesis.teacher import FITTING, JUDGING, Layers, Teacher
-from ttgc.synthesis.verdict import Verdict, default_size, judge, percent, stepping_for
 from ttgc.threads import one_thread
 
 _PROBES, _STRIDE = 16, 2  # SDRE is tried along so many paths, at one point in so many
@@ -70,8 +70,8 @@ class Synthesiser:
     keep: Callable[[Synthesis], None] | None = None
 
     @cached_property
-    def _teacher(self) -> Teacher:
-        return Teacher(self.problem, JUDGING, self.layers)
+    def _teacher(self) -> PathSource:
+        return PathSource(self.problem, JUDGING, self.layers)
 
     @cached_property
     def _starts(self) -> Starts:
@@ -159,7 +159,7 @@ class Synthesiser:
 
     def _loop_fit(self, draw: int) -> Synthesis:
         """`draw` is the first seed of a verdict's starts that has not been used."""
-        fit = LoopFit(Teacher(self.problem, FITTING, self.layers), self._starts, self.options, self.monitor)
+        fit = LoopFit(PathSource(self.problem, FITTING, self.layers), self._starts, self.options, self.monitor)
         gap, draws = self.options.gap, _VERDICTS if self.starts is None else 1
 
         def after_round() -> None:

@@ -18,13 +18,13 @@ import numpy as np
 from ttgc.arrays import Array, Indices
 from ttgc.errors import InputError
 from ttgc.jit import kernel
+from ttgc.kernels.matrices import dot
 from ttgc.model.cost import TURN, extra_about, wrapped_symbols
 from ttgc.model.lqr import RiccatiError, solve_lqr
-from ttgc.model.matrices import dot
-from ttgc.model.native import Native
 from ttgc.model.problem import Problem
-from ttgc.model.tape import Tape
 from ttgc.sampling import describe_point
+from ttgc.symbolic.machine_code import Native
+from ttgc.symbolic.tape import Tape
 from ttgc.tt.compiled import padded
 
 # The dynamics' second derivatives are left out if the first ones take more instructions than this.

@@ -10,10 +10,10 @@ import numpy as np
 
 from ttgc.arrays import Array, zeros
 from ttgc.jit import kernel
-from ttgc.model.matrices import add_any_product, add_product, add_row, clear, dot, eliminate, reduce_rows, set_scaled
-from ttgc.model.native import call
-from ttgc.model.plant import Derivatives, Plant, table_shape
-from ttgc.samplers.paths.mesh import END, MIDDLE, START, Mesh, Scheme, place, weighted
+from ttgc.kernels.matrices import add_any_product, add_product, add_row, clear, dot, eliminate, reduce_rows, set_scaled
+from ttgc.kernels.plant import Derivatives, Plant, table_shape
+from ttgc.samplers.paths.collocation.mesh import END, MIDDLE, START, Mesh, Scheme, place, weighted
+from ttgc.symbolic.machine_code import call
 from ttgc.tt.compiled import padded
 
 # Entries fade along a grid of this many states, and products that end as subnormal numbers are very slow.

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from ttgc.arrays import Array, zeros
 from ttgc.jit import kernel
-from ttgc.model.native import call
-from ttgc.model.plant import Derivatives, Plant, lqr_value, table_shape
-from ttgc.samplers.paths.mesh import END, Mesh, parabola, weighted
+from ttgc.kernels.plant import Derivatives, Plant, lqr_value, table_shape
+from ttgc.samplers.paths.collocation.mesh import END, Mesh, parabola, weighted
+from ttgc.symbolic.machine_code import call
 from ttgc.tt.compiled import padded
 
 _GAUSS = ((0.5 - 0.15**0.5, 5 / 18), (0.5, 4 / 9), (0.5 + 0.15**0.5, 5 / 18))  # places and weights

@@ -10,9 +10,9 @@ import numpy as np
 
 from ttgc.arrays import Array, Indices, zeros
 from ttgc.jit import kernel
-from ttgc.model.matrices import clear, dot, reduce_rows
-from ttgc.model.native import call
-from ttgc.model.plant import NativeFeedback, Plant, lqr_value
+from ttgc.kernels.matrices import clear, dot, reduce_rows
+from ttgc.kernels.plant import NativeFeedback, Plant, lqr_value
+from ttgc.symbolic.machine_code import call
 from ttgc.tt.compiled import padded
 
 SETTLED = 0.01  # a run has settled if it ends within this share of each half-width of the equilibrium

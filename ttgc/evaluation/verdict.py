@@ -12,13 +12,14 @@ import numpy as np
 from ttgc.arrays import Array
 from ttgc.control.controller import Controller
 from ttgc.control.simulation import Feedback
-from ttgc.model.integration import Stepping
+from ttgc.evaluation.path_source import JUDGING, PathSource
+from ttgc.evaluation.runs import gaps_of, quantile, run_from, time_allowed
+from ttgc.kernels.integration import Stepping
 from ttgc.model.problem import Problem
 from ttgc.samplers.paths.records import Paths
 from ttgc.sampling import describe_point
-from ttgc.synthesis.runs import gaps_of, quantile, run_from, time_allowed
-from ttgc.synthesis.teacher import JUDGING, Teacher
 
+GAP = 0.01  # the default target
 KEYS = (
     "starts", "unreachable", "settled", "gap_median", "gap_p90", "gap_max",
     "lqr_settled", "lqr_gap_median", "lqr_gap_p90",
@@ -169,7 +170,7 @@ def sentence(summary: Any) -> str:
 
 
 def judge(
-    teacher: Teacher, feedback: Feedback | None, paths: Paths, stepping: Stepping, tick: Callable[[float], None]
+    teacher: PathSource, feedback: Feedback | None, paths: Paths, stepping: Stepping, tick: Callable[[float], None]
 ) -> Verdict:
     """From the starts of `paths`. None stands for LQR. `tick` gets the share of the runs that is done."""
     problem, starts = teacher.problem, paths.starts
@@ -180,7 +181,9 @@ def judge(
             costs[0, rows] = run_from(problem, feedback, starts[rows], ends[rows], stepping).costs
         tick((rows[-1] + 1) / len(starts))
     if len(again := np.flatnonzero(costs[0] < (1 - _CHEAPER) * paths.costs)):
-        guided = (teacher if isinstance(feedback, Controller) else Teacher(problem, JUDGING))(starts[again], feedback)
+        guided = (teacher if isinstance(feedback, Controller) else PathSource(problem, JUDGING))(
+            starts[again], feedback
+        )
         better = guided.costs < paths.costs[again]
         paths = replace(paths, costs=paths.costs.copy(), table=paths.table.copy())
         paths.costs[again[better]], paths.table[again[better]] = guided.costs[better], guided.table[better]

@@ -13,12 +13,11 @@ from ttgc.control.controller import Controller, law_of, parameter_values
 from ttgc.control.region import Region
 from ttgc.control.simulation import Feedback, checked_sample_time
 from ttgc.errors import InputError
+from ttgc.evaluation.path_source import JUDGING, PathSource
+from ttgc.evaluation.runs import gaps_of, quantile, run_from, time_allowed
+from ttgc.evaluation.starts import Starts, Use, with_parameters
+from ttgc.evaluation.verdict import GAP, Verdict, judge, stepping_for
 from ttgc.model.problem import Problem
-from ttgc.synthesis.options import GAP
-from ttgc.synthesis.runs import gaps_of, quantile, run_from, time_allowed
-from ttgc.synthesis.starts import Starts, Use, with_parameters
-from ttgc.synthesis.teacher import JUDGING, Teacher
-from ttgc.synthesis.verdict import Verdict, judge, stepping_for
 from ttgc.threads import one_thread
 
 _MOST_STARTS = 1_000_000
@@ -50,11 +49,11 @@ def assess(
     inputs = np.split(rows[0], [problem.dimension])[: 1 + bool(problem.varying)]
     if np.size(feedback(*inputs)) != len(problem.controls):
         raise InputError(f"the feedback must return {len(problem.controls)} controls.")
-    return verdict_on(Teacher(problem, JUDGING), feedback, rows, GAP, sample_time)
+    return verdict_on(PathSource(problem, JUDGING), feedback, rows, GAP, sample_time)
 
 
 def verdict_on(
-    teacher: Teacher,
+    teacher: PathSource,
     feedback: Feedback,
     starts: Array,
     gap: float,

@@ -9,10 +9,10 @@ import numpy as np
 
 from ttgc.arrays import Array, zeros
 from ttgc.jit import kernel
-from ttgc.model.native import call
-from ttgc.model.plant import Derivatives, Plant, lqr_value
-from ttgc.samplers.paths.mesh import END, MIDDLE, START, Mesh, copy_numbers, weighted
-from ttgc.samplers.paths.newton import Newton, backward, defects, forward
+from ttgc.kernels.plant import Derivatives, Plant, lqr_value
+from ttgc.samplers.paths.collocation.mesh import END, MIDDLE, START, Mesh, copy_numbers, weighted
+from ttgc.samplers.paths.collocation.newton import Newton, backward, defects, forward
+from ttgc.symbolic.machine_code import call
 
 _MOST_ITERATIONS = 80
 _LAST_STEP = 30  # times tol; Newton's method leaves far less than its last step changed

@@ -9,6 +9,7 @@ from ttgc.arrays import Array, box_points, norm
 from ttgc.control.simulation import Feedback, Simulation, closed_loop
 from ttgc.errors import InputError, SampleError, SimulationError
 from ttgc.model.problem import Problem
+from ttgc.samplers.saturation import Saturation, penalised_cost
 from ttgc.sampling import Sampler
 
 
@@ -30,7 +31,7 @@ def lqr_feedback(problem: Problem) -> Feedback:
 
 def direct_feedback(problem: Problem, sampler: Sampler) -> Feedback:
     """The control that a perfect fit would give: one solve per evaluation."""
-    return lambda x: problem.saturation.apply(problem.steer(x[None], sampler(x[None])[1]))[0]
+    return lambda x: Saturation.of(problem).apply(problem.steer(x[None], sampler(x[None])[1]))[0]
 
 
 def relative_error(approximate: Array, exact: Array) -> float:
@@ -39,9 +40,9 @@ def relative_error(approximate: Array, exact: Array) -> float:
 
 def hjb_residual(problem: Problem, states: Array, gradients: Array) -> float:
     """The L2 size of the Hamiltonian relative to the running cost. It is zero for the optimal value function."""
-    controls = problem.saturation.apply(problem.steer(states, gradients))
+    controls = Saturation.of(problem).apply(problem.steer(states, gradients))
     return relative_error(
-        -(gradients * problem.rates(states, controls)).sum(axis=1), problem.running_cost(states, controls)
+        -(gradients * problem.rates(states, controls)).sum(axis=1), penalised_cost(problem, states, controls)
     )
 
 

@@ -15,7 +15,7 @@ from ttgc.control.region import Region
 from ttgc.fit.descent import descend
 from ttgc.model.problem import Problem
 from ttgc.samplers.paths.records import Paths
-from ttgc.synthesis.lessons import Lessons, Units, control_batch, control_loss, root_batch
+from ttgc.synthesis.loop.data import Lessons, Units, control_batch, control_loss, root_batch
 from ttgc.tt.compiled import padded
 from ttgc.tt.gain import GainTrain
 

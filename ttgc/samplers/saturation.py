@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import xlog1py
 
 from ttgc.arrays import Array
+from ttgc.model.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +23,10 @@ class Saturation:
     bounds: Array
     holding: Array
     R: Array
+
+    @staticmethod
+    def of(problem: Problem) -> "Saturation":
+        return Saturation(problem.bounds, problem.holding, problem.R)
 
     @property
     def shift(self) -> Array:
@@ -61,6 +66,12 @@ class Saturation:
             area = s[j] * ca.tanh(angle) - (_log_cosh(angle) - _log_cosh(shift)) / slope
             cost += 2 * float(self.R[j, j]) * b * area
         return controls, cost + ca.bilin(ca.sparsify(ca.DM(self.R)), free, free)
+
+
+def penalised_cost(problem: Problem, states: Array, controls: Array) -> Array:
+    """The box fit's running cost: the stated one, with the tanh penalty for bounded controls."""
+    z = states - problem.equilibrium
+    return np.asarray(((z @ problem.Q) * z).sum(axis=-1) + Saturation.of(problem).cost(controls))
 
 
 def _log_cosh(x: Any) -> Any:

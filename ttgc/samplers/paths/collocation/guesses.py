@@ -7,11 +7,11 @@ import numpy as np
 
 from ttgc.arrays import Array, Indices
 from ttgc.jit import kernel
-from ttgc.model.integration import Stepping, run_loop, whole_turns
-from ttgc.model.plant import Derivatives, NativeFeedback, Plant, lqr_value
-from ttgc.samplers.paths.labels import write_record
-from ttgc.samplers.paths.mesh import END, Mesh, Scheme, append_decay, copy_numbers, from_trace
-from ttgc.samplers.paths.refinement import Refinement, solve
+from ttgc.kernels.integration import Stepping, run_loop, whole_turns
+from ttgc.kernels.plant import Derivatives, NativeFeedback, Plant, lqr_value
+from ttgc.samplers.paths.collocation.labels import write_record
+from ttgc.samplers.paths.collocation.mesh import END, Mesh, Scheme, append_decay, copy_numbers, from_trace
+from ttgc.samplers.paths.collocation.refinement import Refinement, solve
 
 _RUN_TOL = 3e-3  # at which two steps of a run are about as long as an interval should be
 _RUN_TAIL = 3e-4  # the share of a run's cost that is cut from its end

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ttgc.arrays import Array, Indices
-from ttgc.control.law import Law, Origin
+from ttgc.control.box_law import Law, Origin
 from ttgc.jit import kernel
-from ttgc.model.tape import run_tape
+from ttgc.samplers.saturation import Saturation
+from ttgc.symbolic.tape import run_tape
 from ttgc.tt.compiled import blocked, pack_train, padded, row_times_block, train_gradient, train_workspace
 from ttgc.tt.lanes import fused, load, repeat, store
 
@@ -30,7 +31,7 @@ class Packed(NamedTuple):
 
 def pack(law: Law) -> Packed:
     problem, d, m = law.problem, law.problem.dimension, len(law.problem.controls)
-    saturation, bounded = problem.saturation, np.isfinite(problem.bounds)
+    saturation, bounded = Saturation.of(problem), np.isfinite(problem.bounds)
     tape = None if problem.input_tape.is_constant else problem.steering_tape
     onto = np.eye(d) if tape else problem.steer(np.tile(problem.equilibrium, (d, 1)), np.eye(d))
     boxed = law.origin in (Origin.LQR_BOX, Origin.TT_BOX)

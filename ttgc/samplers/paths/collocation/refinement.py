@@ -6,11 +6,11 @@ import numpy as np
 
 from ttgc.arrays import Array
 from ttgc.jit import kernel
-from ttgc.model.integration import Integrator, Stepping, run_loop
-from ttgc.model.plant import Derivatives, NativeFeedback, Plant, lqr_value
-from ttgc.samplers.paths.errors import Probe, mesh_error
-from ttgc.samplers.paths.interior import Interior, optimise
-from ttgc.samplers.paths.mesh import END, Mesh, append_decay, copy_mesh, resample
+from ttgc.kernels.integration import Integrator, Stepping, run_loop
+from ttgc.kernels.plant import Derivatives, NativeFeedback, Plant, lqr_value
+from ttgc.samplers.paths.collocation.interior import Interior, optimise
+from ttgc.samplers.paths.collocation.mesh import END, Mesh, append_decay, copy_mesh, resample
+from ttgc.samplers.paths.collocation.mesh_error import Probe, mesh_error
 
 # All of these are shares of the path's cost.
 ACCURACY = 3e-4  # the largest estimated error of the mesh; a new mesh aims at _AIM

@@ -11,8 +11,8 @@ import casadi as ca
 import numpy as np
 
 from ttgc.errors import InputError
-from ttgc.model.linear_algebra import symbolic_routines
-from ttgc.model.tape import unsupported
+from ttgc.symbolic.linear_algebra import symbolic_routines
+from ttgc.symbolic.tape import unsupported
 
 
 def _remainder(a: Any, b: Any) -> Any:

@@ -57,7 +57,7 @@ class WholePaths:
         return np.where(paths.solved, paths.costs, UNSOLVED), paths.table.reshape(len(rows), self.row_width)
 
 
-class Teacher:
+class PathSource:
     """Solves starts, and counts them. A store keeps the paths of each `use` apart."""
 
     def __init__(self, problem: Problem, use: str, layers: Layers = lambda sampler: sampler) -> None:

@@ -5,8 +5,8 @@ import numpy as np
 from ttgc.arrays import Array
 from ttgc.control.native import native_feedback
 from ttgc.control.simulation import Feedback
-from ttgc.model.integration import Runs, Stepping, run_loops
-from ttgc.model.plant import by_parameters
+from ttgc.kernels.integration import Runs, Stepping, run_loops
+from ttgc.kernels.plant import by_parameters
 from ttgc.model.problem import Problem
 from ttgc.samplers.paths.records import Paths
 

@@ -13,7 +13,7 @@ from numba import types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
-from ttgc.model.tape import OPERATIONS, Op, Tape
+from ttgc.symbolic.tape import OPERATIONS, Op, Tape
 
 _OPTIMISED = 8000  # instructions; beyond that, optimising takes longer than it saves
 _BLOCK = 200  # instructions per basic block, since some of LLVM's passes are quadratic in a block's length

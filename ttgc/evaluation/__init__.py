@@ -1,0 +1,1 @@
+"""Judging a feedback in closed loop: starts, runs, the verdict and margins."""

@@ -1,0 +1,1 @@
+"""The compiled plant, its integrator, and small matrix algebra."""

@@ -1,0 +1,1 @@
+"""Optimal paths in continuous time, by collocation and an interior-point method."""

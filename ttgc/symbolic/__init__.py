@@ -1,0 +1,1 @@
+"""Expressions: tracing, tapes and their machine code."""

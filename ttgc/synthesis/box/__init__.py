@@ -1,0 +1,1 @@
+"""The box fit: a train of the value function on the whole domain."""

@@ -1,0 +1,1 @@
+"""The closed-loop fit: imitation of optimal paths, in rounds."""
