@@ -2,12 +2,15 @@
 
 import functools
 import logging
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
 
+from ttgc.kernel_cache import KernelCache
 from ttgc.locks import in_turn
 
 _LONGEST_COMPILATION = 300.0  # seconds; a process that holds the lock for longer has been suspended
@@ -30,20 +33,33 @@ def _announce() -> None:
     _log.warning("Compiling ttgc's numerical kernels, which can take a minute. Later runs load them from a cache.")
 
 
+@functools.cache
+def _announce_wait() -> None:
+    _log.warning("Waiting for another process, which is compiling ttgc's numerical kernels. That can take a minute.")
+
+
 def compiled_once(dispatcher: Any) -> Any:
-    """Numba's cache has no lock, so processes that start together would each compile, and mix up its index.
+    """Give a Numba dispatcher its cache and its lock."""
+    if hasattr(dispatcher, "compile"):  # unless NUMBA_DISABLE_JIT is set
+        share_compilation(dispatcher, dispatcher)
+    return dispatcher
+
+
+def share_compilation(compiler: Any, kernel: Any, options: object = None) -> None:
+    """Make a dispatcher or a C callback use the cache of `kernel`, and compile only while no other process does.
 
     Each kernel has a lock of its own. Callers take theirs before their callees, so there is no deadlock.
     """
-    if (load_or_compile := getattr(dispatcher, "compile", None)) is None:  # NUMBA_DISABLE_JIT is set
-        return dispatcher
-    lock = Path(dispatcher.stats.cache_path, f"{dispatcher.__module__}.{dispatcher.__name__}.lock")
+    load_or_compile = compiler.compile
+    lock = None
+    with suppress(RuntimeError):  # there is nowhere to write, so each process compiles for itself
+        compiler._cache = KernelCache(kernel, options)
+        lock = Path(f"{compiler._cache.stem}.lock")
 
-    def compile_in_turn(signature: Any) -> Any:
+    def compile_in_turn(*signature: Any) -> Any:
         with global_compiler_lock, event.install_listener("numba:compile", _Announcer()):
-            dispatcher.targetctx.refresh()  # most of the time of a first load, which need not keep others waiting
-            with in_turn(lock, _LONGEST_COMPILATION):
-                return load_or_compile(signature)
+            cpu_target.target_context.refresh()  # most of the time of a first load, which need not keep others waiting
+            with in_turn(lock, _LONGEST_COMPILATION, _announce_wait) if lock else nullcontext():
+                return load_or_compile(*signature)
 
-    dispatcher.compile = compile_in_turn
-    return dispatcher
+    compiler.compile = compile_in_turn

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.ccallback import CFunc
 
-from ttgc.compiling import compiled_once
+from ttgc.compiling import compiled_once, share_compilation
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -32,7 +33,6 @@ def kernel(
     does that for an `inline` one, which then takes its caller's options and may return arrays.
     """
     decorator = numba.njit(
-        cache=True,
         nogil=nogil,
         no_cfunc_wrapper=True,
         fastmath=False if exact or inner else _FAST,
@@ -43,3 +43,12 @@ def kernel(
         **({"no_cpython_wrapper": True} if inner else {}),
     )
     return cast("Callable[[Function], Function]", lambda function: compiled_once(decorator(function)))
+
+
+def c_function(function: Callable[..., Any], signature: Any) -> Any:
+    """Like `numba.cfunc`, with the kernels' cache. The code at its `address` lives as long as the result."""
+    options = {"error_model": "numpy"}
+    compiled = CFunc(function, (signature.args, signature.return_type), locals={}, options=options)
+    share_compilation(compiled, function, options)
+    compiled.compile()
+    return compiled

@@ -1,7 +1,7 @@
 """Locks between processes, also on file systems that have none."""
 
 import errno
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -9,6 +9,7 @@ from filelock import FileLock, SoftFileLock
 
 _NO_LOCKS = {errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL}
 _TAKING_OVER = 0.2  # seconds; one attempt clears a dead holder's marker, and the next takes the lock
+_NOTICED = 1.0  # seconds
 
 
 @contextmanager
@@ -30,9 +31,16 @@ def locked(path: Path, seconds: float) -> Iterator[None]:
 
 
 @contextmanager
-def in_turn(path: Path, seconds: float) -> Iterator[None]:
-    """For work that must not be lost: it waits for the lock, and goes ahead if that cannot be had."""
+def in_turn(path: Path, seconds: float, on_wait: Callable[[], None] = lambda: None) -> Iterator[None]:
+    """For work that must not be lost: it waits for the lock, and goes ahead if that cannot be had.
+
+    `on_wait` is called once the wait is long enough to be noticed.
+    """
     with ExitStack() as stack:
         with suppress(OSError):
-            stack.enter_context(locked(path, seconds))
+            try:
+                stack.enter_context(locked(path, min(seconds, _NOTICED)))
+            except TimeoutError:
+                on_wait()
+                stack.enter_context(locked(path, seconds - _NOTICED))
         yield

@@ -15,7 +15,7 @@ from ttgc.control import loop_runtime
 from ttgc.control.controller import Controller, law_of, packed_of
 from ttgc.control.loop_law import LoopLaw
 from ttgc.control.simulation import Feedback
-from ttgc.jit import kernel
+from ttgc.jit import c_function, kernel
 from ttgc.kernels.plant import LQR, NativeFeedback
 from ttgc.model.problem import Problem
 from ttgc.symbolic.machine_code import pointer
@@ -51,7 +51,7 @@ def _loop_control(x: Any, p: Any, context: Any, u: Any) -> None:
 @functools.cache
 def _compiled(function: Callable[..., None]) -> Any:
     numbers, integers = numba.types.CPointer(numba.float64), numba.types.CPointer(numba.int64)
-    return numba.cfunc(numba.void(numbers, numbers, integers, numbers), cache=True, error_model="numpy")(function)
+    return c_function(function, numba.void(numbers, numbers, integers, numbers))
 
 
 @contextmanager
