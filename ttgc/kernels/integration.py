@@ -2,6 +2,9 @@
 
 The method is ROS34PW2 of Rang and Angermann (2005): linearly implicit, L-stable, and of order three with any
 approximation of the Jacobian. So stiff loops take no more steps than others, and one Jacobian serves many steps.
+
+A step's own error estimate is blind to whatever lies between its stages. So f and L are also probed along the step, at
+points so close that no feature as wide as `NARROWEST` fits between them.
 """
 
 from typing import NamedTuple
@@ -16,6 +19,9 @@ from ttgc.symbolic.machine_code import call
 from ttgc.tt.compiled import padded
 
 SETTLED = 0.01  # a run has settled if it ends within this share of each half-width of the equilibrium
+NARROWEST = 0.01  # a feature of f or L is sure to be seen if crossing it moves a state by this share of its range
+_FEWEST_PROBES, _MOST_PROBES = 4, 2000  # in one step
+_PROBED = 20.0  # in half-widths; further out a run is nearly always lost, and probes would take most of its time
 _ESCAPE = 1e4  # a run has diverged when it is this many times further out than both the domain and its start
 _MOST_STEPS = 20_000
 _JACOBIAN_AGE = 8  # steps, or as many as there are states: a Jacobian costs that many evaluations
@@ -61,10 +67,14 @@ class Integrator(NamedTuple):
     jacobian: Array  # (d + 1, d)
     system: Array  # [I / (gamma h) - J | I], and then its reduction
     turned: Array  # (d,) the whole turns that have been taken off the angles
+    bend: Array  # (d,) a step follows the arc state + s (trial - state) + s (1 - s) bend, for s from 0 to 1
+    anchors: Array  # (3, d + 1) the rates at that arc's start, middle and end
+    unseen: Array  # (d + 1,) what the rates between the anchors could add to the step
 
     @staticmethod
     def empty(d: int, m: int) -> "Integrator":
-        return Integrator(*zeros(d, m, d + m, *[d + 1] * 4, (4, d + 1), (d + 1, d), (d + 1, padded(2 * d + 2)), d))
+        n = d + 1
+        return Integrator(*zeros(d, m, d + m, n, n, n, n, (4, n), (n, d), (n, padded(2 * n)), d, d, (3, n), n))
 
 
 class Stepping(NamedTuple):
@@ -170,6 +180,62 @@ def _step(plant: Plant, feedback: NativeFeedback, work: Integrator, h: float, he
             rates[i] += _ERRORS[s] * stages[s, i]
 
 
+@kernel(inner=True, merged=True)
+def probe_spacing(half_width: float, z: float) -> float:
+    """How far a state may move from one probe to the next. Beyond the domain that grows with its offset z."""
+    return NARROWEST * max(half_width, abs(z) / 2)
+
+
+@kernel(inner=True, merged=True)
+def _probes_needed(plant: Plant, work: Integrator, h: float) -> int:
+    """For the step to `trial`, whose `bend` this sets."""
+    d = len(plant.P)
+    for i in range(d):
+        work.unseen[i] = h * work.first_rates[i] - (work.trial[i] - work.state[i])
+    needed = 0.0
+    for i in range(d):
+        # The step's own inverse damps the stiff modes, whose first rates say nothing about the arc.
+        work.bend[i] = dot(work.system, i * work.system.shape[1] + d + 1, work.unseen, d) / (_GAMMA * h)
+        speed = abs(work.trial[i] - work.state[i]) + abs(work.bend[i])
+        needed = max(needed, speed / probe_spacing(plant.half_widths[i], work.state[i]))
+    return int(min(needed, _MOST_PROBES)) + 1
+
+
+@kernel(inner=True, merged=True)
+def _rates_on_arc(plant: Plant, work: Integrator, s: float, rates: Array) -> None:
+    """The control stays as the last stage left it, since a feedback takes far longer than the rates."""
+    for i in range(len(work.bend)):
+        work.y[i] = work.state[i] + s * (work.trial[i] - work.state[i] + (1 - s) * work.bend[i])
+    call(plant.rates, work.y, work.y, plant.context, rates)
+
+
+@kernel(inner=True, merged=True)
+def _probe(plant: Plant, work: Integrator, h: float, count: int) -> None:
+    """`unseen` becomes the integral over the step of the rates' distance from the parabola through `anchors`."""
+    anchors = work.anchors
+    for k in range(3):
+        _rates_on_arc(plant, work, k / 2, anchors[k])
+    for i in range(len(work.unseen)):
+        work.unseen[i] = 0.0
+    for k in range(1, count):
+        s = k / count
+        _rates_on_arc(plant, work, s, work.rates)
+        first, middle, last = (1 - s) * (1 - 2 * s), 4 * s * (1 - s), s * (2 * s - 1)
+        for i in range(len(work.unseen)):
+            smooth = first * anchors[0, i] + middle * anchors[1, i] + last * anchors[2, i]
+            work.unseen[i] += h / count * abs(work.rates[i] - smooth)
+
+
+@kernel(inner=True, merged=True)
+def _relative(plant: Plant, error: Array, size: float, value: float, spent: float) -> float:
+    """An `error` of [z | cost] as a share of the state's `size`, of LQR's `value` there, and of the whole cost."""
+    return max(
+        _size(plant, error) / size,
+        np.sqrt(abs(lqr_value(plant.P, error)) / (value + 1e-3 * spent)),
+        abs(error[-1]) / (spent + value),
+    )
+
+
 @kernel(inner=True)
 def run_loop(
     plant: Plant,
@@ -218,13 +284,14 @@ def run_loop(
             _invert(work, h)
             inverted = h
         _step(plant, feedback, work, h, sampled)
-        size, value = _size(plant, state), min(lqr_value(plant.P, state), first_value + state[d])
+        size = _size(plant, state) + 0.03 * min(largest, 1.0) + 1e-7
+        value = min(lqr_value(plant.P, state), first_value + state[d])
         spent = state[d] + 1e-3 * first_value + 1e-300
-        error = max(
-            _size(plant, rates) / (size + 0.03 * min(largest, 1.0) + 1e-7),
-            np.sqrt(abs(lqr_value(plant.P, rates)) / (value + 1e-3 * spent)),
-            abs(rates[d]) / (spent + value),
-        )
+        error = _relative(plant, rates, size, value, spent)
+        probes = _probes_needed(plant, work, h) if error <= tol and size < _PROBED else 0
+        if probes > 1:
+            _probe(plant, work, h, max(probes, _FEWEST_PROBES))
+            error = max(error, _relative(plant, work.unseen, size, value, spent))
         moved = error <= tol and abs(trial[d]) < np.inf
         if moved:
             for i in range(d + 1):
