@@ -12,6 +12,7 @@ from measuring import header, inside, row, timed
 from published import plant
 
 import ttgc
+from ttgc.sampling import Solver
 from ttgc.streaming import Pace
 from ttgc.synthesis.options import SynthesisOptions
 from ttgc.synthesis.synthesize import Synthesiser
@@ -19,6 +20,7 @@ from ttgc_flows import DaskSampler
 from ttgc_flows.orchestration.runner import Runner
 from ttgc_flows.progress import Progress
 from ttgc_storage import CachedSampler
+from ttgc_storage.cache import of_paths
 
 
 def sleeping(points):
@@ -31,14 +33,16 @@ def sleeping(points):
     return np.exp(links).sum(axis=1) + np.sin(3 * mean[:, 0]), gradients
 
 
-class Slow:
+class Slow(Solver):
     """Optimal paths that take a second each."""
 
     def __init__(self, sampler):
-        self.sampler, self.fingerprint, self.row_width = sampler, sampler.fingerprint, sampler.row_width
+        self.sampler = sampler
+        self.fingerprint = sampler.fingerprint
+        self.settings = sampler.settings
 
-    def __call__(self, rows):
-        end, result = time.monotonic() + len(rows), self.sampler(rows)
+    def solve(self, rows):
+        end, result = time.monotonic() + len(rows), self.sampler.solve(rows)
         time.sleep(max(end - time.monotonic(), 0))
         return result
 
@@ -50,11 +54,11 @@ def closed_loop_fit(problem, client, store):
     def layers(sampler):
         remote = DaskSampler(Slow(sampler), client)
         remote.pace = pace
-        caches.append(cache := CachedSampler(remote, store))
+        caches.append(cache := of_paths(CachedSampler(remote, store), sampler))
         return cache
 
     progress = Progress(Runner(), threading.Event(), quiet=True, overlaps=True)
-    seconds = timed(Synthesiser(problem, options, None, layers, progress).run)[1]
+    seconds = timed(Synthesiser(problem, options, path_layers=layers, monitor=progress).run)[1]
     return sum(cache.solved for cache in caches), seconds
 
 

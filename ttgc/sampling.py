@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import hashlib
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +17,7 @@ Sampler = Callable[[Array], tuple[Array, Array]]
 
 
 class Samples(NamedTuple):
-    """Points (N, d) with their values (N,) and gradients (N, d). A whole path takes the gradient's place."""
+    """Points (N, d) with their values (N,) and gradients (N, d)."""
 
     points: Array
     values: Array
@@ -26,16 +27,23 @@ class Samples(NamedTuple):
         return Samples(self.points[rows], self.values[rows], self.gradients[rows])
 
     @staticmethod
-    def empty(dimension: int, width: int = 0) -> Samples:
-        return Samples(np.empty((0, dimension)), np.empty(0), np.empty((0, width or dimension)))
+    def empty(dimension: int) -> Samples:
+        return Samples(np.empty((0, dimension)), np.empty(0), np.empty((0, dimension)))
 
     @staticmethod
     def join(parts: Sequence[Samples]) -> Samples:
         return Samples(*(np.concatenate(arrays) for arrays in zip(*parts)))
 
 
-def width_of(sampler: Sampler, points: Array) -> int:
-    return int(getattr(sampler, "row_width", 0) or points.shape[1])
+class Solver(ABC):
+    """Gives a record for each point: `Samples`, or whole `Paths`. Both have `points`, `take` and `join`."""
+
+    @abstractmethod
+    def solve(self, points: Array) -> Any: ...
+
+
+def solve_checked(source: Sampler | Solver, points: Array) -> Any:
+    return source.solve(points) if isinstance(source, Solver) else sample_checked(source, points)
 
 
 def fingerprint_of(description: str) -> str:
@@ -53,7 +61,7 @@ def describe_point(point: Array, names: Sequence[str] | None = None) -> str:
 def sample_checked(sampler: Sampler, points: Array) -> Samples:
     """Call any sampler, and refuse output of the wrong shape or with NaN."""
     result = sampler(points.copy())
-    count, dimension = len(points), width_of(sampler, points)
+    count, dimension = points.shape
     try:
         if any(np.iscomplexobj(part) for part in result):
             raise TypeError

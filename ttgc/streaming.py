@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -13,7 +13,7 @@ import numpy as np
 
 from ttgc.arrays import Array, as_numbers
 from ttgc.errors import InputError
-from ttgc.sampling import Sampler, Samples, row_keys, sample_checked, width_of
+from ttgc.sampling import Sampler, Samples, Solver, row_keys, sample_checked, solve_checked
 from ttgc.threads import in_background
 
 _TASK_SECONDS = 0.004  # the cost of one more task; less work than this is not split
@@ -21,22 +21,27 @@ _GROWTH = 16  # a chunk is at most this many times the largest that has been tim
 _CHUNK_SECONDS = 0.6  # long enough to hide the cost of a task and of a write, short enough to lose little
 
 
-class Streaming(ABC):
-    """A sampler that wraps `sampler`, and can hand over its results in parts."""
+class Streaming(Solver):
+    """Wraps `sampler`, and can hand over its records in parts."""
 
-    sampler: Sampler
+    sampler: Sampler | Solver
 
     @abstractmethod
-    def stream(self, points: Array) -> Iterator[Samples]:
-        """The samples of `points`, in parts and in any order."""
+    def stream(self, points: Array) -> Iterator[Any]:
+        """The records of `points`, in parts and in any order."""
+
+    def solve(self, points: Array) -> Any:
+        parts = list(self.stream(points)) or [Samples.empty(points.shape[1])]
+        records = parts[0].join(parts)
+        place = {key: row for row, key in enumerate(row_keys(records.points))}
+        return records.take(np.array([place[key] for key in row_keys(points)], dtype=int))
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         given = as_numbers(points, "points")
         if given.ndim != 2:
             raise InputError(f"points must have shape (N, d), not {given.shape}.")
-        samples = Samples.join([Samples.empty(given.shape[1], width_of(self, given)), *self.stream(given)])
-        place = {key: row for row, key in enumerate(row_keys(samples.points))}
-        return samples.take(np.array([place[key] for key in row_keys(given)], dtype=int))[1:]
+        samples: Samples = self.solve(given)
+        return samples.values, samples.gradients
 
     def ahead(self, points: Array) -> Callable[[], Samples]:
         """What is returned gives the samples. If they are solved elsewhere, that begins at once."""
@@ -49,7 +54,7 @@ class Streaming(ABC):
 
     def __getattr__(self, name: str) -> Any:
         """Where a sample is solved does not change it, so a store sees the wrapped sampler's identity."""
-        if name in ("fingerprint", "settings", "row_width"):
+        if name in ("fingerprint", "settings"):
             return getattr(self.sampler, name)
         raise AttributeError(name)
 
@@ -80,14 +85,14 @@ class Pace:
 class Chunked(Streaming):
     """Streams the samples of a plain sampler."""
 
-    def __init__(self, sampler: Sampler) -> None:
+    def __init__(self, sampler: Sampler | Solver) -> None:
         self.sampler, self._pace = sampler, Pace()
 
-    def stream(self, points: Array) -> Iterator[Samples]:
+    def stream(self, points: Array) -> Iterator[Any]:
         start = 0
         while start < len(points):
             chunk, began = points[start : start + self._pace.size(len(points), 1)], time.perf_counter()
-            samples = sample_checked(self.sampler, chunk)
+            records = solve_checked(self.sampler, chunk)
             self._pace.record(len(chunk), time.perf_counter() - began)
             start += len(chunk)
-            yield samples
+            yield records

@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Iterator
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from ttgc.arrays import Array
 from ttgc.errors import InputError, SampleError
 from ttgc.evaluation.baselines import direct_feedback, lqr_sampler, relative_error
-from ttgc.evaluation.path_source import JUDGING, PathSource
+from ttgc.evaluation.path_source import PathSource, Purpose
 from ttgc.evaluation.runs import run_from, time_allowed
 from ttgc.evaluation.starts import Starts, Use
 from ttgc.evaluation.verdict import Verdict, default_size, judge, percent, stepping_for
@@ -23,7 +22,8 @@ from ttgc.samplers.paths.records import Paths
 from ttgc.samplers.sdre.sampler import SDRESampler
 from ttgc.samplers.wrapped import warm_up
 from ttgc.sampling import Sampler, Samples, describe_point
-from ttgc.synthesis.result import lqr_control_error
+from ttgc.synthesis.kind import Choice, Kind
+from ttgc.synthesis.loop.outcome import lqr_control_error
 from ttgc.synthesis.synthesize import Synthesiser
 from ttgc.threads import one_thread
 from ttgc_flows.fitting import FitJob
@@ -42,12 +42,12 @@ class _OutOfTime(Exception):
 
 def check_problem(job: FitJob) -> dict[str, Any]:
     """Loading the problem has shown that it rests at its equilibrium and can be stabilised there."""
-    problem, kind, done = job.problem, job.options.kind, [0]
+    problem, done = job.problem, [0]
     with telling(lambda: f"Trying samples of {problem.dimension:,} states: {done[0]} done"), one_thread():
         is_small = problem.dimension <= _MOST_STATES or job.sampler.settings["sampler"] == "paths"  # type: ignore[attr-defined]
         trial = _try_paths(job, done) if is_small else None
-        objection = Synthesiser(problem, job.options, job.starts).against_sdre() if kind == "auto" and trial else None
-        if trial and (kind == "paths" or objection):
+        choice = Synthesiser(problem, job.options, job.starts).choice if trial else Choice(Kind.BOX)
+        if trial and choice.kind == Kind.LOOP:
             result = _of_paths(*trial)
         else:
             result = _try_points(problem, job.sampler, done)
@@ -56,7 +56,7 @@ def check_problem(job: FitJob) -> dict[str, Any]:
     result |= {key: trial[0].summary()[key] for key in _LQR_KEYS} if trial else {}
     return result | {
         "problem": problem.name,
-        "choice": objection,
+        "choice": choice.reason if choice.kind == Kind.LOOP else None,
         "sound": not result["failures"],
         "detectable": not hidden_modes(
             problem.linearisation[0].T, problem.weights[: problem.dimension, : problem.dimension]
@@ -70,19 +70,19 @@ def check_problem(job: FitJob) -> dict[str, Any]:
 
 def _try_paths(job: FitJob, done: list[int]) -> tuple[Verdict, float]:
     """LQR's verdict on the starts of a fit's, as far as the time reaches, and the seconds that a path takes."""
-    problem, teacher, parts = job.problem, PathSource(job.problem, JUDGING), list[Verdict]()
+    problem, source, parts = job.problem, PathSource(job.problem, Purpose.VERDICT), list[Verdict]()
     starts = Starts(problem, job.starts)(Use.VERDICT, job.options.verdict_starts or default_size(problem), 0)
-    teacher(np.r_[problem.equilibrium, problem.defaults][None])  # compiles
+    source(np.r_[problem.equilibrium, problem.defaults][None])  # compiles
     deadline = time.monotonic() + _PATH_SECONDS
     for some in np.array_split(starts, min(len(starts), _PATH_PARTS)):
-        parts.append(judge(teacher, None, teacher(some), stepping_for(job.options.gap), lambda _: None))
+        parts.append(judge(source, None, source(some), stepping_for(job.options.gap), lambda _: None))
         done[0] += len(some)
         if time.monotonic() > deadline:
             break
-    began, paths = time.perf_counter(), teacher(parts[0].paths.starts)
+    began, paths = time.perf_counter(), source(parts[0].paths.starts)
     pace = (time.perf_counter() - began) / len(paths)
     costs = np.concatenate([part.costs for part in parts])
-    return Verdict(problem, reduce(Paths.plus, (part.paths for part in parts)), costs, costs), pace
+    return Verdict(problem, Paths.join([part.paths for part in parts]), costs, costs), pace
 
 
 def _of_paths(verdict: Verdict, pace: float) -> dict[str, Any]:

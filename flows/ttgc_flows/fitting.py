@@ -8,32 +8,31 @@ import logging
 import time
 from collections.abc import Mapping
 from contextlib import closing, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn, cast
 
 import ttgc
 from ttgc.arrays import Array
-from ttgc.control.controller import law_of
-from ttgc.control.loop_law import LoopLaw
 from ttgc.errors import InputError, located
-from ttgc.evaluation.path_source import FITTING, WholePaths
+from ttgc.evaluation.path_source import PathRequest, Purpose
 from ttgc.evaluation.starts import Starts
 from ttgc.fit.search import StopReason
 from ttgc.model.problem import Problem
 from ttgc.reading.loading import load_problem
 from ttgc.samplers.paths.sampler import PathSampler
-from ttgc.sampling import Sampler
+from ttgc.sampling import Sampler, Solver
 from ttgc.streaming import Streaming
-from ttgc.synthesis.options import LOOP_SETTINGS, SHARED_SETTINGS, SynthesisOptions
+from ttgc.synthesis.kind import Kind
+from ttgc.synthesis.options import LOOP_SETTINGS, SynthesisOptions
 from ttgc.synthesis.result import Synthesis
 from ttgc.synthesis.synthesize import Synthesiser, given_starts
 from ttgc_flows.progress import Progress
 from ttgc_flows.services import Services
 from ttgc_flows.summary import Summary, box_check, check_of, facts, outcome_of
 from ttgc_flows.waiting import telling
-from ttgc_storage.cache import CachedSampler, ReadingSampler
+from ttgc_storage.cache import CachedSampler, ReadingSampler, of_paths
 from ttgc_storage.controllers import CONTROLLER, drop_replaced, keep_replaced, load_run, save_controller
 
 _log = logging.getLogger("ttgc")
@@ -78,8 +77,8 @@ class FitJob:
         parts: list[Any] = [fingerprint, problem.states, problem.controls]
         parts += [problem.lower.tolist(), problem.upper.tolist()]
         parts.append(options.model_dump(mode="json", exclude=set(LOOP_SETTINGS)))
-        if options.kind != "box" or options.verdict_starts or self.starts is not None:
-            parts += [options.kind, options.gap, options.max_paths, options.verdict_starts]
+        if options.asks_for != "box" or options.verdict_starts or self.starts is not None:
+            parts += [options.asks_for, options.gap, options.max_paths, options.verdict_starts]
             parts += [None if self.starts is None else hashlib.sha256(self.starts.tobytes()).hexdigest()]
             parts += [problem.family.lower.tolist(), problem.family.upper.tolist()] if problem.family else []
         return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:16]
@@ -97,7 +96,7 @@ class FitJob:
 
 
 class _NoSolver(Streaming):
-    def __init__(self, sampler: Sampler) -> None:
+    def __init__(self, sampler: Solver) -> None:
         self.sampler = sampler
 
     def stream(self, points: Array) -> NoReturn:
@@ -118,7 +117,14 @@ class _Run:
         job, self.began, progress = self.job, time.perf_counter(), self.services.progress()
         keep = None if self._is_rerun() else partial(self._keep, progress)
         fitting = Synthesiser(
-            job.problem, job.options, job.starts, partial(self.services.watched, progress), progress, keep
+            job.problem,
+            job.options,
+            job.starts,
+            layers=lambda sampler: progress.watch(self.services.cached(sampler)),
+            path_layers=lambda request: progress.watch(self._cached_paths(request), request.purpose),
+            monitor=progress,
+            keep=keep,
+            only_stored_paths=job.stored == "only" and self._holds_only_paths(),
         )
         with closing(progress):
             result = self._synthesise(fitting, progress)
@@ -148,11 +154,9 @@ class _Run:
 
     def _synthesise(self, fitting: Synthesiser, progress: Progress) -> Synthesis:
         job = self.job
-        if job.options.kind != "box":
+        if fitting.choice.kind != Kind.BOX:
             return fitting.run()
-        cache = self.services.watched(progress, job.sampler)
-        if job.stored == "only" and (replayed := self._replay(fitting, cache)):
-            return replayed
+        cache = progress.watch(self.services.cached(job.sampler))
         if job.stored:
             try:
                 result = fitting.box_fit(
@@ -167,25 +171,20 @@ class _Run:
             cache.cached = 0
         return fitting.judged_box_fit(fitting.box_fit(cache))
 
-    def _replay(self, fitting: Synthesiser, cache: CachedSampler) -> Synthesis | None:
-        """A default fit may have left paths and no single samples. Then the store alone can only repeat that fit."""
-        job = self.job
-        whole = WholePaths(PathSampler(job.problem), None, FITTING)
-        if cache.count() or not self.services.cached(whole).count():
-            return None
+    def _holds_only_paths(self) -> bool:
+        paths = self.services.cached_paths(PathRequest(PathSampler(self.job.problem), Purpose.FIT))
+        return bool(paths.count()) and not self.services.cached(self.job.sampler).count()
 
-        def layers(sampler: Sampler) -> Sampler:
-            if getattr(sampler, "settings", {}).get("use") != FITTING:
-                return fitting.layers(sampler)
-            return ReadingSampler(_NoSolver(sampler), self.services.stores[0], read_from=self.services.stores[1:])
-
-        shared = job.options.model_dump(exclude_unset=True, include=set(SHARED_SETTINGS - {"verdict_starts"}))
-        return replace(fitting, options=SynthesisOptions.parse(shared | {"sampler": "paths"}), layers=layers).run()
+    def _cached_paths(self, request: PathRequest) -> CachedSampler:
+        if self.job.stored == "only" and request.purpose == Purpose.FIT:
+            own, *others = self.services.stores
+            return of_paths(ReadingSampler(_NoSolver(request), own, read_from=others), request)
+        return self.services.cached_paths(request)
 
     def _summary(self, result: Synthesis, progress: Progress) -> Summary:
         job = self.job
-        if isinstance(law_of(result.controller), LoopLaw):
-            sampler, solved, check = "paths", progress.counts(FITTING)[0], check_of(result.verdict)
+        if result.paths:
+            sampler, solved, check = "paths", progress.counts(Purpose.FIT)[0], check_of(result.verdict)
         else:
             sampler, solved = getattr(job.sampler, "settings", {}).get("sampler", "sdre"), progress.counts(None)[0]
             check = progress.run("closed-loop check", partial(box_check, result.controller))

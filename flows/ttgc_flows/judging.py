@@ -9,12 +9,12 @@ from typing import Any
 from ttgc.control.controller import Controller
 from ttgc.errors import InputError
 from ttgc.evaluation.assess import verdict_on, verdict_starts
-from ttgc.evaluation.path_source import JUDGING, PathSource
+from ttgc.evaluation.path_source import PathRequest, PathSource, Purpose
 from ttgc.evaluation.verdict import GAP, Verdict, default_size
-from ttgc.sampling import Sampler
+from ttgc.sampling import Solver
 from ttgc_flows.solving.cluster import Cluster, ClusterSettings
 from ttgc_flows.waiting import telling
-from ttgc_storage.cache import CachedSampler, ReadingSampler
+from ttgc_storage.cache import CachedSampler, ReadingSampler, of_paths
 from ttgc_storage.store import STORE_IN_RUN, Store
 
 _WORTH_WORKERS = 200_000  # starts times states squared; less takes no longer than to start them
@@ -45,12 +45,12 @@ class Judge:
                     f"Judging {len(rows):,} starts: " + (f"{done[-1]:.0%} run" if done[-1] else "solving their paths")
                 )
             ),
-            self._teacher(len(rows)) as teacher,
+            self._source(len(rows)) as source,
         ):
-            return verdict_on(teacher, self.controller, rows, self.gap, sample_time, done.append)
+            return verdict_on(source, self.controller, rows, self.gap, sample_time, done.append)
 
     @contextmanager
-    def _teacher(self, count: int) -> Iterator[PathSource]:
+    def _source(self, count: int) -> Iterator[PathSource]:
         problem, where, own = self.controller.problem, dict(self.where or {}), list[Store]()
         if (
             all(where.get(key) is None for key in ("workers", "scheduler", "cluster"))
@@ -61,12 +61,13 @@ class Judge:
             own.append(Store(self.run / STORE_IN_RUN))
         with Cluster(ClusterSettings.parse(where)) as cluster:
 
-            def layers(sampler: Sampler) -> Sampler:
+            def layers(request: PathRequest) -> Solver:
+                solver = cluster.sampler(request)
                 if self.store:
-                    return CachedSampler(cluster.sampler(sampler), self.store, read_from=own)
-                return ReadingSampler(cluster.sampler(sampler), own[0]) if own else cluster.sampler(sampler)
+                    return of_paths(CachedSampler(solver, self.store, read_from=own), request)
+                return of_paths(ReadingSampler(solver, own[0]), request) if own else solver
 
-            yield PathSource(problem, JUDGING, layers)
+            yield PathSource(problem, Purpose.VERDICT, layers)
 
 
 def sample_time_in_words(verdict: Verdict, longest: float | None, gap: float) -> str:

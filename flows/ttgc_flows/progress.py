@@ -9,9 +9,10 @@ from collections.abc import Callable
 from concurrent.futures import wait
 from functools import partial
 
+from ttgc.evaluation.path_source import Purpose
 from ttgc.evaluation.verdict import percent
 from ttgc.fit.search import Monitor, Result, Step
-from ttgc.synthesis.loop.rounds import Round
+from ttgc.synthesis.loop.state import Round
 from ttgc.threads import in_background
 from ttgc_flows.errors import Stopped
 from ttgc_flows.orchestration.runner import Runner
@@ -21,33 +22,31 @@ _TICK, _LOG_SECONDS = 0.2, 10.0
 _log = logging.getLogger("ttgc")
 
 
-def _use_of(cache: CachedSampler) -> str | None:
-    return getattr(cache, "settings", {}).get("use")
-
-
 class Progress(Monitor):
     """Runs each phase as a task. `stop` ends a fit that runs in another thread than the one that hears signals."""
 
     def __init__(self, runner: Runner, stop: threading.Event, *, quiet: bool, overlaps: bool) -> None:
         self._runner, self._stop, self._quiet = runner, stop, quiet
-        self._caches: list[CachedSampler] = []
+        self._caches: list[tuple[Purpose | None, CachedSampler]] = []
         self._overlaps, self._owner, self._over = overlaps, threading.current_thread(), False
-        self._use: str | None = None  # of the paths that were last waited for; None for single points
-        self._watched: str | None = None  # the same, of the sampler that was set up last
+        self._use: Purpose | None = None  # of the paths that were last waited for; None for single points
+        self._watched: Purpose | None = None  # the same, of the sampler that was set up last
         self._bar, self._live = runner.progress_bar(), sys.stderr.isatty() and not quiet
         self._phase, self._done, self._rank, self._standing = "", 0.0, 0, ""
         self._began = self._drawn = self._logged = time.monotonic()
         self._batch = (0, 0.0)  # how much of the batch at work was pending at some time, and that time
         self._pending = 0
 
-    def watch(self, cache: CachedSampler) -> None:
-        self._caches.append(cache)
-        self._watched = _use_of(cache)
-        cache.on_progress = partial(self._solving, self._watched)
+    def watch(self, cache: CachedSampler, use: Purpose | None = None) -> CachedSampler:
+        """`use` is the purpose of its paths, or None for single points."""
+        self._caches.append((use, cache))
+        self._watched = use
+        cache.on_progress = partial(self._solving, use)
+        return cache
 
-    def counts(self, use: str | None) -> tuple[int, int]:
+    def counts(self, use: Purpose | None) -> tuple[int, int]:
         """How many paths of this use, or else single points, were solved and how many were read."""
-        caches = [cache for cache in self._caches if _use_of(cache) == use]
+        caches = [cache for each, cache in self._caches if each == use]
         return sum(cache.solved for cache in caches), sum(cache.cached for cache in caches)
 
     def run(self, phase: str, work: Callable[[], Result]) -> Result:
@@ -95,7 +94,7 @@ class Progress(Monitor):
         self._phase = "done"
         self._bar(1.0, self._status())
 
-    def _solving(self, use: str | None, pending: int) -> None:
+    def _solving(self, use: Purpose | None, pending: int) -> None:
         if threading.current_thread() is not self._owner:
             if self._over or self._stop.is_set():
                 raise Stopped(0)

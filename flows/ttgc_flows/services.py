@@ -9,14 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from ttgc.errors import InputError
-from ttgc.evaluation.path_source import WholePaths
-from ttgc.sampling import Sampler
+from ttgc.evaluation.path_source import PathRequest
+from ttgc.sampling import Sampler, Solver
 from ttgc_flows.orchestration.opening import open_runner
 from ttgc_flows.orchestration.runner import Runner
 from ttgc_flows.progress import Progress
 from ttgc_flows.solving.cluster import Cluster, ClusterSettings
 from ttgc_flows.solving.neighbours import Hinted
-from ttgc_storage.cache import CachedSampler, ReadingSampler
+from ttgc_storage.cache import CachedSampler, ReadingSampler, of_paths
 from ttgc_storage.folders import local_path
 from ttgc_storage.store import STORE_IN_RUN, Store
 
@@ -34,15 +34,16 @@ class Services:
 
     def cached(self, sampler: Sampler) -> CachedSampler:
         """The sampler behind the store and on the cluster."""
-        kind = CachedSampler if self.writing else ReadingSampler
-        solver = self.cluster.sampler(sampler, self.runner.check)
-        if isinstance(sampler, WholePaths) and sampler.takes_hints:
-            solver = Hinted(solver, sampler, self.stores)
-        return kind(solver, self.stores[0], read_from=self.stores[1:])
+        return self._stored(self.cluster.sampler(sampler, self.runner.check))
 
-    def watched(self, progress: Progress, sampler: Sampler) -> CachedSampler:
-        progress.watch(cache := self.cached(sampler))
-        return cache
+    def cached_paths(self, request: PathRequest) -> CachedSampler:
+        solver = self.cluster.sampler(request, self.runner.check)
+        cache = self._stored(Hinted(solver, request, self.stores) if request.takes_hints else solver)
+        return of_paths(cache, request)
+
+    def _stored(self, solver: Solver) -> CachedSampler:
+        kind = CachedSampler if self.writing else ReadingSampler
+        return kind(solver, self.stores[0], read_from=self.stores[1:])
 
     def progress(self) -> Progress:
         return Progress(self.runner, self.stop, quiet=self.quiet, overlaps=self.cluster.settings.workers != 0)

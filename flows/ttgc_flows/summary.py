@@ -7,9 +7,9 @@ from typing import Any, NotRequired, TypedDict, cast
 import numpy as np
 
 from ttgc.control.controller import Controller, law_of
-from ttgc.control.loop_law import LoopLaw
-from ttgc.evaluation.baselines import lqr_feedback, random_starts, run_trials
+from ttgc.evaluation.baselines import lqr_feedback, random_starts
 from ttgc.evaluation.verdict import Verdict, sentence
+from ttgc.synthesis.box.trials import trial_cost
 from ttgc.synthesis.result import Synthesis
 
 CHECK_STARTS = 8
@@ -62,11 +62,7 @@ class Summary(Outcome, Check):
 
 def outcome_of(result: Synthesis) -> Outcome:
     law = law_of(result.controller)
-    if isinstance(law, LoopLaw):
-        nodes = [law.control.splines] * law.problem.dimension
-    else:
-        nodes = [law.train.nodes[place] for place in np.argsort(law.order)]
-    lists = {"ranks": list(law.ranks), "nodes": nodes, "history": [asdict(step) for step in result.history]}
+    lists = {"ranks": list(law.ranks), "nodes": law.nodes, "history": [asdict(step) for step in result.history]}
     return cast(
         "Outcome", {name: lists[name] if name in lists else getattr(result, name) for name in Outcome.__annotations__}
     )
@@ -76,8 +72,8 @@ def box_check(controller: Controller) -> Check:
     """The share of a few random starts that is stabilised, and their mean cost if all are. Likewise for LQR."""
     problem, figures = controller.problem, list[Any]()
     for feedback in (controller, lqr_feedback(problem)):
-        trials = run_trials(problem, feedback, random_starts(problem, CHECK_STARTS), rough=True)
-        figures += [float(trials.stabilised.mean()), float(trials.costs.mean()) if trials.stabilised.all() else None]
+        costs = np.array([trial_cost(problem, feedback, start) for start in random_starts(problem, CHECK_STARTS)])
+        figures += [float(np.isfinite(costs).mean()), float(costs.mean()) if np.isfinite(costs).all() else None]
     return Check(stabilised=figures[0], cost=figures[1], lqr_stabilised=figures[2], lqr_cost=figures[3])
 
 

@@ -6,17 +6,21 @@ import os
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ttgc.arrays import Array
 from ttgc.errors import InputError, SampleError
 from ttgc.samplers.wrapped import problem_of
-from ttgc.sampling import Sampler, Samples, fingerprint_of, row_keys, width_of
+from ttgc.sampling import Sampler, Samples, Solver, fingerprint_of, row_keys
 from ttgc.streaming import Chunked, Streaming
 from ttgc_storage.claims import claimed
 from ttgc_storage.collection import Distinct
+from ttgc_storage.rows import PathRows, SampleRows
 from ttgc_storage.segments import Shape, point_keys
 from ttgc_storage.store import Store
+
+if TYPE_CHECKING:
+    from ttgc.evaluation.path_source import PathRequest
 
 Location = str | os.PathLike[str]
 
@@ -25,10 +29,11 @@ def description_of(sampler: Any) -> dict[str, Any]:
     if (problem := problem_of(sampler)) is None:
         return {}
     record = problem.to_record()
+    settings = getattr(sampler, "settings", {})
     label = {"problem": problem.name, "states": record["states"], "parameters": record["parameters"]}
-    if hasattr(sampler, "row_width"):
+    if "use" in settings:
         label |= {"controls": record["controls"], "varying": list(problem.varying)}
-    return label | {"sampler": getattr(sampler, "settings", {})}
+    return label | {"sampler": settings}
 
 
 class CachedSampler(Streaming):
@@ -43,7 +48,12 @@ class CachedSampler(Streaming):
     """
 
     def __init__(
-        self, sampler: Sampler, store: Location | Store, *, read_from: Sequence[Location | Store] = (), name: str = ""
+        self,
+        sampler: Sampler | Solver,
+        store: Location | Store,
+        *,
+        read_from: Sequence[Location | Store] = (),
+        name: str = "",
     ) -> None:
         fingerprint = fingerprint_of(name) if name else getattr(sampler, "fingerprint", None)
         if fingerprint is None:
@@ -53,11 +63,12 @@ class CachedSampler(Streaming):
         self._collections = [each.collection(fingerprint) for each in (self._store, *others)]
         self.sampler: Streaming = sampler if isinstance(sampler, Streaming) else Chunked(sampler)
         self._description: dict[str, Any] | None = description_of(sampler) or {"problem": name}
+        self.rows = SampleRows()  # how the sampler's records are stored
         self.solved = self.cached = 0
         self._counting = threading.Lock()  # a fit may have two batches under way
         self.on_progress: Callable[[int], None] = lambda pending: None
 
-    def stream(self, points: Array) -> Iterator[Samples]:
+    def stream(self, points: Array) -> Iterator[Any]:
         missing = yield from self._look_up(
             points[list({key: row for row, key in enumerate(row_keys(points))}.values())]
         )
@@ -69,15 +80,16 @@ class CachedSampler(Streaming):
             missing = yield from self._look_up(missing)
             yield from self._solve(missing)
 
-    def _look_up(self, missing: Array) -> Generator[Samples, None, Array]:
+    def _look_up(self, missing: Array) -> Generator[Any, None, Array]:
         """Returns the points that are still missing."""
         for collection in self._collections:
-            if (stored := collection.shape.dimension) not in (0, missing.shape[1]):
-                raise InputError(f"the stored points have {stored} coordinates, not {missing.shape[1]}.")
-            found, values, gradients = collection.lookup(missing, width_of(self, missing))
+            keys = self.rows.keys(missing)
+            if (stored := collection.shape.dimension) not in (0, keys.shape[1]):
+                raise InputError(f"the stored points have {stored} coordinates, not {keys.shape[1]}.")
+            found, values, gradients = collection.lookup(keys, self.rows.width(missing))
             with self._counting:
                 self.cached += int(found.sum())
-            yield Samples(missing, values, gradients).take(found)
+            yield self.rows.decode(Samples(keys, values, gradients).take(found))
             missing = missing[~found]
         return missing
 
@@ -86,14 +98,15 @@ class CachedSampler(Streaming):
             self.on_progress(pending)
             return self._collections[0].catch_up()
 
-        return claimed(self._store.folder, self._collections[0].fingerprint, point_keys(points), has_news)
+        keys = point_keys(self.rows.keys(points))
+        return claimed(self._store.folder, self._collections[0].fingerprint, keys, has_news)
 
-    def _solve(self, missing: Array) -> Iterator[Samples]:
+    def _solve(self, missing: Array) -> Iterator[Any]:
         self.on_progress(pending := len(missing))
         try:
             for part in self.sampler.stream(missing) if pending else ():
-                self._keep(part)
-                self.on_progress(pending := pending - len(part.values))
+                self._keep(self.rows.encode(part))
+                self.on_progress(pending := pending - len(part.points))
                 yield part
         except SampleError as error:
             if error.solved is not None:
@@ -134,3 +147,9 @@ class ReadingSampler(CachedSampler):
 
     def _keep(self, samples: Samples) -> None:
         self._count(samples)
+
+
+def of_paths(cache: CachedSampler, request: PathRequest) -> CachedSampler:
+    """The same cache, set to keep the paths of `request`."""
+    cache.rows = PathRows(request.sampler.layout, request.guide_key)
+    return cache

@@ -14,18 +14,20 @@ from typing import Any
 import numpy as np
 import zarr
 
+from ttgc.control.box_law import BoxLaw
 from ttgc.control.controller import Controller, law_of
+from ttgc.control.loop_law import LoopLaw
 from ttgc.errors import InputError
 from ttgc.locks import in_turn
 from ttgc_storage.errors import Damaged
 from ttgc_storage.folders import METADATA, LocalFolder, local_path, reporting, sync_folder
-from ttgc_storage.laws import BOX_VERSION, LOOP_VERSION, law_from, record_of
 from ttgc_storage.segments import array_format
 
 FORMAT = "ttgc-controller"
 CONTROLLER = "controller.zarr"
 _PREVIOUS, _NEXT = ".previous.zarr", ".next.zarr"
 _REPLACED = "replaced.zarr"
+_LAWS: dict[int, type[BoxLaw | LoopLaw]] = {1: BoxLaw, 2: LoopLaw}  # by format version
 _LONGEST_SAVE = 60.0  # seconds; a lock that is held for longer was left behind
 
 
@@ -33,7 +35,7 @@ def save_controller(
     controller: Controller, run: str | os.PathLike[str], summary: Mapping[str, Any] | None = None
 ) -> None:
     """Write `run/controller.zarr`. An earlier one stays readable until the new one is complete."""
-    (version, record), folder = record_of(law_of(controller)), local_path(run)
+    (version, record), folder = law_of(controller).to_record(), local_path(run)
     files = _encode(version, record | {"summary": dict(summary or {})})
     with reporting("write to", folder):
         folder.mkdir(parents=True, exist_ok=True)
@@ -74,14 +76,14 @@ def load_controller(run: str | os.PathLike[str]) -> Controller:
 
 def load_run(run: str | os.PathLike[str]) -> tuple[Controller, dict[str, Any]]:
     """The controller and the summary of its fit."""
-    record = _read(local_path(run))
+    version, record = _read(local_path(run))
     try:
-        return Controller(law_from(record)), record["summary"]
+        return Controller(_LAWS[version].from_record(record)), record["summary"]
     except (KeyError, ValueError, TypeError, IndexError, AttributeError) as error:
         raise InputError(f"The controller in {run} is not valid: {error}.") from None
 
 
-def _read(folder: Path) -> dict[str, Any]:
+def _read(folder: Path) -> tuple[int, dict[str, Any]]:
     fault = None
     for _ in range(3):  # a fit may be replacing the controller at this moment
         places = [folder / CONTROLLER, folder / _PREVIOUS, *[folder] * (folder.suffix == ".zarr")]
@@ -125,14 +127,14 @@ def _encode(version: int, record: Mapping[str, Any]) -> dict[str, bytes]:
     return {key: data.to_bytes() for key, data in files.items()}
 
 
-def _decode(path: Path) -> dict[str, Any]:
+def _decode(path: Path) -> tuple[int, dict[str, Any]]:
     try:
         label = json.loads((path / METADATA).read_bytes())["attributes"]
         if label["format"] != FORMAT:
             raise InputError(f"{path} is not a controller.")
-        if label["version"] not in (BOX_VERSION, LOOP_VERSION):
+        if label["version"] not in tuple(_LAWS):
             raise InputError(
-                f"{path} has format version {label['version']}; this ttgc reads up to {LOOP_VERSION}. Upgrade ttgc."
+                f"{path} has format version {label['version']}; this ttgc reads up to {max(_LAWS)}. Upgrade ttgc."
             )
         group = zarr.open_group(path, mode="r", zarr_format=3)
         arrays = {name: np.asarray(group[name]) for name in label["arrays"]}
@@ -150,4 +152,4 @@ def _decode(path: Path) -> dict[str, Any]:
         for key in branches:
             branch = branch[key]
         branch[leaf] = array
-    return record
+    return label["version"], record

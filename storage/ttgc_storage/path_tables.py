@@ -8,8 +8,9 @@ import numpy as np
 
 from ttgc.arrays import Array
 from ttgc.errors import InputError
-from ttgc.samplers.paths.records import POINTS, Layout, Paths
+from ttgc.samplers.paths.records import POINTS, Layout
 from ttgc.sampling import Samples
+from ttgc_storage.rows import PathRows
 from ttgc_storage.tables import output_file, sample_columns, save_csv, unused_name
 
 
@@ -25,7 +26,7 @@ def save_paths(path: Path, label: Mapping[str, Any], parts: Iterable[Samples]) -
     def tables() -> Iterable[dict[str, Array]]:
         nonlocal count
         for part in parts:
-            paths = Paths.from_rows(layout, part.points[:, :-1], part.values, part.gradients)
+            paths = PathRows(layout).decode(part)
             paths, first = paths.take(paths.solved), count
             count += len(paths)
             distinct = np.diff(paths.times, prepend=-1) > 0  # a short path repeats points

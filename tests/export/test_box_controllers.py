@@ -14,7 +14,7 @@ from support import cli, compiled_c
 
 import ttgc
 import ttgc_storage
-from ttgc.control.box_law import Law
+from ttgc.control.box_law import BoxLaw
 from ttgc.control.controller import law_of
 from ttgc.export.c_source import c_source
 from ttgc.samplers.saturation import Saturation
@@ -52,7 +52,7 @@ def random_controller(kind, origin):
     reach = 0.15 * (problem.upper - problem.lower)
     inner = train(problem.equilibrium - reach, problem.equilibrium + reach, "legendre") if origin == "tt-box" else None
     outer = train(problem.lower, problem.upper, "lagrange" if origin == "none" else "legendre")
-    return ttgc.Controller(Law(problem, outer, order, kind != "plain", origin, 0.3, inner))
+    return ttgc.Controller(BoxLaw(problem, outer, order, kind != "plain", origin, 0.3, inner))
 
 
 def everywhere(problem):

@@ -14,7 +14,7 @@ from measuring import inside, relative
 from support import EXAMPLES, HERE, cli, example, ridge
 
 import ttgc
-from ttgc.evaluation.path_source import FITTING, PathSource
+from ttgc.evaluation.path_source import PathSource, Purpose
 from ttgc.samplers.paths.collocation import search
 from ttgc_flows import DaskSampler
 from ttgc_flows.orchestration.runner import Runner
@@ -103,7 +103,7 @@ def test_a_refit_takes_its_guesses_from_the_nearest_stored_paths(monkeypatch):
 
     def solve(starts, g):
         searched.clear()
-        return PathSource(example("swing-up", g=g), FITTING, services.cached)(starts).costs, len(searched)
+        return PathSource(example("swing-up", g=g), Purpose.FIT, services.cached_paths)(starts).costs, len(searched)
 
     starts = inside(example("swing-up"), 40)
     assert solve(starts, 10)[1] >= 40

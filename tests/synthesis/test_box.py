@@ -9,8 +9,9 @@ from support import ROOT, differences
 
 import ttgc
 from ttgc import problems
-from ttgc.evaluation.baselines import direct_feedback, lqr_feedback, random_starts, run_trials
+from ttgc.evaluation.baselines import direct_feedback, lqr_feedback, random_starts
 from ttgc.reading.loading import BUILT_IN
+from ttgc.synthesis.box.trials import trial_cost
 
 
 @cache
@@ -101,9 +102,7 @@ def test_a_known_value_function_with_a_state_dependent_input():
     controller, points = ttgc.synthesize(problem, sampler="pmp").controller, inside(problem, 50)
     assert relative(controller.value(points), points**2 @ [0.5, 1]) < 1e-4
     assert relative(controller(points)[:, 0], -(np.cos(2 * points[:, 0]) + 2) * points[:, 1]) < 1e-4
-    assert run_trials(
-        problem, ttgc.synthesize(problem, sampler="sdre").controller, random_starts(problem, 4)
-    ).stabilised.all()
+    assert settles(problem, ttgc.synthesize(problem, sampler="sdre").controller, 4)
 
 
 @pytest.mark.parametrize("source", ["levitation.py:problem", "satellite.toml"])
@@ -112,7 +111,7 @@ def test_the_examples_stabilise(source):
     result = ttgc.synthesize(problem, method="auto")
     assert result.converged
     assert result.controller(problem.equilibrium) == pytest.approx(problem.holding, abs=1e-12)
-    assert run_trials(problem, result.controller, random_starts(problem, 6)).stabilised.all()
+    assert settles(problem, result.controller, 6)
     assert (np.abs(result.controller(problem.equilibrium + 50 * inside(problem, 50))) <= problem.bounds).all()
 
 
@@ -158,3 +157,7 @@ def test_a_diverging_run_has_no_finite_cost():
     run = ttgc.simulate(problem := problems.two_d(), lqr_feedback(problem), [2, 2])
     assert (run.diverged, run.cost) == (True, np.inf)
     assert np.isfinite(run.states).all()
+
+
+def settles(problem, controller, count):
+    return all(trial_cost(problem, controller, start) < np.inf for start in random_starts(problem, count))

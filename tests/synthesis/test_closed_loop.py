@@ -117,7 +117,7 @@ def test_a_box_fit_keeps_its_own_result_whatever_the_verdict():
 def test_the_settings_choose_the_kind_of_fit(own, given, kind):
     problem = ttgc.Problem(lambda x, u: u, states=1, controls=1, domain=(-1, 1), fit=own)
     if " " not in kind:
-        assert SynthesisOptions.for_problem(problem, given).kind == kind
+        assert SynthesisOptions.for_problem(problem, given).asks_for == kind
         return
     with pytest.raises(ttgc.InputError, match=kind):
         ttgc.synthesize(problem, **given)
@@ -130,7 +130,7 @@ def test_own_starts_are_split_whatever_their_order_and_repeats():
     parts = [starts(use, 65, 0) for use in (Use.VERDICT, Use.HELD_OUT, Use.FITTED)]
     assert sorted(np.vstack(parts).tolist()) == sorted(given.tolist())
     assert np.array_equal(parts[0], again(Use.VERDICT, 65, 0))
-    assert not set(starts(Use.FITTED, 200, 1)[:, 0]) & set(given[:, 0])
+    assert not set(starts(Use.FITTED, 200, 1, used=65)[:, 0]) & set(given[:, 0])
     with pytest.raises(ttgc.InputError, match="too few"):
         Starts(problem, given[[0, 1, 2] * 9])
 

@@ -7,8 +7,8 @@ import pytest
 from support import example, references
 
 import ttgc
-from ttgc.evaluation.assess import longest_sample_time
 from ttgc.evaluation.baselines import lqr_feedback
+from ttgc.evaluation.margins import longest_sample_time
 from ttgc.evaluation.verdict import percent
 
 INTEGRATOR = ttgc.Problem(lambda x, u: u, states=1, controls=1, domain=(-1, 1))

@@ -1,10 +1,14 @@
 """The gain train, against finite differences and a function that it can hold."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from support import differences, random_gain_train
 
+from ttgc.fit import descent
 from ttgc.fit.descent import descend
+from ttgc.tt.splines import spline_table
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -36,3 +40,19 @@ def test_descent_learns_a_nonlinear_gain_and_keeps_the_linear_part():
     )
     assert np.linalg.norm(train(z) - target(z)) < 0.05 * np.linalg.norm(target(z))
     assert differences(train, np.zeros((1, 2)), 1e-7)[0, 0] == pytest.approx([1, 0], abs=1e-5)
+
+
+def test_the_training_gradient_is_that_of_the_loss(monkeypatch):
+    rng = np.random.default_rng(0)
+    train = random_gain_train(rng, rng.normal(size=(3, 2)), further=1).in_lanes()
+    inputs, weights, gradients = rng.normal(size=(20, 4)), rng.normal(size=(20, 2)), []
+    monkeypatch.setattr(descent, "_adam", lambda _, gradient, *__: gradients.append(gradient.copy()))
+    descend(train, lambda: (inputs, lambda _: weights), 1, 0.01, lambda _: None)
+    for name, gradient in zip(("directions", "inward", "cores", "outward"), gradients):
+        part = getattr(train, name)
+        change = rng.normal(size=part.shape)
+        pinned = change
+        if name == "cores":  # G(0) stays I
+            pinned = change - np.einsum("i,kiab->kab", spline_table(np.zeros(1), train.splines)[0][0], change)[:, None]
+        ahead, behind = ((replace(train, **{name: part + h * pinned})(inputs) * weights).sum() for h in (1e-6, -1e-6))
+        assert gradient @ change.ravel() == pytest.approx((ahead - behind) / 2e-6, rel=1e-6)

@@ -1,82 +1,19 @@
-"""A control law packed into flat arrays, and the kernel that evaluates it without allocating."""
-
-from typing import NamedTuple
+"""The kernels of a box fit's law. Its tape is that of -1/2 R^-1 B(x)', and is empty if B is constant."""
 
 import numpy as np
 
 from ttgc.arrays import Array, Indices
-from ttgc.control.box_law import Law, Origin
+from ttgc.control.packing import CONTROLS, STATES
 from ttgc.jit import kernel
-from ttgc.samplers.saturation import Saturation
 from ttgc.symbolic.tape import run_tape
-from ttgc.tt.compiled import blocked, pack_train, padded, row_times_block, train_gradient, train_workspace
+from ttgc.tt.compiled import row_times_block, train_gradient
 from ttgc.tt.lanes import fused, load, repeat, store
 
 # Places in `meta`. The maps take [gradient | z], or [1 | z] for the correction, to the unsaturated control if B is
 # constant, and to the full gradient if not. The two trains' rows follow the header; a first row of 0 means no train.
-STATES, CONTROLS, MAPPED, WIDTH, OUTER_ROWS, INNER_ROWS, OUTER_MAP, INNER_MAP, CORRECTION, CONSTANTS, REGISTERS = range(
-    11
-)
-_HEADER = 11
+MAPPED, WIDTH, OUTER_ROWS, INNER_ROWS, OUTER_MAP, INNER_MAP, CORRECTION, CONSTANTS, REGISTERS, HEADER = range(2, 12)
 # Places in `data`: two radii, then four numbers per state, then four per control.
 FADE, INNER_RADIUS, PER_STATE = 0, 1, 4
-
-
-class Packed(NamedTuple):
-    meta: Indices
-    data: Array
-    code: Indices  # the tape of -1/2 R^-1 B(x)', empty if B is constant
-    workspace: int
-
-
-def pack(law: Law) -> Packed:
-    problem, d, m = law.problem, law.problem.dimension, len(law.problem.controls)
-    saturation, bounded = Saturation.of(problem), np.isfinite(problem.bounds)
-    tape = None if problem.input_tape.is_constant else problem.steering_tape
-    onto = np.eye(d) if tape else problem.steer(np.tile(problem.equilibrium, (d, 1)), np.eye(d))
-    boxed = law.origin in (Origin.LQR_BOX, Origin.TT_BOX)
-    parts = [
-        np.array([1 / (d * law.radius**2) if law.origin == Origin.SMOOTH else 0, law.radius if boxed else -1, 0, 0]),
-        np.column_stack([problem.equilibrium, *(1 / edge for edge in law.reach), 2 / (problem.upper - problem.lower)]),
-        np.column_stack([np.where(bounded, problem.bounds, 0), saturation.shift, saturation.slope, problem.holding]),
-    ]
-    meta = [d, m, onto.shape[1], *[0] * (_HEADER - 3)]
-
-    def append(place: int, part: Array) -> None:
-        meta[place] = sum(earlier.size for earlier in parts)
-        parts.append(np.r_[part, np.zeros(-len(part) % 4)])
-
-    def stacked(top: Array, bottom: Array) -> Array:
-        return blocked(np.vstack([top, np.zeros((-len(top) % 4, onto.shape[1])), bottom]))
-
-    quadratic = 2 * problem.lqr @ onto
-    append(OUTER_MAP, stacked(onto, law.on_lqr * quadratic))
-    if boxed:
-        append(INNER_MAP, stacked(onto, quadratic))
-    if law.origin == Origin.SMOOTH:
-        append(CORRECTION, stacked(-law.defect[0][None] @ onto, -law.defect[1].T @ onto))
-    if tape:
-        append(CONSTANTS, tape.constants)
-        meta[REGISTERS] = tape.registers
-    trains = {place: train for place, train in ((OUTER_ROWS, law.train), (INNER_ROWS, law.inner)) if train}
-    meta[WIDTH] = max(padded(max(train.ranks)) for train in trains.values())
-    for place, train in trains.items():
-        rows, cores = pack_train(train, law.order, problem.equilibrium, sum(part.size for part in parts))
-        meta[place] = len(meta)
-        meta += rows
-        parts.append(cores)
-    scratch = max(2 * meta[WIDTH] + max(map(train_workspace, trains.values())), tape.registers + m * d if tape else 0)
-    code = tape.code if tape else np.empty((0, 4), np.uint32)
-    data = aligned(sum(part.size for part in parts))
-    data[:] = np.concatenate([part.ravel() for part in parts])
-    return Packed(np.array(meta), data, code, 4 + 2 * padded(d) + padded(meta[MAPPED]) + scratch)
-
-
-def aligned(size: int) -> Array:
-    """Zeros that start on a cache line, so that no vector load straddles two."""
-    memory = np.zeros(size + 8)
-    start = -memory.ctypes.data % 64 // 8
-    return memory[start : start + size]
 
 
 @kernel()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -10,11 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ttgc.arrays import Array, as_numbers, as_points
-from ttgc.control import box_runtime as runtime
-from ttgc.control import loop_runtime
-from ttgc.control.box_law import Law
-from ttgc.control.box_runtime import Packed, aligned
-from ttgc.control.loop_law import LoopLaw
+from ttgc.control.law import Law
+from ttgc.control.packing import Packed, aligned
 from ttgc.errors import InputError, unknown
 from ttgc.model.problem import Problem
 from ttgc.threads import usable_cores
@@ -34,11 +32,11 @@ class Controller:
     have their defaults.
     """
 
-    def __init__(self, law: Law | LoopLaw) -> None:
-        self._law, kernels = law, loop_runtime if isinstance(law, LoopLaw) else runtime
-        self._packed: Packed = kernels.pack(law)
+    def __init__(self, law: Law) -> None:
+        self._law = law
+        self._packed = law.pack()
         self._varies = bool(law.problem.varying)
-        self._one, self._many = kernels.control_one, kernels.control_many
+        self._one, self._one_at, self._many, _ = law.kernels
         self._meta, self._data, self._code, workspace = self._packed
         self._work, self._controls = aligned(workspace), len(law.problem.controls)
 
@@ -62,7 +60,7 @@ class Controller:
                 if self._one(x, u, self._meta, self._data, self._code, self._work):
                     return u
             elif self._varies and type(p) is np.ndarray and p.ndim == 1 and p.dtype is _FLOAT and p.flags.carray:  # noqa: SIM102
-                if loop_runtime.control_one_at(x, p, u, self._meta, self._data, self._code, self._work):
+                if self._one_at(x, p, u, self._meta, self._data, self._code, self._work):
                     return u
         states, values, is_batch = self._inputs(x, p)
         controls = self._batch(states if p is None else np.hstack([states, values]))
@@ -112,10 +110,8 @@ class Controller:
         return self._evaluate(x, p, 1)
 
     def _evaluate(self, x: ArrayLike, p: ArrayLike | None, which: int) -> Array:
-        (states, values, is_batch), law = self._inputs(x, p), self._law
-        result = (
-            law.value_and_gradient(states, values) if isinstance(law, LoopLaw) else law.value_and_gradient(states)
-        )[which]
+        states, values, is_batch = self._inputs(x, p)
+        result = self._law.value_and_gradient(states, values)[which]
         return result if is_batch else result[0]
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -148,10 +144,17 @@ def parameter_values(problem: Problem, p: Any) -> Array:
     return values
 
 
-def law_of(controller: Controller) -> Law | LoopLaw:
+def law_of(controller: Controller) -> Law:
     """For the layers that save and export a controller."""
     return controller._law
 
 
 def packed_of(controller: Controller) -> Packed:
     return controller._packed
+
+
+def guide_key(guide: object) -> int:
+    """A path can depend on its guide. 0 for none, and for a controller 48 bits of a hash of its numbers."""
+    if not isinstance(guide, Controller):
+        return 0
+    return 1 + int.from_bytes(hashlib.sha256(packed_of(guide).data.tobytes()).digest()[:6], "big")

@@ -1,54 +1,20 @@
-"""The law of a closed-loop fit packed into flat arrays, and the kernel that evaluates it without allocating."""
+"""The kernels of a closed-loop fit's law."""
 
 import numpy as np
 
 from ttgc.arrays import Array, Indices
-from ttgc.control.box_runtime import CONTROLS, STATES, Packed, aligned
-from ttgc.control.loop_law import LoopLaw
+from ttgc.control.packing import CONTROLS, STATES
 from ttgc.jit import kernel
 from ttgc.model.cost import TURN
-from ttgc.model.problem import Problem
 from ttgc.symbolic.tape import run_tape
-from ttgc.tt.compiled import blocked, padded, row_times_block
-from ttgc.tt.gain import GainTrain, store_mix, times_splines
+from ttgc.tt.compiled import row_times_block
+from ttgc.tt.gain import store_mix, times_splines
 from ttgc.tt.lanes import store
 from ttgc.tt.splines import local_splines
 
 # Further places in `meta`, which ends with the angles' indices. `data` holds the cores, the linear map, the outward
 # map, [equilibrium | holding | low | high | p] at the defaults, and the constants of their tape in p.
 VARYING, CORES, SPLINES, RANK, LINEAR, OUTWARD, REST, CONSTANTS, ANGLES = range(2, 11)
-
-
-def linear_map(problem: Problem, train: GainTrain) -> Array:
-    """[z | p - defaults] -> [the first row of the product | the coordinates | the control's linear part]."""
-    family = problem.family
-    inward, direct = (
-        np.vstack([part, np.zeros((len(problem.varying), part.shape[1]))])
-        for part in (train.inward, train.base - train.inward @ train.outward)
-    )
-    units = np.r_[np.ones(len(train.base)), (family.upper - family.lower) / 2 if family else []]
-    return np.hstack([inward, train.directions / units[:, None], direct])
-
-
-def pack(law: LoopLaw) -> Packed:
-    problem, train = law.problem, law.control.in_lanes()
-    linear = linear_map(problem, train)
-    rest = np.r_[problem.equilibrium, problem.holding, *problem.limits.T, problem.defaults]
-    tape = problem.family and problem.family.rest
-    parts = [
-        train.cores.ravel(),
-        blocked(linear),
-        train.outward.T.ravel(),
-        rest,
-        tape.constants if tape else np.empty(0),
-    ]
-    ends = np.cumsum([part.size for part in parts])
-    data = aligned(ends[-1])
-    data[:] = np.concatenate(parts)
-    sizes = [*train.base.shape, len(problem.varying), len(train.cores), train.splines, train.rank]
-    meta = np.array([*sizes, *ends[:4], *np.flatnonzero(problem.is_angle)])
-    workspace = padded(len(linear)) + padded(linear.shape[1]) + train.rank + (len(rest) + tape.registers if tape else 0)
-    return Packed(meta, data, tape.code if tape else np.empty((0, 4), np.uint32), workspace)
 
 
 @kernel(inner=True)

@@ -10,42 +10,15 @@ import numba
 import numpy as np
 
 from ttgc.arrays import Array
-from ttgc.control import box_runtime as runtime
-from ttgc.control import loop_runtime
 from ttgc.control.controller import Controller, law_of, packed_of
-from ttgc.control.loop_law import LoopLaw
+from ttgc.control.packing import aligned
 from ttgc.control.simulation import Feedback
-from ttgc.jit import c_function, kernel
+from ttgc.jit import c_function
 from ttgc.kernels.plant import LQR, NativeFeedback
 from ttgc.model.problem import Problem
-from ttgc.symbolic.machine_code import pointer
 
 _NUMBERS = ctypes.POINTER(ctypes.c_double)
 _Callback = ctypes.CFUNCTYPE(None, _NUMBERS, _NUMBERS, ctypes.c_void_p, _NUMBERS)
-
-
-@kernel(inner=True, inline=True)
-def _unpacked(x: Any, context: Any, u: Any) -> tuple[Any, ...]:
-    """`context` holds the address and the length of each of a packed law's four arrays."""
-    meta = numba.carray(pointer(context[0]), context[1], np.int64)
-    return (
-        numba.carray(x, meta[runtime.STATES]), numba.carray(u, meta[runtime.CONTROLS]), meta,
-        numba.carray(pointer(context[2]), context[3], np.float64),
-        numba.carray(pointer(context[4]), (context[5], 4), np.uint32),
-        numba.carray(pointer(context[6]), context[7], np.float64),
-    )  # fmt: skip
-
-
-def _box_control(x: Any, _: Any, context: Any, u: Any) -> None:
-    state, control, meta, data, code, work = _unpacked(x, context, u)
-    if not runtime.control(state, control, meta, data, code, work):
-        control[:] = np.nan
-
-
-def _loop_control(x: Any, p: Any, context: Any, u: Any) -> None:
-    state, control, meta, data, code, work = _unpacked(x, context, u)
-    if not loop_runtime.control(state, numba.carray(p, meta[loop_runtime.VARYING]), control, meta, data, code, work):
-        control[:] = np.nan
 
 
 @functools.cache
@@ -64,11 +37,10 @@ def native_feedback(problem: Problem, feedback: Feedback | None) -> Iterator[Nat
         yield LQR
         return
     if type(feedback) is Controller and feedback.varying == problem.varying:
-        is_loop = isinstance(law_of(feedback), LoopLaw)
         meta, data, code, workspace = packed_of(feedback)
-        arrays = meta, data, code, runtime.aligned(workspace)
+        arrays = meta, data, code, aligned(workspace)
         context = np.array([(array.ctypes.data, len(array)) for array in arrays], np.int64).ravel()
-        yield NativeFeedback(_compiled(_loop_control if is_loop else _box_control).address, context)
+        yield NativeFeedback(_compiled(law_of(feedback).kernels.native).address, context)
         return
     d, m, q, errors = problem.dimension, len(problem.controls), len(problem.varying), list[BaseException]()
 

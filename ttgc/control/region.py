@@ -43,7 +43,8 @@ class Region:
         return Region(lower - room, upper + room, centre, axes / (_MARGIN * reach * half_widths[:, None]), trials)
 
     def contains(self, states: Array) -> np.ndarray:
-        inside = ((states >= self.lower) & (states <= self.upper)).all(axis=-1)
+        rounding = 1e-12 * (self.upper - self.lower)
+        inside = ((states >= self.lower - rounding) & (states <= self.upper + rounding)).all(axis=-1)
         if self.centre is not None and self.axes is not None:
             inside &= (((states - self.centre) @ self.axes) ** 2).sum(axis=-1) <= 1
         return np.asarray(inside)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -14,10 +13,9 @@ from scipy.integrate import DOP853, Radau
 
 from ttgc.arrays import Array, as_numbers
 from ttgc.control.controller import Controller, law_of, parameter_values
-from ttgc.control.loop_law import LoopLaw
+from ttgc.control.law import RunningCost
 from ttgc.errors import InputError, SimulationError
 from ttgc.model.problem import Problem
-from ttgc.samplers.saturation import penalised_cost
 
 Feedback = Callable[..., ArrayLike]  # of the state, and of the varying parameters if there are any
 
@@ -59,8 +57,7 @@ def simulate(
         steps: for each of some times, the parameters that change then, in the same form.
         sample_time: the control is held for this long between samples.
 
-    The cost is the stated one. Only where a box fit can express a problem with bounds, and `controller` is not from a
-    closed-loop fit, does it have that fit's tanh penalty.
+    The cost is the stated one. Only a box fit's own `Controller` has that fit's tanh penalty on bounded controls.
     """
     d, start = problem.dimension, as_numbers(x0, "x0")
     if start.shape != (d,):
@@ -78,16 +75,11 @@ def simulate(
     feedback: Feedback = controller if problem.varying and (p is not None or steps) else lambda x, _: controller(x)
     if as_numbers(feedback(start, schedule[0.0]), "the control").size != len(problem.controls):
         raise InputError(f"the controller must return {len(problem.controls)} controls.")
-    is_loop = isinstance(controller, Controller) and isinstance(law_of(controller), LoopLaw)
-    run = _in_pieces(problem, feedback, start, t_final, wanted, schedule, hold, stated=is_loop)
-    if isinstance(controller, Controller) and is_loop:
-        return replace(
-            run,
-            left_box=not controller.contains(
-                run.states, run.p if controller.varying == problem.varying else None
-            ).all(),
-        )
-    return run
+    if not isinstance(controller, Controller):
+        return _in_pieces(problem, feedback, start, t_final, wanted, schedule, hold, lambda plant: plant.running_cost)
+    run = _in_pieces(problem, feedback, start, t_final, wanted, schedule, hold, law_of(controller).running_cost)
+    inside = controller.contains(run.states, run.p if controller.varying == problem.varying else None)
+    return replace(run, left_box=not inside.all())
 
 
 def checked_sample_time(given: float | None) -> float:
@@ -120,14 +112,13 @@ def _in_pieces(
     wanted: Array | None,
     schedule: Mapping[float, Array],
     hold: float,
-    *,
-    stated: bool,
+    cost_of: Callable[[Problem], RunningCost],
 ) -> Simulation:
     """A piece ends at each step of the parameters and at each sample."""
     samples = set((hold * np.arange(np.ceil(end / hold - 1e-9))).tolist() if hold else ())
     cuts, pieces, state = [*sorted({*schedule, *samples}), end], list[Simulation](), start
     plant, p, held = problem, problem.defaults, np.empty(0)
-    stated, limit = stated or bool(problem.beyond_box_fit), _escape_limit(problem, start)
+    limit = _escape_limit(problem, start)
     for begin, finish in pairwise(cuts):
         if begin in schedule:
             plant = problem.at(p := schedule[begin])
@@ -136,7 +127,7 @@ def _in_pieces(
         own = None if wanted is None else wanted[(wanted >= begin) & ((wanted < finish) | (finish == end))] - begin
         piece = closed_loop(
             plant, (lambda _, held=held: held) if hold else (lambda x, p=p: feedback(x, p)), state, finish - begin,
-            None if own is None else np.r_[own, finish - begin], stated=stated, limit=limit,
+            None if own is None else np.r_[own, finish - begin], cost_rate=cost_of(plant), limit=limit,
         )  # fmt: skip
         kept = slice(None if own is None else len(own))
         times, state = begin + piece.times[kept], piece.states[-1] if len(piece.states) else state
@@ -173,13 +164,13 @@ def closed_loop(
     wanted: Array | None = None,
     slack: float = 1.0,
     *,
-    stated: bool = False,
+    cost_rate: RunningCost,
     limit: Array | None = None,
 ) -> Simulation:
     """A continuous run without checks. The integrator's tolerances are `slack` times the usual ones."""
     d, half = problem.dimension, (problem.upper - problem.lower) / 2
     escape = _escape_limit(problem, start) if limit is None else limit
-    cost_rate, (low, high) = problem.running_cost if stated else partial(penalised_cost, problem), problem.limits.T
+    low, high = problem.limits.T
 
     def control(x: Array) -> Array:
         return np.asarray(np.clip(np.ravel(controller(x)), low, high))

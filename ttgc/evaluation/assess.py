@@ -1,4 +1,4 @@
-"""The verdict on any feedback, and the longest sample time at which it holds."""
+"""The verdict on any feedback."""
 
 from __future__ import annotations
 
@@ -13,17 +13,14 @@ from ttgc.control.controller import Controller, law_of, parameter_values
 from ttgc.control.region import Region
 from ttgc.control.simulation import Feedback, checked_sample_time
 from ttgc.errors import InputError
-from ttgc.evaluation.path_source import JUDGING, PathSource
-from ttgc.evaluation.runs import gaps_of, quantile, run_from, time_allowed
+from ttgc.evaluation.margins import MOST_SAMPLES
+from ttgc.evaluation.path_source import PathSource, Purpose
 from ttgc.evaluation.starts import Starts, Use, with_parameters
 from ttgc.evaluation.verdict import GAP, Verdict, judge, stepping_for
 from ttgc.model.problem import Problem
 from ttgc.threads import one_thread
 
 _MOST_STARTS = 1_000_000
-_MOST_SAMPLES = 1e5  # in LQR's slowest time constant
-_SLACK = 1.1  # a controller that misses the gap may get this much worse when it is sampled
-_FINEST, _RESOLUTION = 2.0**-10, 1.1  # of the search: in time constants, and as a ratio of sample times
 
 
 def assess(
@@ -43,31 +40,33 @@ def assess(
     if not callable(feedback):
         raise InputError(f"the feedback must be a function of the state, not {type(feedback).__name__}.")
     if problem.varying and not _takes_parameters(problem, feedback):
-        given, p = feedback, parameter_values(problem, p)
+        given = feedback
+        p = parameter_values(problem, p)
         feedback = lambda x, _: given(x)  # noqa: E731
     rows = verdict_starts(problem, feedback, starts, p)
     inputs = np.split(rows[0], [problem.dimension])[: 1 + bool(problem.varying)]
     if np.size(feedback(*inputs)) != len(problem.controls):
         raise InputError(f"the feedback must return {len(problem.controls)} controls.")
-    return verdict_on(PathSource(problem, JUDGING), feedback, rows, GAP, sample_time)
+    return verdict_on(PathSource(problem, Purpose.VERDICT), feedback, rows, GAP, sample_time)
 
 
 def verdict_on(
-    teacher: PathSource,
+    source: PathSource,
     feedback: Feedback,
     starts: Array,
     gap: float,
     sample_time: float | None,
     tick: Callable[[float], None] = lambda _: None,
 ) -> Verdict:
-    hold, slowest = checked_sample_time(sample_time), teacher.problem.time_constant
-    if 0 < hold * _MOST_SAMPLES < slowest:
+    hold = checked_sample_time(sample_time)
+    slowest = source.problem.time_constant
+    if 0 < hold * MOST_SAMPLES < slowest:
         raise InputError(
             f"the sample time {hold:g} is so short beside the loop's time constant, {slowest:.3g}, that the runs would "
             "take hours. Leave it out: such a loop is as good as continuous."
         )
     with one_thread():
-        return judge(teacher, feedback, teacher(starts), stepping_for(gap, hold), tick)
+        return judge(source, feedback, source(starts), stepping_for(gap, hold), tick)
 
 
 def _takes_parameters(problem: Problem, feedback: Feedback) -> bool:
@@ -109,40 +108,3 @@ def verdict_starts(problem: Problem, feedback: Feedback, starts: Any, p: Any) ->
             error if isinstance(error, InputError) else InputError("p must be given once, or once for each start.")
         ) from None
     return rows
-
-
-def longest_sample_time(verdict: Verdict, feedback: Feedback, gap: float) -> float | None:
-    """To 10%, with two digits; None if there is none, or if the loop loses a start even when it is continuous.
-
-    The verdict holds while every reachable start settles and nine in ten stay within `gap`.
-    """
-    if verdict.settled < 1:
-        return None
-    problem, paths, optimal = verdict.problem, verdict.paths.take(verdict.reachable), verdict.optimal[verdict.reachable]
-    allowed, ends = max(gap, _SLACK * verdict.gap_p90), time_allowed(paths)
-    hardest_first = np.array_split(np.argsort(-verdict.gaps), min(len(paths), 10))
-
-    def holds(hold: float) -> bool:
-        gaps = np.zeros(len(paths))
-        for rows in hardest_first:
-            costs = run_from(problem, feedback, paths.starts[rows], ends[rows], stepping_for(gap, hold)).costs
-            gaps[rows] = gaps_of(costs, optimal[rows])
-            if np.isinf(costs).any() or quantile(gaps, 0.9) > allowed:
-                return False
-        return True
-
-    with one_thread():
-        good = bad = 2 * problem.time_constant
-        while not holds(good := _two_digits(good / 2)):
-            if (bad := good) < _FINEST * min(
-                problem.time_constant, 30 / np.abs(problem.poles).max()
-            ) or good * _MOST_SAMPLES < problem.time_constant:
-                return None
-        while bad > _RESOLUTION * good and (middle := _two_digits(np.sqrt(good * bad))) > good:
-            good, bad = (middle, bad) if holds(middle) else (good, middle)
-    return good
-
-
-def _two_digits(number: float) -> float:
-    unit = 10.0 ** (np.floor(np.log10(number)) - 1)
-    return float(f"{np.floor(number / unit + 1e-9) * unit:.2g}")

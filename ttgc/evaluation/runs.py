@@ -5,13 +5,20 @@ import numpy as np
 from ttgc.arrays import Array
 from ttgc.control.native import native_feedback
 from ttgc.control.simulation import Feedback
-from ttgc.kernels.integration import Runs, Stepping, run_loops
+from ttgc.kernels.integration import SETTLED, Runs, Stepping, run_loops
 from ttgc.kernels.plant import by_parameters
 from ttgc.model.problem import Problem
 from ttgc.samplers.paths.records import Paths
 
-_TIME_CONSTANTS, _PATH_TIMES = 48, 3  # a run has the longer of these to settle: LQR's, and those of the optimal path
+# A run has the longer of these to settle.
+_TIME_CONSTANTS = 48  # LQR's slowest
+_PATH_TIMES = 3  # the optimal path's duration
 _BATCH_WORK = 20_000
+
+
+def has_settled(problem: Problem, state: Array) -> bool:
+    """The test that the compiled runs apply to their last state."""
+    return bool((np.abs(problem.offsets(state)) <= SETTLED * (problem.upper - problem.lower) / 2).all())
 
 
 def time_allowed(paths: Paths) -> Array:
@@ -24,7 +31,9 @@ def run_from(
     problem: Problem, feedback: Feedback | None, starts: Array, ends: Array | float, stepping: Stepping, rows: int = 0
 ) -> Runs:
     """From the rows [x | p] of `starts`, with the stated cost and the controls clipped. None stands for LQR."""
-    d, count, ends = problem.dimension, len(starts), np.broadcast_to(ends, len(starts))
+    d = problem.dimension
+    count = len(starts)
+    ends = np.broadcast_to(ends, count)
     runs = Runs(np.empty(count), np.zeros((count, rows, d + len(problem.controls) + 2)), np.zeros(count, np.int64))
     for plant, group in by_parameters(problem, starts, 1 if stepping.hold else _BATCH_WORK):
         with native_feedback(problem, feedback) as native:

@@ -12,8 +12,7 @@ from ttgc.model.problem import Problem
 from ttgc.sampling import coordinate_hashes
 
 FEWEST_GIVEN = 10
-# Of the user's own starts, these shares go to the verdict and are held out, up to these counts.
-_SHARES, _MOST = (0.2, 0.15), (500, 300)
+_SET_ASIDE = (0.2, 500), (0.15, 300)  # of the user's starts, for the verdict and held out: a share, and the most
 _BLUR = 0.3  # once all of them are fitted, further ones are scattered about them by this share of their spread
 _SHARING = 10  # screened starts with the same parameters, each value of which takes a Riccati solve
 
@@ -31,7 +30,7 @@ class Starts:
     """Uniform in the domain, or from the user's own `given` states (N, d). Varying parameters are uniform."""
 
     def __init__(self, problem: Problem, given: Array | None = None) -> None:
-        self.problem, self._fitted = problem, 0
+        self.problem = problem
         self._parts = None if given is None else _split(given)
 
     @property
@@ -39,24 +38,27 @@ class Starts:
         """The user's states that only the verdict sees."""
         return self._parts[Use.VERDICT] if self._parts else None
 
-    def __call__(self, use: Use, count: int, *seed: int) -> Array:
-        """Fewer are the first of more. The user's states may run out before `count`, unless they are to be fitted."""
+    def __call__(self, use: Use, count: int, *seed: int, used: int = 0) -> Array:
+        """Fewer are the first of more. The user's states may run out before `count`, unless they are to be fitted.
+
+        Of those, the first `used` are passed over.
+        """
         if self._parts is None:
             states = box_points(self.problem.lower, self.problem.upper, count, use, *seed)
         elif use in (Use.HELD_OUT, Use.VERDICT):
             states = self._parts[use][:count]
         else:
-            states = self._like(self._parts[Use.FITTED], use, count, seed)
+            states = _like(self._parts[Use.FITTED], used, count, (use, *seed))
         return with_parameters(self.problem, states, use, *seed)
 
-    def _like(self, pool: Array, use: Use, count: int, seed: tuple[int, ...]) -> Array:
-        unused = pool[self._fitted :][:count]
-        self._fitted += len(unused) * (use == Use.FITTED)
-        near, ahead, behind = pool[(len(pool) * uniform((count - len(unused), 3), use, *seed)).astype(int).T]
-        centre = pool.mean(axis=0)
-        return np.vstack(
-            [unused, centre + np.sqrt(1 - _BLUR**2) * (near - centre) + _BLUR * (ahead - behind) / np.sqrt(2)]
-        )
+
+def _like(pool: Array, used: int, count: int, seed: tuple[int, ...]) -> Array:
+    """The unused states of the pool, and then new ones with its mean and covariance."""
+    unused = pool[used:][:count]
+    near, ahead, behind = pool[(len(pool) * uniform((count - len(unused), 3), *seed)).astype(int).T]
+    centre = pool.mean(axis=0)
+    scattered = centre + np.sqrt(1 - _BLUR**2) * (near - centre) + _BLUR * (ahead - behind) / np.sqrt(2)
+    return np.vstack([unused, scattered])
 
 
 def with_parameters(problem: Problem, states: Array, use: Use, *seed: int) -> Array:
@@ -75,5 +77,5 @@ def _split(given: Array) -> dict[Use, Array]:
             f"starts: {len(states)} different states are too few to fit on some and judge on others. "
             f"Give at least {FEWEST_GIVEN}, and better some hundreds."
         )
-    counts = [min(int(np.ceil(share * len(states))), most) for share, most in zip(_SHARES, _MOST)]
+    counts = [min(int(np.ceil(share * len(states))), most) for share, most in _SET_ASIDE]
     return dict(zip((Use.VERDICT, Use.HELD_OUT, Use.FITTED), np.split(states, np.cumsum(counts))))

@@ -12,7 +12,7 @@ import numpy as np
 from ttgc.arrays import Array
 from ttgc.control.controller import Controller
 from ttgc.control.simulation import Feedback
-from ttgc.evaluation.path_source import JUDGING, PathSource
+from ttgc.evaluation.path_source import PathSource, Purpose
 from ttgc.evaluation.runs import gaps_of, quantile, run_from, time_allowed
 from ttgc.kernels.integration import Stepping
 from ttgc.model.problem import Problem
@@ -24,7 +24,9 @@ KEYS = (
     "starts", "unreachable", "settled", "gap_median", "gap_p90", "gap_max",
     "lqr_settled", "lqr_gap_median", "lqr_gap_p90",
 )  # fmt: skip
-_STARTS, _FEWEST_STARTS, _WORK = 200, 30, 300_000  # a large plant gets the work divided by its states squared
+_STARTS = 200
+_FEWEST_STARTS = 30
+_WORK = 300_000  # a large plant gets the work divided by its states squared
 _CHEAPER = 1e-3  # a run that beats the path by this share is of a better kind, so the path is solved again from it
 _NOISE = 5e-4  # gaps that differ by less are equal
 _LISTED = 3
@@ -136,7 +138,8 @@ class Verdict:
         return f"<Verdict: {self}>"
 
     def describe_worst(self, gap: float) -> list[str]:
-        names, gaps = self.problem.states + self.problem.varying, np.sort(self.gaps)[::-1]
+        names = self.problem.states + self.problem.varying
+        gaps = np.sort(self.gaps)[::-1]
         return [
             f"{describe_point(start, names)} ({'does not settle' if np.isinf(own) else percent(own)})"
             for start, own in zip(self.worst(gap)[:_LISTED], gaps)
@@ -170,21 +173,24 @@ def sentence(summary: Any) -> str:
 
 
 def judge(
-    teacher: PathSource, feedback: Feedback | None, paths: Paths, stepping: Stepping, tick: Callable[[float], None]
+    source: PathSource, feedback: Feedback | None, paths: Paths, stepping: Stepping, tick: Callable[[float], None]
 ) -> Verdict:
     """From the starts of `paths`. None stands for LQR. `tick` gets the share of the runs that is done."""
-    problem, starts = teacher.problem, paths.starts
-    ends, costs = time_allowed(paths), np.empty((2, len(starts)))
+    problem = source.problem
+    starts = paths.starts
+    ends = time_allowed(paths)
+    costs = np.empty((2, len(starts)))
     for rows in np.array_split(np.arange(len(starts)), min(len(starts), 10)):
         costs[:, rows] = run_from(problem, None, starts[rows], ends[rows], stepping).costs
         if feedback is not None:
             costs[0, rows] = run_from(problem, feedback, starts[rows], ends[rows], stepping).costs
         tick((rows[-1] + 1) / len(starts))
     if len(again := np.flatnonzero(costs[0] < (1 - _CHEAPER) * paths.costs)):
-        guided = (teacher if isinstance(feedback, Controller) else PathSource(problem, JUDGING))(
+        guided = (source if isinstance(feedback, Controller) else PathSource(problem, Purpose.VERDICT))(
             starts[again], feedback
         )
         better = guided.costs < paths.costs[again]
         paths = replace(paths, costs=paths.costs.copy(), table=paths.table.copy())
-        paths.costs[again[better]], paths.table[again[better]] = guided.costs[better], guided.table[better]
+        paths.costs[again[better]] = guided.costs[better]
+        paths.table[again[better]] = guided.table[better]
     return Verdict(problem, paths, costs[0], costs[1])

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import singledispatch
 from typing import Any, NamedTuple
 
 import jinja2
@@ -9,10 +10,10 @@ import numpy as np
 
 from ttgc.arrays import box_points
 from ttgc.control import box_runtime as runtime
-from ttgc.control import loop_runtime
-from ttgc.control.box_law import Law
+from ttgc.control.box_law import BoxLaw
 from ttgc.control.controller import Controller
-from ttgc.control.loop_law import LoopLaw
+from ttgc.control.law import Law
+from ttgc.control.loop_law import LoopLaw, linear_map
 from ttgc.errors import InputError
 from ttgc.export.c_text import comment, functions_of, literals, statements, towards
 from ttgc.tt.compiled import RECURRENCE_A, RECURRENCE_B, padded, train_workspace
@@ -46,12 +47,12 @@ class _Body(NamedTuple):
     functions: set[str]
 
 
-def c_source(law: Law | LoopLaw, *, prefix: str = "ttgc", single: bool = False) -> CSource:
+def c_source(law: Law, *, prefix: str = "ttgc", single: bool = False) -> CSource:
     """controller.c and controller.h, with `void PREFIX_control(const double *x, double *u)`."""
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", prefix):
         raise InputError(f"the prefix {prefix!r} must be a letter followed by letters, digits or underscores.")
     problem, region, family = law.problem, law.region, law.problem.family
-    body = _loop_body(law, single) if isinstance(law, LoopLaw) else _box_body(law, single)
+    body = _body(law, single)
     tables = _tests(law, single) | {"box": np.column_stack([region.lower, region.upper])}
     if region.centre is not None and region.axes is not None:
         tables |= {"centre": region.centre, "axes": region.axes.T}
@@ -78,7 +79,7 @@ def c_source(law: Law | LoopLaw, *, prefix: str = "ttgc", single: bool = False) 
     return CSource(sources, constants, stack, sorted(name + "f" * single for name in body.functions))
 
 
-def _tests(law: Law | LoopLaw, single: bool) -> dict[str, Any]:
+def _tests(law: Law, single: bool) -> dict[str, Any]:
     """Rows [x | p | u], and the error that each control may have."""
     problem, family = law.problem, law.problem.family
     states = box_points(problem.lower, problem.upper, _TESTS, 26)
@@ -92,8 +93,14 @@ def _tests(law: Law | LoopLaw, single: bool) -> dict[str, Any]:
     return {"cases": np.hstack([states, p, controls]), "allowed": _TOLERANCE[single] * sizes}
 
 
+@singledispatch
+def _body(law: Law, single: bool) -> _Body:
+    raise NotImplementedError
+
+
+@_body.register
 def _loop_body(law: LoopLaw, single: bool) -> _Body:
-    problem, train, linear = law.problem, law.control, loop_runtime.linear_map(law.problem, law.control)
+    problem, train, linear = law.problem, law.control, linear_map(law.problem, law.control)
     limits = towards(problem.limits.T, problem.holding) if single else problem.limits.T
     rest = np.r_[problem.equilibrium, problem.holding, *limits, problem.defaults]
     tape = problem.family and problem.family.rest
@@ -110,8 +117,9 @@ def _loop_body(law: LoopLaw, single: bool) -> _Body:
     return _Body("loop.c", values, sum(table.size for table in tables.values()), stack, _LOOP_FRAMES, functions)
 
 
-def _box_body(law: Law, single: bool) -> _Body:
-    problem, packed = law.problem, runtime.pack(law)
+@_body.register
+def _box_body(law: BoxLaw, single: bool) -> _Body:
+    problem, packed = law.problem, law.pack()
     meta, d, m = packed.meta.tolist(), problem.dimension, len(problem.controls)
     trains = [train for train in (law.train, law.inner) if train]
     nodes, data = max(max(train.nodes) for train in trains), packed.data.copy()

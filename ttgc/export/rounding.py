@@ -1,11 +1,14 @@
 """Round a controller to a smaller rank, and measure what that costs."""
 
 from dataclasses import replace
+from functools import singledispatch
 
 import numpy as np
 
 from ttgc.arrays import Array, box_points
+from ttgc.control.box_law import BoxLaw
 from ttgc.control.controller import Controller, law_of
+from ttgc.control.law import Law
 from ttgc.control.loop_law import LoopLaw, train_inputs
 from ttgc.evaluation.baselines import relative_error
 from ttgc.evaluation.runs import run_from, trace_states
@@ -21,19 +24,32 @@ _STEPS, _BATCH, _RATE = 4000, 512, 0.01
 
 def rounded(controller: Controller, max_rank: int) -> tuple[Controller, float]:
     """The smaller controller, and the relative L2 change of its control: on the box, or where the loop goes."""
-    law, problem = law_of(controller), controller.problem
-    if isinstance(law, LoopLaw):
-        if law.control.rank <= max_rank:
-            return controller, 0.0
-        with one_thread():
-            fitted, (points, p) = _visited(controller, Use.FITTED), _visited(controller, Use.HELD_OUT)
-            smaller = Controller(replace(law, control=_imitation(law, max_rank, *fitted)))
-    else:
-        inner = law.inner and law.inner.round(max_rank=max_rank)
-        smaller = Controller(replace(law, train=law.train.round(max_rank=max_rank), inner=inner))
-        points, p = box_points(problem.lower, problem.upper, 4000, 24), np.empty((4000, 0))
-    holding = problem.rest_at(p).holding
-    return smaller, relative_error(smaller(points, p) - holding, controller(points, p) - holding)
+    law, states, p = _rounded(law_of(controller), max_rank)
+    smaller = Controller(law)
+    holding = law.problem.rest_at(p).holding
+    return smaller, relative_error(smaller(states, p) - holding, controller(states, p) - holding)
+
+
+@singledispatch
+def _rounded(law: Law, max_rank: int) -> tuple[Law, Array, Array]:
+    """The smaller law, and the states and parameters on which to compare it."""
+    raise NotImplementedError
+
+
+@_rounded.register
+def _rounded_box(law: BoxLaw, max_rank: int) -> tuple[Law, Array, Array]:
+    inner = law.inner and law.inner.round(max_rank=max_rank)
+    smaller = replace(law, train=law.train.round(max_rank=max_rank), inner=inner)
+    return smaller, box_points(law.problem.lower, law.problem.upper, 4000, 24), np.empty((4000, 0))
+
+
+@_rounded.register
+def _rounded_loop(law: LoopLaw, max_rank: int) -> tuple[Law, Array, Array]:
+    controller = Controller(law)
+    with one_thread():
+        if law.control.rank > max_rank:
+            law = replace(law, control=_imitation(law, max_rank, *_visited(controller, Use.FITTED)))
+        return law, *_visited(controller, Use.HELD_OUT)
 
 
 def _visited(controller: Controller, use: Use) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""The settings of a controller's fit, and which kind of fit they ask for."""
+"""The settings of a controller's fit."""
 
 from __future__ import annotations
 
@@ -18,7 +18,6 @@ from ttgc.samplers.pontryagin.sampler import PMPSampler
 from ttgc.samplers.sdre.sampler import SDRESampler
 
 BuiltSampler = SDRESampler | PMPSampler | NoisySampler | PathSampler
-Kind = Literal["box", "paths", "auto"]
 LOOP_SETTINGS = frozenset(["gap", "max_paths", "starts", "verdict_starts"])
 SHARED_SETTINGS = LOOP_SETTINGS | {"sampler", "seed", "max_rank"}  # to name any other setting is to ask for the box fit
 _PATHS = 20_000  # the limit at the default gap; it grows as the root of the accuracy
@@ -44,9 +43,9 @@ class SynthesisOptions(FitOptions):
             raise ValueError("horizon belongs to sampler 'pmp'.")
         if self.sampler == "paths" and (named := sorted(self.model_fields_set - SHARED_SETTINGS)):
             raise ValueError(f"{named[0]} belongs to the box fit. With sampler 'paths', gap sets the accuracy.")
-        if self.kind == "box" and self.max_paths:
+        if self.asks_for == "box" and self.max_paths:
             raise ValueError("max_paths belongs to the closed-loop fit, and the other settings ask for the box fit.")
-        if self.kind != "box" and self.verdict_starts == 0:
+        if self.asks_for != "box" and self.verdict_starts == 0:
             raise ValueError("verdict_starts: only a box fit can do without a verdict. Name its sampler or its tol.")
         return self
 
@@ -58,7 +57,8 @@ class SynthesisOptions(FitOptions):
         """
         with located("[fit]", " "):
             cls.parse(problem.fit)
-        own, given = dict(problem.fit), {name: value for name, value in given.items() if value is not None}
+        own = dict(problem.fit)
+        given = {name: value for name, value in given.items() if value is not None}
         if box and given.get("sampler") == "paths":
             raise InputError(
                 "sampler 'paths' chooses its starts round by round, so it cannot fit the store alone. "
@@ -76,12 +76,13 @@ class SynthesisOptions(FitOptions):
             }
         options = cls.parse(own | given)
         options.node_counts(problem.dimension)
-        if options.kind == "box":
+        if options.asks_for == "box":
             problem.require_box_fit()
         return options
 
     @property
-    def kind(self) -> Kind:
+    def asks_for(self) -> Literal["box", "paths", "auto"]:
+        """The kind of fit that the settings name. `choose_fit` decides."""
         if self.sampler == "paths":
             return "paths"
         return "box" if self.sampler in ("sdre", "pmp") or self.model_fields_set - SHARED_SETTINGS else "auto"
@@ -92,7 +93,7 @@ class SynthesisOptions(FitOptions):
 
     def build_sampler(self, problem: Problem) -> BuiltSampler:
         """The sampler of single points."""
-        if self.sampler == "paths" or (self.kind == "auto" and problem.beyond_box_fit):
+        if self.sampler == "paths" or (self.asks_for == "auto" and problem.beyond_box_fit):
             return PathSampler(problem)
         is_pmp = self.sampler == "pmp" or (self.sampler != "sdre" and (problem.is_bounded or self.horizon))
         sampler = PMPSampler(problem, horizon=self.horizon) if is_pmp else SDRESampler(problem)

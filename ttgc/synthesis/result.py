@@ -5,13 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ttgc.control.controller import Controller
-from ttgc.control.loop_law import LoopLaw
-from ttgc.evaluation.baselines import relative_error
 from ttgc.evaluation.verdict import Verdict, percent
-from ttgc.fit.search import Outcome, StopReason
-from ttgc.model.problem import Problem
-from ttgc.samplers.paths.records import Paths
-from ttgc.synthesis.loop.rounds import LoopFit
+from ttgc.fit.search import Outcome
 
 _UNPROVEN = 0.1  # with more of its starts lacking a path, a verdict cannot be met
 
@@ -46,33 +41,3 @@ class Synthesis(Outcome):
             )
         worst = self.verdict.describe_worst(self.gap) if self.verdict else []
         return super().advice + f" The worst starts: {'; '.join(worst)}." * bool(worst)
-
-
-def lqr_control_error(problem: Problem, paths: Paths) -> float:
-    """Relative to the optimal control, along solved paths."""
-    return _control_error(Controller(LoopLaw.lqr(problem)), paths)
-
-
-def _control_error(controller: Controller, paths: Paths) -> float:
-    holding = controller.problem.rest_at(paths.points[1]).holding
-    return relative_error(controller(*paths.points) - holding, paths.controls.reshape(holding.shape) - holding)
-
-
-def of_loop_fit(fit: LoopFit, controller: Controller, reason: StopReason, gap: float) -> Synthesis:
-    paths, widths = fit.held_out.take(fit.held_out.solved), fit.problem.upper - fit.problem.lower
-    control_error, gradients = _control_error(controller, paths), controller.gradient(*paths.points)
-    gradient_error = relative_error(gradients * widths, paths.gradients.reshape(gradients.shape) * widths)
-    return Synthesis(
-        samples=fit.teacher.asked,
-        error=max(gradient_error, control_error),
-        stop_reason=reason,
-        gradient_weight=0.0,
-        history=tuple(fit.rounds),
-        controller=controller,
-        gradient_error=gradient_error,
-        control_error=control_error,
-        lqr_control_error=lqr_control_error(fit.problem, paths),
-        paths=fit.teacher.asked,
-        unsolved=fit.unsolved,
-        gap=gap,
-    )

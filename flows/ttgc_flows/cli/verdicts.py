@@ -101,7 +101,7 @@ def export(
 ) -> None:
     """Export the controller as C99, and find the longest sample time at which its verdict holds."""
     from ttgc.control.controller import law_of
-    from ttgc.evaluation.assess import longest_sample_time
+    from ttgc.evaluation.margins import longest_sample_time
     from ttgc.export.c_source import c_source
     from ttgc.export.rounding import rounded
     from ttgc_flows.judging import Judge, sample_time_in_words

@@ -1,13 +1,15 @@
 """Bounded controls: Tables 2 and 3."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 import ttgc
 from ttgc.control.controller import Controller
-from ttgc.control.simulation import Feedback, Simulation
+from ttgc.control.simulation import Feedback, Simulation, closed_loop
 from ttgc.evaluation.baselines import lqr_feedback
+from ttgc.samplers.saturation import penalised_cost
 from ttgc_flows.fitting import FitJob
 from ttgc_flows.paper.page import Page, Study
 from ttgc_flows.reporting.plots import draw_curves, panels
@@ -17,6 +19,13 @@ from ttgc_flows.sweeps.sweep import Row, Work, fit_work
 
 def _run(study: Study, problem: ttgc.Problem, feedback: Feedback) -> Simulation:
     return ttgc.simulate(problem, feedback, study["x0"], study["t_final"])
+
+
+def _lqr_cost(study: Study, problem: ttgc.Problem) -> float:
+    """With the paper's penalty, as the fits have it."""
+    start = np.array(study["x0"], dtype=float)
+    cost_rate = partial(penalised_cost, problem)
+    return closed_loop(problem, lqr_feedback(problem), start, study["t_final"], cost_rate=cost_rate).cost
 
 
 def prepare(study: Study, case: Case) -> Work:
@@ -47,7 +56,7 @@ def present(page: Page) -> None:
         problem = page.controller(row).problem
         costs = (
             row["J"],
-            _run(study, problem, lqr_feedback(problem)).cost,
+            _lqr_cost(study, problem),
             float(ttgc.PMPSampler(problem)(study["x0"])[0]),
         )
         for line, cost in zip(table[-3:], costs):

@@ -4,14 +4,14 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.linalg
 
 import ttgc
 from ttgc.arrays import Array
-from ttgc.control.box_law import Law, Origin
+from ttgc.control.box_law import BoxLaw, Origin
 from ttgc.control.controller import Controller, law_of
 from ttgc.evaluation.baselines import lqr_feedback, random_starts
 from ttgc.samplers.pontryagin.sampler import PMPSampler
@@ -122,8 +122,7 @@ def _timing(page: Page) -> None:
     table = []
     for row in page.rows(variant="weights", gradient_weight=1e-4):
         train, problem = page.controller(row), flock(row["agents"])
-        law = law_of(train)
-        assert isinstance(law, Law)
+        law = cast("BoxLaw", law_of(train))
         boxed = Controller(replace(law, origin=Origin.LQR_BOX, radius=inner_radius(problem, train)))
         states = list(
             ttgc.simulate(problem, train, starts(row["agents"])[0], 10, times=np.linspace(0, 10, 1000)).states

@@ -12,8 +12,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ttgc.control.controller import Controller, law_of
-from ttgc.control.loop_law import LoopLaw
-from ttgc.evaluation.assess import longest_sample_time
+from ttgc.evaluation.margins import longest_sample_time
 from ttgc.evaluation.verdict import Verdict, default_size, percent
 from ttgc.model.problem import Problem
 from ttgc.threads import one_thread
@@ -41,7 +40,8 @@ def write_report(judge: Judge, path: Path, starts: int | None, runner: Runner) -
         evidence = runner.task("runs", partial(Evidence.gather, controller, verdict))
         longest = runner.task("sample time", partial(longest_sample_time, verdict, controller, judge.gap))
     said, plane = _opening(verdict, judge.gap, summary), figures.Plane.telling(controller, verdict)
-    is_loop, steps = isinstance(law_of(controller), LoopLaw), summary.get("history", [])
+    is_loop = summary.get("sampler") == "paths"
+    steps = summary.get("history", [])
     fit = [fact for fact in facts(summary) if fact[0] not in ("verdict", "closed loop")] if summary else []
     template = files(__package__).joinpath("report.html.j2").read_text("utf-8")
     page = jinja2.Template(template, autoescape=True, trim_blocks=True).render(

@@ -15,7 +15,7 @@ from pydantic import Field, model_validator
 
 from ttgc.errors import InputError, unknown
 from ttgc.fit.options import Settings
-from ttgc.sampling import Sampler
+from ttgc.sampling import Sampler, Solver
 from ttgc.streaming import Pace, Streaming
 from ttgc.threads import usable_cores
 from ttgc_flows.errors import ServiceError, one_line
@@ -76,7 +76,7 @@ class Cluster:
             self._closed = True
             self._closing.close()
 
-    def sampler(self, sampler: Sampler, check: Callable[[], None] = lambda: None) -> Streaming:
+    def sampler(self, sampler: Sampler | Solver, check: Callable[[], None] = lambda: None) -> Streaming:
         """`check` is called while workers are waited for, and may raise."""
         timeout = self.settings.solve_timeout
         solver: InProcess | DaskSampler = InProcess(sampler, timeout)

@@ -19,7 +19,7 @@ import ttgc
 from ttgc.arrays import Array
 from ttgc.errors import InputError, SampleError
 from ttgc.samplers.wrapped import describe_for
-from ttgc.sampling import Sampler, Samples
+from ttgc.sampling import Sampler, Solver
 from ttgc.streaming import Pace, Streaming
 from ttgc_flows.errors import ServiceError, one_line
 from ttgc_flows.solving.watched import SOLVE_TIMEOUT, timed_out
@@ -63,7 +63,7 @@ class DaskSampler(Streaming):
 
     def __init__(
         self,
-        sampler: Sampler,
+        sampler: Sampler | Solver,
         client: Client | Callable[[], Client],
         *,
         timeout: float = SOLVE_TIMEOUT,
@@ -84,7 +84,7 @@ class DaskSampler(Streaming):
     def is_remote(self) -> bool:
         return True
 
-    def stream(self, points: Array) -> Iterator[Samples]:
+    def stream(self, points: Array) -> Iterator[Any]:
         client, start = self._client(), 0
         waiting = deque[_Chunk]()
         running = dict["Future[Any]", list[_Chunk]]()
@@ -159,15 +159,15 @@ class DaskSampler(Streaming):
                 future.add_done_callback(when_done)
         return futures
 
-    def _receive(self, answers: list[tuple[_Chunk, Reply]], again: deque[_Chunk]) -> Iterator[Samples]:
+    def _receive(self, answers: list[tuple[_Chunk, Reply]], again: deque[_Chunk]) -> Iterator[Any]:
         """What finished together is handed on as one part, and before any failure is raised."""
         solved = []
         for chunk, (status, *details) in answers:
             if status == "solved":
-                self.pace.record(len(chunk.points), details[2])
-                solved.append(Samples(chunk.points, details[0], details[1]))
+                self.pace.record(len(chunk.points), details[1])
+                solved.append(details[0])
         if solved:
-            yield Samples.join(solved)
+            yield solved[0].join(solved)
         for chunk, (status, *details) in answers:
             if status != "solved":
                 self._retry_or_raise(chunk, status, details, again)

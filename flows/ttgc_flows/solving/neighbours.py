@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from ttgc.arrays import Array
-from ttgc.evaluation.path_source import WholePaths
+from ttgc.evaluation.path_source import PathRequest
 from ttgc.samplers.paths.hints import hints_from
 from ttgc.samplers.paths.records import Paths
 from ttgc.sampling import Samples
 from ttgc.streaming import Streaming
 from ttgc_storage.cache import description_of
 from ttgc_storage.collection import Collection
+from ttgc_storage.rows import PathRows
 from ttgc_storage.store import Store
 
 _SAME = ("problem", "states", "controls", "varying", "sampler")
@@ -26,20 +27,21 @@ _log = logging.getLogger("ttgc")
 class Hinted(Streaming):
     """Hands `sampler` each row with a hint behind it. That is no part of the row's key, so a rerun finds the row."""
 
-    def __init__(self, sampler: Streaming, whole: WholePaths, stores: Sequence[Store]) -> None:
+    def __init__(self, sampler: Streaming, request: PathRequest, stores: Sequence[Store]) -> None:
         self.sampler: Streaming = sampler
-        self._whole, self._stores = whole, stores
+        self._request = request
+        self._stores = stores
+        self._rows = PathRows(request.sampler.layout)
 
-    def stream(self, points: Array) -> Iterator[Samples]:
+    def stream(self, points: Array) -> Iterator[Paths]:
         rows = points if self._neighbour is None else self._with_hints(self._neighbour, points)
-        for part in self.sampler.stream(rows):
-            yield part._replace(points=part.points[:, : points.shape[1]])
+        return self.sampler.stream(rows)
 
     @cached_property
     def _neighbour(self) -> Collection | None:
-        own, found = description_of(self._whole), list[tuple[float, Collection]]()
+        own, found = description_of(self._request), list[tuple[float, Collection]]()
         for store in self._stores:
-            for fingerprint in set(store.fingerprints()) - {self._whole.fingerprint}:
+            for fingerprint in set(store.fingerprints()) - {self._request.fingerprint}:
                 label = store.attributes(fingerprint) or {}
                 if all(label.get(key) == own[key] for key in _SAME):
                     found.append(
@@ -48,14 +50,17 @@ class Hinted(Streaming):
         for _, collection in sorted(
             (each for each in found if each[0] <= _FARTHEST), key=lambda each: (each[0], each[1].fingerprint)
         ):
-            if collection.count() and collection.shape.width == self._whole.row_width:
+            if collection.count():
                 return collection
         return None
 
     def _with_hints(self, neighbour: Collection, points: Array) -> Array:
         """Fits with one seed and domain have the same starts. For any other, the nearest one stands in."""
-        found, values, tables = neighbour.lookup(points, self._whole.row_width)
-        problem, seen = self._whole.sampler.problem, 0
+        if neighbour.shape.width != self._rows.width(points):
+            return points
+        keys = self._rows.keys(points)
+        found, values, tables = neighbour.lookup(keys, neighbour.shape.width)
+        problem, seen = self._request.sampler.problem, 0
         widths, least = problem.upper - problem.lower, np.where(found, 0.0, np.inf)
         for part in neighbour.scan() if not found.all() else ():
             own, theirs = (rows[:, : problem.dimension] / widths for rows in (points, part.points))
@@ -68,9 +73,7 @@ class Hinted(Streaming):
         if np.isinf(least).any():  # its segments are damaged
             return points
         _log.debug("Taking first guesses from the paths %s.", neighbour.fingerprint[:12])
-        return np.hstack(
-            [points, hints_from(Paths.from_rows(self._whole.sampler.layout, points[:, :-1], values, tables))]
-        )
+        return np.hstack([points, hints_from(self._rows.decode(Samples(keys, values, tables)))])
 
 
 def _distance(own: Mapping[str, Any], theirs: Mapping[str, Any]) -> float:

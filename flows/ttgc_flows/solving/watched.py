@@ -12,7 +12,7 @@ from typing import Any
 from ttgc.arrays import Array
 from ttgc.errors import SampleError
 from ttgc.samplers.wrapped import describe_for, warm_up
-from ttgc.sampling import Sampler, Samples, sample_checked
+from ttgc.sampling import Sampler, Solver, solve_checked
 from ttgc.streaming import Pace, Streaming
 
 SOLVE_TIMEOUT = 600.0
@@ -26,8 +26,8 @@ class _Helper:
     """
 
     def __init__(self) -> None:
-        self.jobs = queue.SimpleQueue[tuple[Sampler, Array] | None]()
-        self.outcomes = queue.SimpleQueue[Samples | BaseException]()
+        self.jobs = queue.SimpleQueue[tuple[Sampler | Solver, Array] | None]()
+        self.outcomes = queue.SimpleQueue[Any]()
         self.thread = threading.Thread(target=_serve, args=(self.jobs, self.outcomes), daemon=True)
         self.thread.start()
         weakref.finalize(self, self.jobs.put, None).atexit = False
@@ -37,12 +37,12 @@ def _serve(jobs: queue.SimpleQueue[Any], outcomes: queue.SimpleQueue[Any]) -> No
     with suppress(SystemExit):
         for job in iter(jobs.get, None):
             try:
-                outcomes.put(sample_checked(*job))
+                outcomes.put(solve_checked(*job))
             except BaseException as error:
                 outcomes.put(error)
 
 
-def sample_within(sampler: Sampler, points: Array, seconds: float) -> Samples | None:
+def sample_within(sampler: Sampler | Solver, points: Array, seconds: float) -> Any:
     """None if the sampler takes longer. Its thread is then told to stop, which it does on its next line of Python."""
     helper, outcome = vars(_callers).pop("helper", None) or _Helper(), None
     helper.jobs.put((sampler, points))
@@ -60,7 +60,7 @@ def sample_within(sampler: Sampler, points: Array, seconds: float) -> Samples | 
     return outcome
 
 
-def timed_out(sampler: Sampler, point: Array, seconds: float) -> SampleError:
+def timed_out(sampler: Sampler | Solver, point: Array, seconds: float) -> SampleError:
     where = describe_for(sampler, point)
     return SampleError(
         f"The solve at {where} did not end within {seconds:g} s. Shrink the box or raise --solve-timeout."
@@ -70,10 +70,10 @@ def timed_out(sampler: Sampler, point: Array, seconds: float) -> SampleError:
 class InProcess(Streaming):
     """Streams the samples of a sampler that runs in this process."""
 
-    def __init__(self, sampler: Sampler, timeout: float = SOLVE_TIMEOUT) -> None:
+    def __init__(self, sampler: Sampler | Solver, timeout: float = SOLVE_TIMEOUT) -> None:
         self.sampler, self._timeout, self.pace = sampler, timeout, Pace()
 
-    def stream(self, points: Array) -> Iterator[Samples]:
+    def stream(self, points: Array) -> Iterator[Any]:
         start = suspect_until = 0
         if self.pace.seconds is None:
             warm_up(self.sampler)

@@ -65,12 +65,12 @@ def _threads() -> ThreadPoolExecutor | None:
 def _solve(sampler: Sampler, points: Array, timeout: float) -> Reply:
     began = time.perf_counter()
     try:
-        samples = sample_within(sampler, points, timeout)
+        records = sample_within(sampler, points, timeout)
     except SampleError as error:
         return "failed", str(error), error.solved
     except Exception as error:
         return "raised", one_line(error)
-    return ("late",) if samples is None else ("solved", samples.values, samples.gradients, time.perf_counter() - began)
+    return ("late",) if records is None else ("solved", records, time.perf_counter() - began)
 
 
 def _sampler(token: str, payload: bytes | None) -> Sampler | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,6 @@ from ttgc.arrays import Array
 from ttgc.model.problem import Problem
 
 POINTS = 24  # per path; a path with fewer nodes repeats some, which share their duration
-UNSOLVED = -1.0  # stands in the store for the cost of a start without a path
 _MOST_GAINS = 256  # entries per point; larger gains are not kept
 
 
@@ -53,10 +53,9 @@ class Paths:
     table: Array  # (N, K, width)
 
     @staticmethod
-    def from_rows(layout: Layout, starts: Array, values: Array, rows: Array) -> Paths:
-        return Paths(
-            layout, starts, np.where(values == UNSOLVED, np.inf, values), rows.reshape(-1, POINTS, layout.width)
-        )
+    def none(layout: Layout, starts: Array) -> Paths:
+        """No path from any of the starts."""
+        return Paths(layout, starts, np.full(len(starts), np.inf), np.zeros((len(starts), POINTS, layout.width)))
 
     def __len__(self) -> int:
         return len(self.costs)
@@ -64,9 +63,15 @@ class Paths:
     def take(self, rows: np.ndarray | slice) -> Paths:
         return Paths(self.layout, self.starts[rows], self.costs[rows], self.table[rows])
 
-    def plus(self, other: Paths) -> Paths:
-        pairs = (self.starts, other.starts), (self.costs, other.costs), (self.table, other.table)
-        return Paths(self.layout, *map(np.concatenate, pairs))
+    @staticmethod
+    def join(parts: Sequence[Paths]) -> Paths:
+        columns = zip(*((part.starts, part.costs, part.table) for part in parts))
+        return Paths(parts[0].layout, *map(np.concatenate, columns))
+
+    @property
+    def points(self) -> Array:
+        """What a cache or a cluster was asked for."""
+        return self.starts
 
     @property
     def solved(self) -> np.ndarray:
@@ -77,7 +82,7 @@ class Paths:
         return self.starts[:, self.layout.states :]
 
     @property
-    def points(self) -> tuple[Array, Array]:
+    def nodes(self) -> tuple[Array, Array]:
         """The state (N K, d) and the parameters (N K, q) of every point."""
         return self.states.reshape(-1, self.layout.states), np.repeat(self.parameters, POINTS, axis=0)
 

@@ -8,11 +8,11 @@ from functools import partial
 import numpy as np
 
 from ttgc.arrays import Array, norm
-from ttgc.control.box_law import Law, Origin
+from ttgc.control.box_law import BoxLaw, Origin
 from ttgc.control.controller import Controller
 from ttgc.control.simulation import Feedback, simulate
 from ttgc.errors import InputError
-from ttgc.evaluation.baselines import lqr_sampler, settling_time
+from ttgc.evaluation.baselines import lqr_sampler
 from ttgc.fit.approximate import hold_out
 from ttgc.fit.methods import run_search
 from ttgc.fit.search import Fit, Monitor, Search, StopReason
@@ -21,19 +21,23 @@ from ttgc.fit.target import Ledger, Target
 from ttgc.model.problem import Problem
 from ttgc.sampling import Sampler, Samples
 from ttgc.synthesis.box.ordering import choose_order
+from ttgc.synthesis.box.trials import settling_time
 from ttgc.synthesis.options import SynthesisOptions
 from ttgc.synthesis.result import Synthesis
 from ttgc.threads import one_thread
 
 _GOOD_GUESS = 0.9  # LQR is subtracted if its error is below this
 _RADII = 0.45 * 0.7 ** np.arange(12)  # of the smooth correction, in half-widths
-_CORRECTION_LOSS, _ROUNDING = 1.03, 1e-14  # it may raise the held-out errors by this factor, and this much
-_LEAST_RADIUS, _FEWEST_SAMPLES = 1e-6, 16  # of the inner box
+_CORRECTION_LOSS = 1.03  # it may raise the held-out errors by this factor
+_ROUNDING = 1e-14
+_LEAST_RADIUS = 1e-6  # of the inner box
+_FEWEST_SAMPLES = 16
 
 
 def fit_box(problem: Problem, source: Sampler | Samples, options: SynthesisOptions, monitor: Monitor) -> Synthesis:
     """`source` is a sampler, or samples to fit with no solver."""
-    lower, upper = problem.lower, problem.upper
+    lower = problem.lower
+    upper = problem.upper
     with one_thread():
         order = choose_order(problem)
         if isinstance(options.nodes, tuple):
@@ -43,9 +47,11 @@ def fit_box(problem: Problem, source: Sampler | Samples, options: SynthesisOptio
                 raise InputError("origin 'tt-box' needs new samples, so it cannot be fitted from a store alone.")
             inside = source.take(np.flatnonzero(((source.points >= lower) & (source.points <= upper)).all(axis=1)))
             held_out = choose_held_out(inside, lower, upper, options.seed)
-            ledger, method = Ledger.of(inside), fit_stored
+            ledger = Ledger.of(inside)
+            method = fit_stored
         else:
-            ledger, method = Ledger(source, options.max_samples), run_search
+            ledger = Ledger(source, options.max_samples)
+            method = run_search
             held_out = monitor.run("held-out points", partial(hold_out, ledger, lower, upper))
         quadratic = lqr_sampler(problem)
         lqr_misfit = quadratic(held_out.points)[1] - held_out.gradients
@@ -55,8 +61,8 @@ def fit_box(problem: Problem, source: Sampler | Samples, options: SynthesisOptio
         )
         on_lqr = helps if options.subtract_lqr == "auto" else options.subtract_lqr == "yes"
         target = Target(ledger, lower, upper, held_out, order, quadratic if on_lqr else None, problem.steer)
-        fit = method(Search(target, options, monitor, both_ends=options.kind == "auto"))
-        law = Law(problem, fit.function, order, on_lqr)
+        fit = method(Search(target, options, monitor, both_ends=options.asks_for == "auto"))
+        law = BoxLaw(problem, fit.function, order, on_lqr)
         if options.origin == Origin.SMOOTH:
             law = _corrected(law, target, fit, options.tol)
         elif options.origin != Origin.NONE:
@@ -75,11 +81,11 @@ def fit_box(problem: Problem, source: Sampler | Samples, options: SynthesisOptio
     )
 
 
-def _errors(law: Law, target: Target) -> tuple[float, ...]:
+def _errors(law: BoxLaw, target: Target) -> tuple[float, ...]:
     return target.score_misfit(law.value_and_gradient(target.held_out.points)[1] - target.held_out.gradients).errors
 
 
-def _corrected(law: Law, target: Target, fit: Fit, tol: float) -> Law:
+def _corrected(law: BoxLaw, target: Target, fit: Fit, tol: float) -> BoxLaw:
     """The widest smooth correction that costs the held-out points little."""
     allowed = np.array(_errors(law, target)) * _CORRECTION_LOSS + _ROUNDING
     allowed = np.minimum(allowed, tol) if fit.converged else allowed
@@ -100,8 +106,9 @@ def inner_radius(problem: Problem, feedback: Feedback) -> float:
     )
 
 
-def _two_boxes(law: Law, target: Target, options: SynthesisOptions, monitor: Monitor) -> Law:
-    problem, half = law.problem, target.half_widths
+def _two_boxes(law: BoxLaw, target: Target, options: SynthesisOptions, monitor: Monitor) -> BoxLaw:
+    problem = law.problem
+    half = target.half_widths
     radius = inner_radius(problem, Controller(law))
     if options.origin == Origin.LQR_BOX or target.ledger.left < _FEWEST_SAMPLES:
         return replace(law, origin=Origin.LQR_BOX, radius=radius)

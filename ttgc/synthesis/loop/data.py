@@ -26,7 +26,7 @@ _VALUE_STEP, _VALUE_SLOPE = 0.02, 0.05  # the slope of V is fitted over this sha
 
 def _points(problem: Problem, paths: Paths) -> tuple[Array, Rest]:
     """The trains' inputs at each point of the paths, and the rest that it belongs to."""
-    return train_inputs(problem, *paths.points), problem.rest_at(paths.points[1])
+    return train_inputs(problem, *paths.nodes), problem.rest_at(paths.nodes[1])
 
 
 class Units(NamedTuple):
@@ -59,7 +59,7 @@ class Units(NamedTuple):
         return train.between(self.onto, np.sqrt(self.cost) * np.eye(train.base.shape[1]))
 
 
-class Lessons(NamedTuple):
+class DataSet(NamedTuple):
     """One row per point, in `Units` and single precision."""
 
     inputs: Array  # (N, d + q)
@@ -72,17 +72,21 @@ class Lessons(NamedTuple):
     root_slopes: Array  # (N, d)
 
     @staticmethod
-    def of(problem: Problem, units: Units, paths: Paths, whole_costs: Array) -> Lessons:
+    def of(problem: Problem, units: Units, paths: Paths, whole_costs: Array) -> DataSet:
         """`whole_costs` are those of the starts whose runs the paths serve."""
         useful = np.flatnonzero(paths.solved & (paths.costs > 0))
-        paths, whole, d, m = paths.take(useful), whole_costs[useful], problem.dimension, len(problem.controls)
+        paths = paths.take(useful)
+        whole = whole_costs[useful]
+        d = problem.dimension
+        m = len(problem.controls)
         inputs, rest = _points(problem, paths)
         states = inputs[:, :d] @ units.onto
         demands = (paths.demands.reshape(-1, m) - rest.holding) / units.controls
         limits = np.stack([rest.low - rest.holding, rest.high - rest.holding], axis=1) / units.controls
         shares = paths.durations / (paths.values + _FLOOR * whole[:, None])
         weights = (shares[..., None] * paths.weights).reshape(-1, m) * units.controls**2
-        gains, size = paths.gains.reshape(len(states), m, paths.gains.shape[-1]), np.linalg.norm(states, axis=1)
+        gains = paths.gains.reshape(len(states), m, paths.gains.shape[-1])
+        size = np.linalg.norm(states, axis=1)
         scatter = np.zeros(len(states))
         if paths.layout.has_gains:
             gains = gains @ units.back.T / units.controls[:, None]
@@ -92,7 +96,7 @@ class Lessons(NamedTuple):
         roots = np.sqrt(np.maximum(paths.values.ravel(), 1e-12 * np.repeat(paths.costs, POINTS)) / units.cost)
         slopes = paths.gradients.reshape(-1, d) @ units.back.T / (2 * units.cost * roots[:, None])
         parts = np.hstack([states, inputs[:, d:]]), demands, limits, weights, gains, scatter, roots, slopes
-        return Lessons._make(part.astype(np.float32) for part in parts)
+        return DataSet._make(part.astype(np.float32) for part in parts)
 
     @property
     def states(self) -> Array:
@@ -103,29 +107,29 @@ class Lessons(NamedTuple):
         inputs[:, : moves.shape[1]] += moves
         return inputs
 
-    def plus(self, other: Lessons) -> Lessons:
-        return Lessons(*map(np.concatenate, zip(self, other)))
+    def plus(self, other: DataSet) -> DataSet:
+        return DataSet(*map(np.concatenate, zip(self, other)))
 
-    def take(self, rows: np.ndarray) -> Lessons:
-        return Lessons(*(part.take(rows, axis=0).astype(float) for part in self))
+    def take(self, rows: np.ndarray) -> DataSet:
+        return DataSet(*(part.take(rows, axis=0).astype(float) for part in self))
 
-    def draw(self, random: np.random.Generator, count: int) -> Lessons:
+    def draw(self, random: np.random.Generator, count: int) -> DataSet:
         return self.take(random.integers(len(self.states), size=count))
 
 
-def _gaps(outputs: Array, demands: Array, lessons: Lessons) -> tuple[Array, Array]:
+def _gaps(outputs: Array, demands: Array, data: DataSet) -> tuple[Array, Array]:
     """The gap that the control's error at each point would cause, and half its gradient.
 
     Beyond a limit only the clipped control counts. The gradient passes through the clipping, to undo a wrong limit.
     """
-    low, high = lessons.limits[:, 0], lessons.limits[:, 1]
+    low, high = data.limits[:, 0], data.limits[:, 1]
     control, optimal = np.minimum(np.maximum(outputs, low), high), np.minimum(np.maximum(demands, low), high)
-    gaps = np.einsum("pj,pj->p", lessons.weights * (control - optimal), control + optimal - 2 * demands)
-    return gaps, lessons.weights * (control - demands) * (control != optimal)
+    gaps = np.einsum("pj,pj->p", data.weights * (control - optimal), control + optimal - 2 * demands)
+    return gaps, data.weights * (control - demands) * (control != optimal)
 
 
-def control_batch(lessons: Lessons, random: np.random.Generator) -> Batch:
-    drawn = lessons.draw(random, BATCH)
+def control_batch(data: DataSet, random: np.random.Generator) -> Batch:
+    drawn = data.draw(random, BATCH)
     moves = _noise(random, drawn.states.shape) * drawn.scatter[:, None]
     demands = drawn.demands + np.einsum("pjd,pd->pj", drawn.gains, moves[:, : drawn.gains.shape[2]])
 
@@ -136,19 +140,20 @@ def control_batch(lessons: Lessons, random: np.random.Generator) -> Batch:
     return drawn.moved(moves), gradient
 
 
-def control_loss(train: GainTrain, lessons: Lessons) -> float:
+def control_loss(train: GainTrain, data: DataSet) -> float:
     """Per path."""
-    gaps = np.abs(_gaps(train(lessons.inputs), lessons.demands, lessons)[0])
+    gaps = np.abs(_gaps(train(data.inputs), data.demands, data)[0])
     return float(POINTS * np.mean(2 * _OUTLIER * (np.sqrt(1 + gaps / _OUTLIER) - 1)))
 
 
-def root_batch(lessons: Lessons, random: np.random.Generator) -> Batch:
+def root_batch(data: DataSet, random: np.random.Generator) -> Batch:
     """For the train whose length is the root of V: pairs of points, whose mean gives V and difference its slope."""
-    paths = random.integers(len(lessons.inputs) // POINTS, size=BATCH // 2)
-    drawn = lessons.take(POINTS * paths + (POINTS * random.random(len(paths)) ** _EARLY).astype(int))
+    paths = random.integers(len(data.inputs) // POINTS, size=BATCH // 2)
+    drawn = data.take(POINTS * paths + (POINTS * random.random(len(paths)) ** _EARLY).astype(int))
     sizes = np.sqrt((drawn.states**2).mean(axis=1, keepdims=True))
     moves = _VALUE_STEP * sizes * _noise(random, drawn.states.shape)
-    rises, scales = (drawn.root_slopes * moves).sum(axis=1), drawn.roots + _FLOOR
+    rises = (drawn.root_slopes * moves).sum(axis=1)
+    scales = drawn.roots + _FLOOR
     spans = _VALUE_STEP * scales + np.abs(rises)
 
     def gradient(outputs: Array) -> Array:

@@ -1,4 +1,4 @@
-"""With varying parameters the gain at rest is learned and not LQR's, so its stability has to be checked."""
+"""With varying parameters the gain at the equilibrium is learned and not LQR's, so its stability has to be checked."""
 
 import numpy as np
 
@@ -9,12 +9,15 @@ from ttgc.model.moving_equilibrium import values_between
 
 _VALUES = 64  # of the parameters
 _SLOWEST = 0.5  # the loop must decay at least at this share of LQR's rate
-_STEP, _NEAR = 1e-6, 0.03  # of the differences, and of the starts that are returned; in half-widths
+_STEP = 1e-6  # of the differences, in half-widths
+_NEAR = 0.03  # how far out the returned starts are
 
 
 def sluggish_starts(controller: Controller, seed: int) -> tuple[Array, float]:
     """A start [x | p] on the slowest mode for each value at which that decays too slowly, and their share of all."""
-    problem, d, starts = controller.problem, controller.problem.dimension, []
+    problem = controller.problem
+    d = problem.dimension
+    starts = []
     if (family := problem.family) is None:
         return np.empty((0, d)), 0.0
     half_widths = (problem.upper - problem.lower) / 2

@@ -1,0 +1,46 @@
+"""What every control law offers."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+from ttgc.arrays import Array
+from ttgc.control.packing import Kernels, Packed
+from ttgc.control.region import Region
+from ttgc.model.problem import Problem
+
+RunningCost = Callable[[Array, Array], Array]
+
+
+class Law(ABC):
+    """A law is defined once, in NumPy. Its kernels and the exported C compute the same thing fast."""
+
+    problem: Problem
+    region: Region  # where it was fitted
+    kernels: ClassVar[Kernels]
+
+    @property
+    @abstractmethod
+    def ranks(self) -> tuple[int, ...]: ...
+
+    @property
+    @abstractmethod
+    def nodes(self) -> list[int]:
+        """The number of basis functions for each state."""
+
+    @abstractmethod
+    def value_and_gradient(self, states: Array, p: Array) -> tuple[Array, Array]:
+        """For states (N, d) and parameters (N, q)."""
+
+    @abstractmethod
+    def pack(self) -> Packed: ...
+
+    @abstractmethod
+    def to_record(self) -> tuple[int, dict[str, Any]]:
+        """The oldest format version that holds it, and nested dicts of arrays and JSON values."""
+
+    def running_cost(self, problem: Problem) -> RunningCost:
+        """The cost that a simulation of this law on `problem` adds up."""
+        return problem.running_cost

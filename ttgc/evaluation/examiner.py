@@ -1,0 +1,31 @@
+"""The verdicts of one fit, each on starts of its own."""
+
+from dataclasses import dataclass
+from functools import partial
+
+from ttgc.control.controller import Controller
+from ttgc.evaluation.path_source import PathSource
+from ttgc.evaluation.starts import Starts, Use
+from ttgc.evaluation.verdict import Verdict, judge, stepping_for
+from ttgc.fit.search import Monitor
+
+
+@dataclass(frozen=True)
+class Examiner:
+    """A `draw` is the seed of a verdict's `count` starts."""
+
+    source: PathSource
+    starts: Starts
+    count: int
+    gap: float
+    monitor: Monitor
+
+    def prefetch(self, draw: int) -> None:
+        """The paths do not depend on the controller, so they are solved while the fit leaves workers idle."""
+        self.source.prefetch(self.monitor, self.starts(Use.VERDICT, self.count, draw))
+
+    def verdict(self, controller: Controller, draw: int) -> Verdict:
+        starts = self.starts(Use.VERDICT, self.count, draw)
+        tick = partial(self.monitor.advance, rank=max(controller.ranks))
+        stepping = stepping_for(self.gap)
+        return self.monitor.run("verdict", lambda: judge(self.source, controller, self.source(starts), stepping, tick))

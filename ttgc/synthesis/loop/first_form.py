@@ -1,0 +1,68 @@
+"""The shape with which a train begins, and the ways in which it grows. All is in the data set's units."""
+
+import numpy as np
+import scipy.linalg
+
+from ttgc.arrays import Array
+from ttgc.synthesis.loop.data import DataSet
+from ttgc.tt.gain import GainTrain
+
+_FIRST_SPLINES = 7
+_FEWEST_CORES = 6
+_FIRST_CORES = 10  # at most
+_MOST_CORES = 16
+_MORE_CORES = 2
+_MORE_RANK = 4
+_SPREAD = 1.5  # a coordinate's 90th percentile starts at 1 over this, well inside the splines' range
+
+
+def first_axes(data: DataSet, own_axes: Array, control: GainTrain, root: GainTrain) -> Array:
+    """Directions (d, any) to begin with; descent turns them.
+
+    A few states are taken as they are, since plants are mostly nonlinear in single ones, and LQR's controls beside
+    them. Of many, those mixtures come first in which the root of V differs most from LQR's.
+    """
+    if len(own_axes) <= _FEWEST_CORES:
+        return _unit_columns(np.hstack([own_axes, control.base]))
+    linear = data.states @ root.base
+    misfit = data.root_slopes - linear @ root.base.T / (np.linalg.norm(linear, axis=1, keepdims=True) + 1e-30)
+    sizes = np.linalg.norm(misfit, axis=1, keepdims=True)
+    misfit /= sizes + np.median(sizes) + 1e-30
+    return _unit_columns(np.linalg.eigh(misfit.T @ misfit)[1][:, ::-1])
+
+
+def first_form(linear: GainTrain, axes: Array, rank: int, inputs: Array, random: np.random.Generator) -> GainTrain:
+    """The linear map, as a train whose first rank goes to scaling that map's own leading parts."""
+    d, m = linear.base.shape
+    spare = np.hstack([axes, _unit_columns(_small(random, d, rank + _FIRST_CORES))])
+    inward, sizes, outward = np.linalg.svd(linear.base, full_matrices=False)
+    own = min(len(sizes), rank)
+    mixing = _small(random, rank, m) / 2
+    mixing[:own] += np.minimum(sizes, 3)[:own, None] * outward[:own]
+    directions = spare[:, : int(np.clip(d + 2, _FEWEST_CORES, _FIRST_CORES))]
+    directions = _spread(scipy.linalg.block_diag(directions, np.eye(inputs.shape[1] - d)), inputs)
+    cores = np.tile(np.eye(rank), (directions.shape[1], _FIRST_SPLINES, 1, 1))
+    return GainTrain(linear.base, directions, np.hstack([inward, spare])[:, :rank], cores, mixing)
+
+
+def larger(train: GainTrain, max_rank: int, inputs: Array, random: np.random.Generator) -> GainTrain:
+    """The same function, with more rank and more coordinates."""
+    d, m = train.base.shape
+    rank = min(_MORE_RANK, max_rank - train.rank)
+    cores = int(np.clip(_MOST_CORES - len(train.cores), 0, _MORE_CORES))
+    train = train.wider(_small(random, d, rank), _small(random, rank, m))
+    return train.longer(_spread(_small(random, len(train.directions), cores), inputs))
+
+
+def _small(random: np.random.Generator, rows: int, columns: int) -> Array:
+    return random.normal(scale=0.5 / max(rows, 1) ** 0.5, size=(rows, columns))
+
+
+def _spread(directions: Array, inputs: Array) -> Array:
+    reach = np.percentile(np.abs(inputs @ directions), 90, axis=0)
+    return np.asarray(directions / (_SPREAD * np.maximum(reach, 1e-3 * np.linalg.norm(directions, axis=0))))
+
+
+def _unit_columns(matrix: Array) -> Array:
+    lengths = np.linalg.norm(matrix, axis=0)
+    return np.asarray(matrix[:, lengths > 0] / lengths[lengths > 0])

@@ -1,0 +1,46 @@
+"""The result of a closed-loop fit, at any round."""
+
+from ttgc.control.controller import Controller
+from ttgc.control.loop_law import LoopLaw
+from ttgc.evaluation.baselines import relative_error
+from ttgc.fit.search import StopReason
+from ttgc.model.problem import Problem
+from ttgc.samplers.paths.records import Paths
+from ttgc.synthesis.loop.state import FitState, Phase
+from ttgc.synthesis.result import Synthesis
+
+
+def lqr_control_error(problem: Problem, paths: Paths) -> float:
+    """Relative to the optimal control, along solved paths."""
+    return _control_error(Controller(LoopLaw.lqr(problem)), paths)
+
+
+def _control_error(controller: Controller, paths: Paths) -> float:
+    states, p = paths.nodes
+    holding = controller.problem.rest_at(p).holding
+    return relative_error(controller(states, p) - holding, paths.controls.reshape(holding.shape) - holding)
+
+
+def outcome(state: FitState, gap: float) -> Synthesis:
+    controller = state.best.controller
+    problem = controller.problem
+    paths = state.held_out.take(state.held_out.solved)
+    widths = problem.upper - problem.lower
+    gradients = controller.gradient(*paths.nodes)
+    gradient_error = relative_error(gradients * widths, paths.gradients.reshape(gradients.shape) * widths)
+    control_error = _control_error(controller, paths)
+    return Synthesis(
+        samples=len(state.asked),
+        error=max(gradient_error, control_error),
+        stop_reason=state.reason if state.phase == Phase.DONE else StopReason.INTERRUPTED,
+        gradient_weight=0.0,
+        history=state.rounds,
+        controller=controller,
+        gradient_error=gradient_error,
+        control_error=control_error,
+        lqr_control_error=lqr_control_error(problem, paths),
+        paths=len(state.asked),
+        unsolved=state.unsolved,
+        gap=gap,
+        verdict=state.verdict,
+    )
