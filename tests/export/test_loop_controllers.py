@@ -68,6 +68,19 @@ def test_kernel_saved_controller_and_c_agree_with_the_definition(name):
     assert np.isnan(controls[0]).all()
 
 
+@pytest.mark.parametrize("name", ["tanks-levels", "pvtol-fuel"])
+def test_lqr_is_scheduled_and_only_then_needs_the_new_format(name):
+    problem = example(name)
+    law, family = LoopLaw.lqr(problem), problem.family
+    assert not law.schedule(family.defaults[None]).any()
+    for p in np.random.default_rng(0).uniform(family.lower, family.upper, (4, len(family.names))):
+        gain = problem.gain - law.schedule(p[None])[0]
+        assert relative(gain * problem.scales, problem.at(p).gain * problem.scales) < 0.02
+    assert (law.to_record()[0], replace(law, schedule=None).to_record()[0]) == (3, 2)
+    with pytest.raises(ValueError, match="schedule does not match"):
+        replace(law, schedule=family.rest)
+
+
 @pytest.mark.parametrize("single", [False, True])
 def test_the_self_test_passes_and_finds_a_changed_number(single):
     write_c(random_loop("tanks-levels"), single=single)

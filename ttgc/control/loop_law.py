@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from ttgc.arrays import Array
@@ -14,26 +16,31 @@ from ttgc.control import loop_runtime as runtime
 from ttgc.control.law import Law
 from ttgc.control.packing import Kernels, Packed, aligned
 from ttgc.control.region import Region
+from ttgc.control.schedule import lqr_schedule
 from ttgc.model.problem import Problem
+from ttgc.symbolic.tape import Tape
 from ttgc.tt.compiled import blocked, padded
 from ttgc.tt.gain import GainTrain
 
 FORMAT_VERSION = 2
+SCHEDULED_VERSION = 3  # of a law with a schedule, which earlier releases would drop
 
 
 @dataclass(frozen=True, eq=False)
 class LoopLaw(Law):
-    """With z = x - equilibrium, u = holding + control(z, p), clipped to the limits, and V = |root(z, p)|^2.
+    """With z = x - equilibrium, u = holding + schedule(p) z + control(z, p), clipped, and V = |root(z, p)|^2.
 
     The trains' linear parts are LQR's, so u is LQR's to first order and V to second. The control does not depend on V.
-    With varying parameters p, the equilibrium, the holding control and the limits are those at p; LQR is that of the
-    defaults. `region` holds the starts and the optimal paths from them.
+    With varying parameters p, the equilibrium, the holding control and the limits are those at p. The linear parts are
+    those of the defaults, and `schedule` is the change of the control's from there. `region` holds the starts and the
+    optimal paths from them.
     """
 
     problem: Problem
     control: GainTrain
     root: GainTrain
     region: Region
+    schedule: Tape | None = None  # p -> (m, d)
 
     kernels = Kernels(runtime.control_one, runtime.control_one_at, runtime.control_many, native.loop_control)
 
@@ -44,10 +51,12 @@ class LoopLaw(Law):
         ]
         if self.control.base.shape != (d, len(self.problem.controls)) or sizes != [d, d, inputs, inputs]:
             raise ValueError("the train does not match the problem")
+        if self.schedule and (not self.problem.varying or self.schedule.shape != self.control.base.T.shape):
+            raise ValueError("the schedule does not match the problem")
 
     @staticmethod
     def lqr(problem: Problem) -> LoopLaw:
-        """Clipped LQR."""
+        """Clipped LQR, scheduled over the varying parameters."""
         squares, axes = np.linalg.eigh(problem.lqr * np.outer(problem.scales, problem.scales))
         root, q = axes * np.sqrt(np.maximum(squares, 0)) / problem.scales[:, None], len(problem.varying)
         return LoopLaw(
@@ -55,6 +64,7 @@ class LoopLaw(Law):
             GainTrain.linear(-problem.gain.T, q),
             GainTrain.linear(root, q),
             Region(problem.lower, problem.upper),
+            lqr_schedule(problem),
         )
 
     @property
@@ -65,12 +75,23 @@ class LoopLaw(Law):
     def nodes(self) -> list[int]:
         return [self.control.splines] * self.problem.dimension
 
+    @cached_property
+    def tape(self) -> Tape | None:
+        """All that follows from p: [equilibrium | holding | low | high], and then the schedule by rows."""
+        family = self.problem.family
+        if family is None or self.schedule is None:
+            return family.rest if family else None
+        p = ca.SX.sym("p", len(family.names))
+        return Tape.record(p, ca.densify(ca.vertcat(family.rest.expression(p), ca.vec(self.schedule.expression(p).T))))
+
     def controls(self, states: Array, p: Array) -> Array:
         """For states (N, d) and parameters (N, q)."""
         rest = self.problem.rest_at(p)
-        return np.asarray(
-            np.clip(rest.holding + self.control(train_inputs(self.problem, states, p)), rest.low, rest.high)
-        )
+        inputs = train_inputs(self.problem, states, p)
+        demands = rest.holding + self.control(inputs)
+        if self.schedule:
+            demands += np.einsum("pjd,pd->pj", self.schedule(p), inputs[:, : len(self.control.base)])
+        return np.asarray(np.clip(demands, rest.low, rest.high))
 
     def value_and_gradient(self, states: Array, p: Array) -> tuple[Array, Array]:
         inputs = train_inputs(self.problem, states, p)
@@ -81,7 +102,7 @@ class LoopLaw(Law):
         problem, train = self.problem, self.control.in_lanes()
         linear = linear_map(problem, train)
         rest = np.r_[problem.equilibrium, problem.holding, *problem.limits.T, problem.defaults]
-        tape = problem.family and problem.family.rest
+        tape = self.tape
         parts = [
             train.cores.ravel(),
             blocked(linear),
@@ -93,20 +114,26 @@ class LoopLaw(Law):
         data = aligned(ends[-1])
         data[:] = np.concatenate(parts)
         sizes = [*train.base.shape, len(problem.varying), len(train.cores), train.splines, train.rank]
-        meta = np.array([*sizes, *ends[:4], *np.flatnonzero(problem.is_angle)])
+        scheduled = train.base.size if self.schedule else 0
+        meta = np.array([*sizes, *ends[:4], scheduled, *np.flatnonzero(problem.is_angle)])
         workspace = (
-            padded(len(linear)) + padded(linear.shape[1]) + train.rank + (len(rest) + tape.registers if tape else 0)
+            padded(len(linear)) + padded(linear.shape[1]) + train.rank + (tape.shape[0] + tape.registers if tape else 0)
         )
         return Packed(meta, data, tape.code if tape else np.empty((0, 4), np.uint32), workspace)
 
     def to_record(self) -> tuple[int, dict[str, Any]]:
         parts = {key: asdict(getattr(self, key)) for key in ("control", "root", "region")}
-        return FORMAT_VERSION, {"problem": self.problem.to_record()} | parts
+        record = {"problem": self.problem.to_record()} | parts
+        if self.schedule:
+            return SCHEDULED_VERSION, record | {"schedule": self.schedule.to_record()}
+        return FORMAT_VERSION, record
 
     @staticmethod
     def from_record(record: Mapping[str, Any]) -> LoopLaw:
         problem = Problem.from_record(record["problem"])
-        return LoopLaw(problem, GainTrain(**record["control"]), GainTrain(**record["root"]), Region(**record["region"]))
+        control, root = (GainTrain(**record[key]) for key in ("control", "root"))
+        schedule = Tape.from_record(record["schedule"], len(problem.varying)) if "schedule" in record else None
+        return LoopLaw(problem, control, root, Region(**record["region"]), schedule)
 
 
 def linear_map(problem: Problem, train: GainTrain) -> Array:

@@ -13,8 +13,9 @@ from ttgc.tt.lanes import store
 from ttgc.tt.splines import local_splines
 
 # Further places in `meta`, which ends with the angles' indices. `data` holds the cores, the linear map, the outward
-# map, [equilibrium | holding | low | high | p] at the defaults, and the constants of their tape in p.
-VARYING, CORES, SPLINES, RANK, LINEAR, OUTWARD, REST, CONSTANTS, ANGLES = range(2, 11)
+# map, [equilibrium | holding | low | high | p] at the defaults, and the constants of their tape in p. That tape
+# also gives the schedule, of which SCHEDULED counts the entries.
+VARYING, CORES, SPLINES, RANK, LINEAR, OUTWARD, REST, CONSTANTS, SCHEDULED, ANGLES = range(2, 12)
 
 
 @kernel(inner=True)
@@ -23,11 +24,12 @@ def control(x: Array, p: Array, u: Array, meta: Indices, data: Array, code: Indi
     d, m, q, k, n, r = meta[STATES], meta[CONTROLS], meta[VARYING], meta[CORES], meta[SPLINES], meta[RANK]
     wide, mapped, squares = (d + q + 3) // 4 * 4, (r + k + m + 3) // 4 * 4, 0.0
     rest = data[meta[REST] :]
+    schedule = d + 3 * m  # its place in `rest`, once the tape has run
     for i in range(q):
         work[d + i] = p[i] - rest[d + 3 * m + i] if len(p) else 0.0
     if len(p):
         rest = work[wide + mapped + r :]
-        run_tape(code, data[meta[CONSTANTS] :], p, rest[d + 3 * m :], rest)
+        run_tape(code, data[meta[CONSTANTS] :], p, rest[schedule + meta[SCHEDULED] :], rest)
     for i in range(d):
         work[i] = x[i] - rest[i]
     for i in meta[ANGLES:]:
@@ -47,6 +49,9 @@ def control(x: Array, p: Array, u: Array, meta: Indices, data: Array, code: Indi
         demand, low, high = work[wide + r + k + j], rest[d + m + j], rest[d + 2 * m + j]
         for a in range(r):
             demand += data[meta[OUTWARD] + j * r + a] * row[a]
+        if len(p) and meta[SCHEDULED]:
+            for i in range(d):
+                demand += rest[schedule + j * d + i] * work[i]
         demand += rest[d + j]
         finite = finite and abs(demand) < np.inf and low <= high
         u[j] = min(max(demand, low), high)

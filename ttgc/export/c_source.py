@@ -103,16 +103,20 @@ def _loop_body(law: LoopLaw, single: bool) -> _Body:
     problem, train, linear = law.problem, law.control, linear_map(law.problem, law.control)
     limits = towards(problem.limits.T, problem.holding) if single else problem.limits.T
     rest = np.r_[problem.equilibrium, problem.holding, *limits, problem.defaults]
-    tape = problem.family and problem.family.rest
+    tape = law.tape
+    scheduled = train.base.size if law.schedule else 0
     tables = {"cores": train.cores.swapaxes(2, 3), "linear": linear.T, "outward": train.outward.T, "rest": rest}
     values = {name: literals(table, single) for name, table in tables.items()}
-    values |= {"k": len(train.cores), "n": train.splines, "r": train.rank}  # type: ignore[dict-item]
+    values |= {"k": len(train.cores), "n": train.splines, "r": train.rank, "scheduled": scheduled}  # type: ignore[dict-item]
     if tape:
+        places = np.delete(
+            np.arange(len(rest) + scheduled), slice(len(rest) - len(problem.varying), len(rest))
+        )  # not p's
         values |= {
             "registers": str(tape.registers),
-            "rest_code": statements(tape, single, "p", lambda place, value: f"at[{place}] = {value};"),
+            "rest_code": statements(tape, single, "p", lambda place, value: f"at[{places[place]}] = {value};"),
         }
-    stack = sum(linear.shape) + train.rank + (len(rest) + tape.registers if tape else 0)
+    stack = sum(linear.shape) + train.rank + (len(rest) + scheduled + tape.registers if tape else 0)
     functions = {"sqrt"} | ({"floor"} if problem.angles else set()) | functions_of(tape or None)
     return _Body("loop.c", values, sum(table.size for table in tables.values()), stack, _LOOP_FRAMES, functions)
 

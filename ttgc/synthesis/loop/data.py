@@ -8,6 +8,7 @@ import numpy as np
 
 from ttgc.arrays import Array
 from ttgc.control.loop_law import train_inputs
+from ttgc.control.schedule import lqr_schedule
 from ttgc.fit.descent import Batch
 from ttgc.model.family import Rest
 from ttgc.model.problem import Problem
@@ -93,6 +94,12 @@ class DataSet(NamedTuple):
             # The label is linear only while the demand changes by a small part of itself.
             reach = 2 * (np.linalg.norm(demands, axis=1) + np.minimum(size, 1))
             scatter = _SCATTER * np.minimum(size / np.sqrt(d), reach / (np.linalg.norm(gains, axis=(1, 2)) + 1e-30))
+        if schedule := lqr_schedule(problem):  # the train gives what remains
+            scheduled = schedule(paths.nodes[1]) @ units.back.T / units.controls[:, None]
+            given = np.einsum("pjd,pd->pj", scheduled, states)
+            demands = demands - given
+            limits = limits - given[:, None]
+            gains = gains - scheduled[:, :, : gains.shape[2]]
         roots = np.sqrt(np.maximum(paths.values.ravel(), 1e-12 * np.repeat(paths.costs, POINTS)) / units.cost)
         slopes = paths.gradients.reshape(-1, d) @ units.back.T / (2 * units.cost * roots[:, None])
         parts = np.hstack([states, inputs[:, d:]]), demands, limits, weights, gains, scatter, roots, slopes

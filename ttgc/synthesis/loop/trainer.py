@@ -116,7 +116,7 @@ class Trainer:
         lqr = LoopLaw.lqr(self.problem)
         control = replace(self.units.control_from(self.train), base=lqr.control.base)
         root = replace(self.units.root_from(self.root), base=lqr.root.base)
-        return LoopLaw(self.problem, control, root, self._region())
+        return LoopLaw(self.problem, control, root, self._region(), lqr.schedule)
 
     def _region(self) -> Region:
         problem = self.problem
