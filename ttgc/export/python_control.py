@@ -1,15 +1,22 @@
 """Bridges to python-control, which is an optional extra."""
 
-from collections.abc import Callable
+import functools
+import logging
+from collections import UserDict
+from collections.abc import Callable, Mapping
 from copy import copy
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
+from ttgc.arrays import box_points
 from ttgc.control.controller import Controller
-from ttgc.errors import InputError
+from ttgc.errors import InputError, located, unknown
 from ttgc.model.problem import Problem
 from ttgc.symbolic.tracing import Symbol, to_matrix
+
+_log = logging.getLogger("ttgc")
 
 
 def _library() -> Any:
@@ -42,7 +49,69 @@ def from_control(system: Any, **settings: Any) -> Problem:
         return rates
 
     names = {"states": list(system.state_labels), "controls": list(system.input_labels), "name": system.name}
-    return Problem(dynamics, **names | settings | {"parameters": system.params | settings.get("parameters", {})})
+    parameters = system.params | dict(settings.get("parameters") or {})
+    read: set[str] = set()
+    watched = {key: _watching(value, read) for key, value in settings.items()}
+    problem = Problem(_watching(dynamics, read), **names | watched | {"parameters": parameters})
+    for name in parameters:
+        if name not in system.params and name not in read:
+            with located("parameters"):
+                raise unknown("parameter", name, [*system.params, *sorted(read)])
+    if "states" not in settings:
+        vars(problem)["signals"] = _signals(system, problem)
+    return problem
+
+
+class _Parameters(UserDict[str, Any]):
+    """Notes the names that are looked up."""
+
+    read: set[str]
+
+    def __getitem__(self, name: str) -> Any:
+        self.read.add(name)
+        return super().__getitem__(name)
+
+    def __or__(self, other: Any) -> Any:
+        return dict(self) | other
+
+    def __ror__(self, other: Any) -> Any:
+        return other | dict(self)
+
+
+def _watching(given: Any, read: set[str]) -> Any:
+    """A Python function that adds the parameters that it uses to `read`. Anything else stays as it is."""
+    if isinstance(given, Mapping) and callable(given.get("matrix")):  # a mass matrix
+        return {**given, "matrix": _watching(given["matrix"], read)}
+    if not callable(given) or isinstance(given, ca.Function):
+        return given
+
+    @functools.wraps(given)
+    def watched(*arguments: Any) -> Any:
+        if not (arguments and isinstance(arguments[-1], dict)):
+            return given(*arguments)
+        parameters = _Parameters(arguments[-1])
+        parameters.read = read
+        return given(*arguments[:-1], parameters)
+
+    return watched
+
+
+def _signals(system: Any, problem: Problem) -> list[str | None]:
+    """For each state, the name of an output of the system that equals it. Its own name goes first."""
+    d, m = problem.dimension, len(problem.controls)
+    states = box_points(problem.lower, problem.upper, 4, 18)
+    controls = np.clip(problem.holding + box_points(-np.ones(m), np.ones(m), 4, 19), *problem.limits.T)
+    parameters = None if isinstance(system, _library().StateSpace) else problem.parameters
+    try:
+        outputs = np.array([np.ravel(system.output(0.0, x, u, parameters)) for x, u in zip(states, controls)])
+    except Exception:  # the output function is no part of the problem, so it need not work
+        return [None] * d
+    signals: list[str | None] = []
+    for name, column in zip(problem.states, states.T):
+        equal = np.isclose(outputs, column[:, None], rtol=1e-12, atol=0).all(axis=0)
+        labels = [label for label, is_equal in zip(system.output_labels, equal) if is_equal]
+        signals.append(name if name in labels else next(iter(labels), None))
+    return signals
 
 
 def _depends_on_time(rates_at: Callable[[Any], Any]) -> bool:
@@ -54,13 +123,30 @@ def _depends_on_time(rates_at: Callable[[Any], Any]) -> bool:
         return True
 
 
-def to_control(controller: Controller, name: str = "controller") -> Any:
-    """A static system from the states to the controls, with signals named as in the problem, for `interconnect`.
+def to_control(controller: Controller, name: str = "controller", *, plant: Any = None) -> Any:
+    """A static system from the states to the controls, with its signals named for `interconnect`.
 
-    The varying parameters are further inputs.
+    The inputs are named as the outputs of `plant` that equal the states. That is by default the system that the problem
+    came from. Without one, they are named as in the problem. The varying parameters are further inputs.
     """
     problem, d = controller.problem, controller.problem.dimension
+    signals = getattr(problem, "signals", None) or problem.states
+    controls = list(problem.controls)
+    if plant is not None:
+        if (getattr(plant, "nstates", None), getattr(plant, "ninputs", None)) != (d, len(controls)):
+            raise InputError(
+                f"plant: expected a system with {d} states and {len(controls)} inputs, as the problem has."
+            )
+        signals = _signals(plant, problem)
+        controls = list(plant.input_labels)
+    if unmeasured := [state for state, signal in zip(problem.states, signals) if signal is None]:
+        _log.warning(
+            "No output of the plant equals %s, so `interconnect` leaves that input of the controller open. "
+            "Give the plant an output for each state, or connect an estimate.",
+            ", ".join(unmeasured[:8]),
+        )
     return _library().nlsys(
         None, lambda t, x, inputs, parameters: controller(inputs[:d], inputs[d:] if problem.varying else None),
-        inputs=[*problem.states, *problem.varying], outputs=list(problem.controls), name=name,
+        inputs=[*(signal or state for signal, state in zip(signals, problem.states)), *problem.varying],
+        outputs=controls, name=name,
     )  # fmt: skip
