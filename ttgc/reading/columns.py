@@ -22,7 +22,10 @@ _ONE_UNIT = (
     r"|рад|град|[мс])(?:\^?-?[0-9]|⁻?[¹²³])?"
 )
 _UNIT = re.compile(rf"(?:1/)?{_ONE_UNIT}(?:[ /*·.]{_ONE_UNIT})*")
+_UNIT_AFTER_PATH = re.compile(rf"(?:\s*[/,]\s*|\s+in\s+){_UNIT.pattern}$")
 _NOT_RADIANS = re.compile(r"\b(?:deg|degrees?|grad|град|rpm)\b|°(?![CF])|度", re.I)
+_PATH = re.compile(r"(.*[^\s./:])(::|[./:])([^\s./:]+)")  # as Simulink and ROS name a signal
+_COUNTER = re.compile(r"(?:t|time|timestamp|index|id|step|no|#)?(?:\W.*)?", re.I)  # a column that can be no state
 _log = logging.getLogger("ttgc")
 
 
@@ -43,6 +46,7 @@ class Layout:
     columns: list[int]
     width: int
     named: bool
+    parameters: tuple[str, ...] = ()  # whose columns follow those of the states
 
     def is_comment(self, row: Row) -> bool:
         """Only a row that cannot be data is one."""
@@ -64,20 +68,23 @@ def _is_error(cell: str, *, alone: bool) -> bool:
     return not alone or any(mark in cell for mark in "/!?")
 
 
-def find_layout(rows: Sequence[Row], states: Sequence[str]) -> Layout:
-    """`rows` are the first rows that are not blank."""
+def find_layout(rows: Sequence[Row], states: Sequence[str], parameters: Sequence[str] = ()) -> Layout:
+    """`rows` are the first rows that are not blank. The `parameters` need not have a column."""
     if not rows:
         raise InputError("there is no row of numbers.")
     if rows[0].cells == ["", *map(str, range(len(states)))]:  # pandas, with its index and no names
         return Layout(rows[0].line, list(range(1, len(states) + 1)), len(states) + 1, named=True)
-    if (header := _header(rows, states)) is None:
+    header = _header(rows, [*states, *parameters]) if parameters else None
+    present = tuple(name for name in parameters if header and _candidates(header.cells, name, [*states, *parameters]))
+    if (header := _header(rows, [*states, *present])) is None:
         return _unnamed(rows, states)
-    columns, below = _columns(header, states), [row for row in rows if row.line > header.line]
+    columns = _columns(header, [*states, *present])
+    below = [row for row in rows if row.line > header.line]
     units = below[0] if below and _holds_units(below[0], columns) else None
     labels = [row for row in rows if row.line == header.line or row is units]
     if any(_NOT_RADIANS.search(cell) for row in labels for cell in row.cells):
         _log.warning("Line %d names a unit such as degrees. The numbers are taken as they are.", labels[-1].line)
-    return Layout(labels[-1].line, columns, len(header.cells), named=True)
+    return Layout(labels[-1].line, columns, len(header.cells), named=True, parameters=present)
 
 
 def _has_number(row: Row) -> bool:
@@ -101,8 +108,8 @@ def _header(rows: Sequence[Row], states: Sequence[str]) -> Row | None:
             break
         names = _names(row, wanted)
         if row.is_marked and len(names) > width:  # prose, unless it starts as a header
-            names = names[:width] if wanted <= set(map(loosely, names[:width])) else []
-        if (count := len(wanted & set(map(loosely, names)))) and (len(names) > 1 or len(states) == 1):
+            names = names[:width] if wanted <= _meanings(names[:width]) else []
+        if (count := len(wanted & _meanings(names))) and (len(names) > 1 or len(states) == 1):
             found.append((count, not row.is_marked, Row(row.line, names)))
     return max(found)[2] if found else None
 
@@ -112,13 +119,18 @@ def _names(row: Row, wanted: set[str]) -> list[str]:
 
     def bare(cell: str) -> str:
         cell = cell.strip("'\" ")
-        return cell if loosely(cell) in wanted else _UNIT_AFTER_NAME.sub("", _BRACKETED.sub("", cell)).strip()
+        plain = _BRACKETED.sub("", cell).strip()
+        shorter = [cell, plain, _UNIT_AFTER_NAME.sub("", plain).strip()]
+        paths = [cell, plain, _UNIT_AFTER_PATH.sub("", plain)]
+        names = [name for name in shorter if loosely(name) in wanted]
+        names += [path for path in paths if loosely(_last_part(path)) in wanted]
+        return names[0] if names else plain
 
     cells = [row.cells[0].lstrip("#%/ "), *row.cells[1:]] if row.is_marked else row.cells
     cells = cells[1:] if row.is_marked and not cells[0] and len(cells) > 1 else cells
     names = list(map(bare, cells))
     spaced_units = any(map(_BRACKETED.fullmatch, cells))
-    if wanted <= set(map(loosely, names)) and not spaced_units:
+    if wanted <= _meanings(names) and not spaced_units:
         return names
     # NumPy and people write the header with another delimiter than the rows, or with a label or spaced units.
     text = _BRACKETED.sub("", " ".join(cells)).rpartition(":")[2]
@@ -128,16 +140,60 @@ def _names(row: Row, wanted: set[str]) -> list[str]:
     return words if (len(cells) == 1 or spaced_units) and wanted <= set(map(loosely, words)) else names
 
 
+def _last_part(name: str) -> str:
+    return path[3] if (path := _PATH.fullmatch(name)) else name
+
+
+def _meanings(names: Sequence[str]) -> set[str]:
+    return {loosely(form) for name in names for form in (name, _last_part(name))}
+
+
+def _candidates(names: Sequence[str], state: str, states: Sequence[str]) -> list[int]:
+    """The columns with the state's own name, or else that in other letters, or else a path that ends in it."""
+    ends = [_last_part(name) if _is_path(name, names) else name for name in names]
+    for forms in (names, ends):
+        exact = [i for i, form in enumerate(forms) if form == state]
+        loose = [
+            i
+            for i, form in enumerate(forms)
+            if loosely(form) == loosely(state) and form not in states and {form, state} != {"t", "T"}  # one is the time
+        ]
+        if exact or loose:
+            return exact or loose
+    return []
+
+
+def _is_path(name: str, names: Sequence[str]) -> bool:
+    """In `flow/h` the h may be a unit, unless other columns start with `flow/` too."""
+    if not (path := _PATH.fullmatch(name)):
+        return False
+    return not (path[2] == "/" and _UNIT.fullmatch(path[3])) or sum(n.startswith(f"{path[1]}/") for n in names) > 1
+
+
 def _columns(header: Row, states: Sequence[str]) -> list[int]:
-    columns, names = [], header.cells
-    loose = ["" if name in states else loosely(name) for name in names]
+    names, columns = header.cells, []
+
+    def refusal(amount: str, state: str) -> InputError:
+        return InputError(
+            f"line {header.line}: {amount} is named {state!r}. The columns are {listed(names)}. "
+            f"Give that name to the one that holds {state}, and to no other."
+        )
+
     for state in states:
-        found = [i for i, name in enumerate(names) if name == state]
-        found = found or [i for i, name in enumerate(loose) if name == loosely(state)]
-        if len(found) != 1:
-            amount = "more than one column" if found else "no column"
-            raise InputError(f"line {header.line}: {amount} is named {state!r}. The columns are {listed(names)}.")
+        if len(found := _candidates(names, state, states)) != 1:
+            raise refusal("more than one column" if found else "no column", state)
         columns.append(found[0])
+    # V need not be v. It is taken for it if no other column could be, or if all the names have their case changed.
+    matched = [_last_part(names[column]) for column in columns]
+    has_spare = any(i not in columns and not _COUNTER.fullmatch(name) for i, name in enumerate(names))
+    is_recased = len(states) > 1 and all(name != state for name, state in zip(matched, states))
+    for name, state in zip(matched, states):
+        if len(state) == 1 and name == state.swapcase() != state and has_spare and not is_recased:
+            raise refusal("no column", state)
+    if paths := [
+        f"{state} from {names[i]!r}" for state, i in zip(states, columns) if loosely(names[i]) != loosely(state)
+    ]:
+        _log.info("Reading %s.", ", ".join(paths[:8]) + ", ..." * (len(paths) > 8))
     return columns
 
 
@@ -158,6 +214,12 @@ def _unnamed(rows: Sequence[Row], states: Sequence[str]) -> Layout:
         raise InputError("there is no row of numbers.")
     start = valued.index(True)
     for row in rows[:start]:
+        is_wider_header = row is rows[start - 1] and len(row.cells) == len(rows[start].cells) > size
+        if is_wider_header:
+            raise InputError(
+                f"line {row.line}: no column is named {states[0]!r}. The columns are {listed(row.cells)}. "
+                f"Rename those that hold the states to {listed(states)}."
+            )
         if (len(row.cells) == size > 1 and not row.is_marked) or _mentions_out_of_order(row, states):
             raise InputError(
                 f"line {row.line} seems to name the columns {listed(row.cells)}, but the states are {listed(states)}. "

@@ -1,4 +1,4 @@
-"""Read states from a CSV file, however a spreadsheet saved it."""
+"""Read states from a CSV file, however a spreadsheet saved it, or from a file of arrays."""
 
 import csv
 import math
@@ -10,8 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ttgc.arrays import Array, as_points
+from ttgc.arrays import Array
 from ttgc.errors import InputError, located
+from ttgc.reading.array_files import ARRAY_SUFFIXES, read_array_file
 from ttgc.reading.columns import COMMENT_MARKS, Layout, Row, find_layout, listed
 from ttgc.reading.expressions import evaluate
 from ttgc.reading.names import loosely
@@ -27,55 +28,43 @@ _Line = tuple[int, str]  # its number and its text
 
 def read_points(path: Path, states: Sequence[str]) -> Array:
     """Shape (N, d), with columns in the order of `states`. Other named columns are ignored."""
-    with located(path), closing(read_lines(path, MAX_CSV_BYTES)) as text:
+    return read_points_and_parameters(path, states, ())[0]
+
+
+read_starts = read_points
+
+
+def read_points_and_parameters(
+    path: Path, states: Sequence[str], varying: Sequence[str]
+) -> tuple[Array, dict[str, Array]]:
+    """The states, and the column of each varying parameter that the file names."""
+    with located(path):
+        return (read_array_file if path.suffix.lower() in ARRAY_SUFFIXES else _read_csv)(path, states, varying)
+
+
+def _read_csv(path: Path, states: Sequence[str], varying: Sequence[str]) -> tuple[Array, dict[str, Array]]:
+    with closing(read_lines(path, MAX_CSV_BYTES)) as text:
         lines = ((number, line.replace("−", "-")) for number, line in enumerate(text, 1) if line.strip(' \t,;"'))
         top = list(_top(lines))
         declared = re.fullmatch(r'"?sep=(.)"?', top[0][1], re.I) if top else None
         top = top[bool(declared) :]
         data = [line for _, line in top if not _is_marked(line)]
         delimiter = declared[1] if declared else _delimiter(data[-1] if data else "")
-        layout = find_layout([_row(line, delimiter) for line in top], states)
-        reader = _BlockReader(layout, delimiter, states)
+        headers = [line for _, line in top if _mentions(line, states[0])] if varying else []
+        mentioned = [name for name in varying if any(_mentions(line, name) for line in headers)]
+        layout = find_layout([_row(line, delimiter) for line in top], states, mentioned)
+        reader = _BlockReader(layout, delimiter, [*states, *layout.parameters])
         blocks = [reader.read([line for line in top if line[0] > layout.top])]
         while block := list(islice(lines, max(1, _BLOCK_CELLS // layout.width))):
             blocks.append(reader.read(block))
-        if not any(map(len, blocks)):
-            raise InputError(f"there is no row of numbers below line {layout.top}.")
-        return np.concatenate(blocks)
-
-
-def read_starts(path: Path, states: Sequence[str]) -> Array:
-    """From a CSV file or NumPy's .npy."""
-    if path.suffix.lower() != ".npy":
-        return read_points(path, states)
-    with located(path):
-        try:
-            array = np.load(path, allow_pickle=False)
-        except (OSError, ValueError, EOFError) as error:
-            cause = getattr(error, "strerror", None) or "it is not an array of numbers in NumPy's format"
-            raise InputError(f"cannot read the file: {cause}.") from None
-        if not np.size(points := np.atleast_2d(as_points(array, len(states), "the array"))):
-            raise InputError("the array has no rows.")
-        return points
-
-
-def read_points_and_parameters(
-    path: Path, states: Sequence[str], varying: Sequence[str]
-) -> tuple[Array, dict[str, Array]]:
-    """The states, and the column of each varying parameter that the header names."""
-    if path.suffix.lower() == ".npy" or not varying:
-        return read_starts(path, states), {}
-    with located(path), closing(read_lines(path, MAX_CSV_BYTES)) as text:
-        headers = [loosely(line) for line in islice(text, _TOP_ROWS)]
-    named = [name for name in varying if any(_mentions(line, name) and _mentions(line, states[0]) for line in headers)]
-    table = read_points(path, [*states, *named])
-    return table[:, : len(states)].copy(), dict(zip(named, table[:, len(states) :].T))
+    if not any(map(len, blocks)):
+        raise InputError(f"there is no row of numbers below line {layout.top}.")
+    table = np.concatenate(blocks)
+    return np.ascontiguousarray(table[:, : len(states)]), dict(zip(layout.parameters, table[:, len(states) :].T))
 
 
 def _mentions(line: str, name: str) -> bool:
-    """Outside brackets, where `m` would be a unit."""
-    bare = re.sub(r"\[[^\]]*\]|\([^)]*\)", "", line)
-    return bool(re.search(rf"(?<![\w/]){re.escape(loosely(name))}(?!\w)", bare))
+    return bool(re.search(rf"(?<!\w){re.escape(loosely(name))}(?!\w)", loosely(line)))
 
 
 def _is_marked(line: str) -> bool:
