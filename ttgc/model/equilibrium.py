@@ -6,6 +6,7 @@ A point here is w = [x | u]. A free value is NaN in the given one.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -93,7 +94,7 @@ class Search:
         found = sorted((w for w in tries if self.misfit(w) <= EXACT), key=lambda w: max(self._distance(w), _NEAR))
         if found and self._distance(found[0]) <= _NEAR:
             return self._rounded(found[0])
-        raise InputError(self._refusal(start, found))
+        raise InputError(self._cruising() or self._refusal(start, found))
 
     @cached_property
     def widths(self) -> Array:
@@ -157,6 +158,32 @@ class Search:
                 break
             move = trial
         return np.asarray(start + steps @ move)
+
+    def _cruising(self) -> str | None:
+        """The refusal, if all would rest but for states that only add up a steady motion, as a car's position does."""
+        names, read = self._balance.names, self._balance.dynamics.inputs
+        is_unread = np.array([place not in read for place in range(len(self.sizes))])
+        if is_unread.all() or not is_unread.any():
+            return None
+        others = copy(self)
+        others.sizes = np.where(is_unread, np.inf, self.sizes)  # so that those rates do not count
+        w = others.nearest(others._best_guess(), self._free | (self._given != 0))
+        if others.misfit(w) > EXACT or self._distance(w) > _NEAR:
+            return None
+        rates = self._balance.rates(w, self._p)
+        moving = np.flatnonzero(np.abs(rates) > AT_REST * self.sizes)
+        is_driven = np.abs(self._balance.jacobian(w, self._p)[moving] * w).sum(axis=1) > AT_REST * self.sizes[moving]
+        if not (len(moving) and is_driven.all()):
+            return None
+        name, also = names[moving[0]], ", ".join(names[place] for place in moving[1:8])
+        return (
+            f"[dynamics] {name}: {name} never rests, for its rate is {rates[moving[0]]:.6g} where the others do. "
+            f"Nothing in the dynamics depends on {name}, so leave it out of `states` and of the tables. "
+            + f"The same goes for {also}. "
+            * bool(also)
+            + "If it matters to the cost, use its distance from a point that moves at that rate; "
+            "if it should rest, correct [equilibrium]."
+        )
 
     def _refusal(self, start: Array, found: Sequence[Array]) -> str:
         names, d, rates = self._balance.names, len(self._balance.lower), self._balance.rates(start, self._p)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Protocol
 
+import casadi as ca
 import numpy as np
 
 from ttgc.arrays import Array, uniform
@@ -16,7 +17,10 @@ from ttgc.symbolic.tape import Tape
 
 _NEGLIGIBLE = 1e-6  # of `extra` and its slope at rest, as a share of the typical running cost
 _BEYOND = 2.0  # paths leave the domain, so `extra` must not be negative this much further out either
-_STEP = 1e-5  # of the differences that give that slope, in half-widths
+# Of the differences that give that slope, in half-widths. A soft limit that begins nearby spoils only one of them.
+_STEPS = (1e-5, 1e-7, 1e-3)
+# How many turns an angle's domain may span. Dynamics that are periodic in it speak for radians, so they allow more.
+_TURNS, _PERIODIC_TURNS = 2.25, 4.25
 
 
 class Checked(Protocol):
@@ -32,12 +36,14 @@ class Checked(Protocol):
     limits: Array
     Q: Array
     R: Array
+    dynamics_tape: Tape
     input_tape: Tape
     semilinear_tape: Tape | None
     extra_tape: Tape | None
     not_affine: str | None
 
     def rates(self, states: Array, controls: Array) -> Array: ...
+    def running_cost(self, states: Array, controls: Array) -> Array: ...
     @property
     def linearisation(self) -> tuple[Array, Array]: ...
     @property
@@ -54,6 +60,7 @@ def probe_points(problem: Checked) -> Array:
 def check_soundness(problem: Checked) -> None:
     """Raise InputError unless the dynamics are finite, the cost is sound, and the equilibrium can be held."""
     check_inside(problem.equilibrium, problem.states, problem.lower, problem.upper)
+    _check_radians(problem)
     for name, (low, high), held in zip(problem.controls, problem.limits, problem.holding):
         if not low < held < high:
             raise InputError(
@@ -66,6 +73,8 @@ def check_soundness(problem: Checked) -> None:
     _refuse(problem, points, ~np.isfinite(problem.linearisation[0])[None].all(axis=2), "there is no derivative at")
     typical = np.median(np.abs(drift[1:]) + np.abs(B[1:]) @ np.abs(problem.holding), axis=0)
     controls = _probe_controls(problem, points)
+    cusps = _cusps(problem.dynamics_tape, np.r_[problem.equilibrium, problem.holding], np.hstack([points, controls]))
+    _refuse(problem, points, cusps[None], "there is no derivative at")
     if problem.not_affine and np.isfinite(problem.limits).all():
         rates = problem.rates(points, controls)
         _refuse(problem, np.hstack([points, controls]), ~np.isfinite(rates), "the equation is NaN or infinite at")
@@ -87,6 +96,43 @@ def check_soundness(problem: Checked) -> None:
             f"[dynamics] and [cost]: the system cannot be stabilised at the equilibrium: {error}. "
             "The controls must reach, and Q must weigh, every mode that does not decay by itself."
         ) from None
+
+
+def _check_radians(problem: Checked) -> None:
+    for name in problem.angles:
+        place = problem.states.index(name)
+        low, high = problem.lower[place], problem.upper[place]
+        turns = (high - low) / TURN
+        if turns > (_PERIODIC_TURNS if place in problem.dynamics_tape.inputs else _TURNS):
+            raise InputError(
+                f"[domain] {name}: [{low:g}, {high:g}] spans {turns:.0f} turns, since `angles` lists {name} and angles "
+                "are in radians. If it is in degrees, convert its equations and its domain to radians, or take it out "
+                'of `angles`. One turn is ["-pi", "pi"].'
+            )
+
+
+def _cusps(tape: Tape, rest: Array, points: Array) -> np.ndarray:
+    """Which outputs have a root that vanishes at `rest`, and no derivative there: |v| and sqrt|v|, but not |v| v.
+
+    The slope that the guarded roots give is a derivative if the differences towards `points` tend to it.
+    """
+    if not tape.has_roots:
+        return np.zeros(tape.shape[0], dtype=bool)
+    w = ca.SX.sym("w", len(rest))
+    ways = np.vstack([points[1:9] - rest, rest - points[1:9]])
+    way = ca.SX.sym("way", len(rest))
+    plain, slopes = (
+        Tape.record(ca.vertcat(w, way), ca.jtimes(tape.expression(w, guarded=guarded), w, way))(
+            np.hstack([np.broadcast_to(rest, ways.shape), ways])
+        )[:, :, 0]
+        for guarded in (False, True)
+    )
+    with np.errstate(invalid="ignore"):
+        whole, coarse, fine = (
+            np.abs((tape(rest + step * ways) - tape(rest[None]))[:, :, 0] / step - slopes) for step in (1, 1e-4, 1e-8)
+        )
+        converges = fine <= coarse / 2 + _NEGLIGIBLE * np.nan_to_num(whole + np.abs(slopes)).max(axis=0)
+    return np.asarray(~np.isfinite(plain).all(axis=0) & ~converges.all(axis=0))
 
 
 def _probe_controls(problem: Checked, points: Array) -> Array:
@@ -113,20 +159,58 @@ def _check_extra(problem: Checked, extra: Tape, points: Array) -> None:
             "Make it vanish there, as max(x - limit, 0)^2 does."
         )
     points = np.vstack([points, rest + _BEYOND * (points - rest)])
-    values = np.nan_to_num(extra(points)[:, 0, 0])
-    if values.min() < -small:
-        raise InputError(
-            f"[cost] extra: it is negative, {values.min():.6g}, at {describe_point(points[np.argmin(values)], names)}. "
-            "A cost must not reward the plant; square the term, or put it into Q."
-        )
-    steps = _STEP * np.diag(np.abs(points - rest).max(axis=0))
-    ahead, behind, further = (extra(rest + factor * steps)[:, 0, 0] - values[0] for factor in (1, -1, 2))
-    slopes = np.maximum(np.abs(ahead - behind) / 2, np.abs(2 * ahead - further / 2)) / _STEP  # the second sees a kink
-    if not (slopes <= small + 1e-3 * np.abs(ahead + behind) / _STEP).all() or not np.isfinite(problem.weights).all():
+    is_signed = np.nan_to_num(extra(points)).min() < -small
+    if is_signed:
+        _check_whole_cost(problem, extra, points, small)
+    reach = np.abs(points - rest).max(axis=0)
+    slopes = np.min([_excess_slopes(extra, rest, reach, step) for step in _STEPS], axis=0)
+    if not (slopes <= small).all() or _cusps(extra, rest, points[1:]).any() or not np.isfinite(problem.weights).all():
         raise InputError(
             f"[cost] extra: it has a slope or a kink in {names[np.argmax(slopes)]} at the equilibrium. "
-            "It and its gradient must vanish there; square the term."
+            "It and its gradient must vanish there, and its curvature be finite, as for max(x - limit, 0)^2."
         )
+    _check_curvature(problem, reach)
+
+
+def _excess_slopes(extra: Tape, rest: Array, reach: Array, step: float) -> Array:
+    """The steeper of the two one-sided slopes along each axis, less what the curvature may account for."""
+    at_rest = extra(rest[None])[0, 0, 0]
+    near, far = (
+        np.array([extra(rest + side * factor * step * np.diag(reach))[:, 0, 0] - at_rest for side in (1, -1)])
+        for factor in (1, 2)
+    )
+    return np.asarray((np.abs(2 * near - far / 2).max(axis=0) - 2e-3 * np.abs(near.sum(axis=0))) / step)
+
+
+def _check_whole_cost(problem: Checked, extra: Tape, points: Array, small: float) -> None:
+    """`extra` may be negative, as a cross term is, where Q and R make up for it."""
+    rest, d = np.r_[problem.equilibrium, problem.holding], len(problem.states)
+    points = np.vstack([points, rest + _BEYOND**2 * (points - rest)])  # a higher power outgrows Q and R further out
+    points[:, d:] = np.clip(points[:, d:], *problem.limits.T)
+    is_negative = problem.running_cost(points[:, :d], points[:, d:]) < -small
+    if is_negative.any():
+        point = points[np.argmax(is_negative)]
+        raise InputError(
+            f"[cost] extra: it is negative, {extra(point[None]).item():.6g}, at "
+            f"{describe_point(point, problem.states + problem.controls)}, and Q and R do not make up for that. "
+            "The whole cost must not reward the plant; raise Q and R, or square the term."
+        )
+
+
+def _check_curvature(problem: Checked, reach: Array) -> None:
+    """Probes can miss the narrow cone in which a cross term outweighs Q and R."""
+    d, weights = len(problem.states), problem.weights * np.outer(reach, reach)
+    sizes = np.sqrt(np.maximum(np.abs(np.diag(weights)), 1e-12 * np.abs(weights).max()))
+    unit = weights / np.outer(sizes, sizes)
+    for part, first, least in ((unit, 0, -_NEGLIGIBLE), (unit[d:, d:], d, 1e-13)):
+        values, vectors = np.linalg.eigh(part)
+        if values[0] <= least:
+            names = (problem.states + problem.controls)[first:]
+            involved = ", ".join(name for name, share in zip(names, vectors[:, 0]) if abs(share) > 0.1)
+            raise InputError(
+                f"[cost] extra: it is negative near the equilibrium, along {involved}, and Q and R do not make up for "
+                "that. The whole cost must not reward the plant, and every control must cost something; raise Q and R."
+            )
 
 
 def _refuse(problem: Checked, points: Array, faults: np.ndarray | np.bool, cause: str, key: str = "[dynamics]") -> None:

@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ttgc.errors import InputError, located
+from ttgc.model.arguments import casadi_order, takes_control_first
 from ttgc.symbolic.tracing import to_matrix, trace
 
 
@@ -35,10 +36,16 @@ class Statement:
                 given = ca.Function("f", list(self._symbols[:count]), [given])
             except (RuntimeError, NotImplementedError):
                 raise InputError("`states` and `controls` must be the expression's only CasADi symbols.") from None
+            return trace(given, *vectors)
         if not callable(given):
             raise InputError(f"expected a function or a CasADi expression, not {type(given).__name__}.")
         if isinstance(given, ca.Function):
-            return trace(given, *vectors, *[self.p] * (given.n_in() > count and bool(self._varying)))
+            if given.n_in() > count and self._varying:
+                vectors.append(self.p)
+            order = casadi_order(given, [vector.numel() for vector in vectors], self._symbols) if count == 2 else None
+            return trace(given, *(vectors if order is None else [vectors[role] for role in order]))
+        if count == 2 and takes_control_first(given, self._symbols):
+            vectors.reverse()
         if not (self._parameters and takes_parameters(given, count)):
             return trace(given, *vectors)
         if not self._varying:

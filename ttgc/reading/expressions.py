@@ -6,14 +6,18 @@ import re
 import unicodedata
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
+from ttgc.arrays import Array
 from ttgc.errors import InputError, unknown
 from ttgc.reading.names import declared
 from ttgc.reading.text import MAX_NESTING
-from ttgc.symbolic.tracing import FUNCTIONS
+from ttgc.symbolic.tables import cubic_spline
+from ttgc.symbolic.tracing import FUNCTIONS, linear_table
 
 NAME = re.compile(r"[^\W\d][\w\u0300-\u036f]*")
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
@@ -55,6 +59,7 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "cot": (1, lambda a: ca.cos(a) / ca.sin(a)),
     "sech": (1, lambda a: 1 / ca.cosh(a)),
 }
+_TABLES = {"interp": linear_table, "spline": cubic_spline}
 _ADVICE = {
     "°": "Write an angle in degrees as deg2rad(30).",
     "%": "There is no %: a comment starts with #, outside the quotes.",
@@ -119,6 +124,18 @@ def evaluate(given: Any, scope: Mapping[str, Any], *, infinite: bool = False) ->
     return value
 
 
+def _checked_knots(knots: list[Any], table: str) -> Array:
+    if not all(knot.is_constant() and math.isfinite(knot) for knot in knots):
+        raise InputError(
+            f"the knots of {table} must be finite numbers, without states, controls or varying parameters."
+        )
+    numbers = [float(knot) for knot in knots]
+    for before, after in pairwise(numbers):
+        if not before < after:
+            raise InputError(f"the knots of {table} must increase, but {after:g} follows {before:g}. Sort the table.")
+    return np.array(numbers)
+
+
 class _Parser:
     def __init__(self, text: str, scope: Mapping[str, Any]) -> None:
         self._tokens, self._scope, self._next = [*_tokens(text, scope), ""], scope, 0
@@ -159,7 +176,7 @@ class _Parser:
         if name in self._scope or name in _CONSTANTS:
             value = self._scope[name] if name in self._scope else _CONSTANTS[name]
             return value if isinstance(value, ca.SX) else ca.SX(value)
-        if name in _FUNCTIONS:
+        if name in _FUNCTIONS or name in _TABLES:
             power = f", and a power of it as {name}(...)^2" * (self._tokens[self._next] == "^")
             raise InputError(f"{name!r} is a function; write {name}(...){power}.")
         if name in ("np", "numpy", "math") and self._tokens[self._next] == ".":
@@ -171,19 +188,48 @@ class _Parser:
         raise InputError(f"{unknown('name', name, [*self._scope, 'pi'])}{letter}")
 
     def _call(self, name: str, depth: int) -> Any:
+        if name in _TABLES:
+            return self._table(name, depth)
         if name not in _FUNCTIONS:
             if name in self._scope:
                 raise InputError(f"{name!r} is not a function; for a product write {name}*(...).")
-            raise unknown("function", name, _FUNCTIONS)
-        arguments: list[Any] = []
-        while not arguments or self._tokens[self._next] == ",":
-            self._next += 1
-            arguments.append(self._expression(0, depth))
-        self._expect(")")
+            raise unknown("function", name, [*_FUNCTIONS, *_TABLES])
+        arguments = self._list(")", depth)
         count, function = _FUNCTIONS[name]
         if len(arguments) != count:
             raise InputError(f"{name} takes {count} argument{'s' * (count > 1)}, not {len(arguments)}.")
         return function(*arguments)
+
+    def _list(self, closing: str, depth: int) -> list[Any]:
+        """The expressions from the opening bracket, which is next, up to `closing`."""
+        entries: list[Any] = []
+        while not entries or self._tokens[self._next] == ",":
+            self._next += 1
+            entries.append(self._expression(0, depth))
+        self._expect(closing)
+        return entries
+
+    def _table(self, name: str, depth: int) -> Any:
+        usage = InputError(f"write a table as {name}(x, [knots], [values]), with commas between the entries.")
+        self._next += 1
+        if self._tokens[self._next] == "[":
+            raise usage
+        x = self._expression(0, depth)
+        lists = []
+        while self._tokens[self._next : self._next + 2] == [",", "["]:
+            self._next += 1
+            lists.append(self._list("]", depth))
+        if len(lists) != 2 or self._tokens[self._next] != ")":
+            raise usage
+        self._next += 1
+        knots, values = lists
+        if not len(knots) == len(values) > 1:
+            raise InputError(
+                f"{name} has {len(knots)} knot(s) and {len(values)} value(s). Give a value for each of two or more."
+            )
+        if not all(math.isfinite(value) for value in values if value.is_constant()):
+            raise InputError(f"a value of {name} is NaN or infinite.")
+        return _TABLES[name](x, _checked_knots(knots, name), values)
 
     def _expect(self, token: str) -> None:
         if self._tokens[self._next] != token:

@@ -18,6 +18,7 @@ import numpy as np
 from ttgc.arrays import Array, Indices
 from ttgc.errors import InputError
 from ttgc.jit import kernel
+from ttgc.symbolic.roots import guarded_hypot, guarded_power, guarded_sqrt
 
 # CasADi's name of each operation, and its C form. An operation's position is its code in saved files: only append.
 OPERATIONS = (
@@ -28,7 +29,8 @@ OPERATIONS = (
     ("ASIN", "asin({a})"), ("ACOS", "acos({a})"), ("ATAN", "atan({a})"), ("ATAN2", "atan2({a}, {b})"),
     ("SINH", "sinh({a})"), ("COSH", "cosh({a})"), ("TANH", "tanh({a})"),
     ("ASINH", "asinh({a})"), ("ACOSH", "acosh({a})"), ("ATANH", "atanh({a})"),
-    ("FABS", "fabs({a})"), ("SIGN", "({a} > 0) - ({a} < 0)"), ("FMIN", "fmin({a}, {b})"), ("FMAX", "fmax({a}, {b})"),
+    ("FABS", "fabs({a})"), ("SIGN", "{a} > 0 ? 1 : {a} < 0 ? -1 : {a}"),
+    ("FMIN", "fmin({a}, {b})"), ("FMAX", "fmax({a}, {b})"),
     ("LT", "{a} < {b}"), ("LE", "{a} <= {b}"), ("EQ", "{a} == {b}"), ("NE", "{a} != {b}"),
     ("NOT", "{a} == 0"), ("AND", "{a} != 0 && {b} != 0"), ("OR", "{a} != 0 || {b} != 0"),
     ("IF_ELSE_ZERO", "{a} != 0 ? {b} : 0"), ("ERF", "erf({a})"), ("LOG1P", "log1p({a})"), ("EXPM1", "expm1({a})"),
@@ -140,7 +142,7 @@ def unsupported(function: Any, k: int) -> InputError:
     if op == ca.OP_CALL:
         return InputError(
             "a call of a CasADi interpolant, integrator or solver cannot be traced. "
-            "For a table, use ca.pw_lin with SX symbols, or np.interp."
+            "For a table, use ca.pw_lin with SX symbols, np.interp, or SciPy's CubicSpline."
         )
     name = next(name[3:].lower() for name in dir(ca) if name.startswith("OP_") and getattr(ca, name) == op)
     way_out = "Use SX symbols in place of MX." if function.is_a("MXFunction") else "Use elementary functions."
@@ -191,12 +193,16 @@ class Tape:
         return not (self.code[:, 0] == Op.INPUT).any()
 
     @property
+    def has_roots(self) -> bool:
+        return bool(np.isin(self.code[:, 0], (Op.SQRT, Op.POW, Op.HYPOT)).any())
+
+    @property
     def inputs(self) -> set[int]:
         """The places of those that are read."""
         return set(self.code[self.code[:, 0] == Op.INPUT, 2].tolist())
 
-    def expression(self, symbols: Any) -> Any:
-        """The function as a CasADi expression of `symbols`."""
+    def expression(self, symbols: Any, *, guarded: bool = True) -> Any:
+        """The function as a CasADi expression of `symbols`. A `guarded` root has the slope 0 where it is 0."""
         inputs, work = ca.vertsplit(symbols), [None] * self.registers
         entries = {}
         for op, target, a, b in self.code.tolist():
@@ -206,6 +212,10 @@ class Tape:
                 work[target] = inputs[a]
             elif op == Op.CONST:
                 work[target] = ca.SX(self.constants[a])
+            elif guarded and op == Op.SQRT:
+                work[target] = guarded_sqrt(work[a])
+            elif guarded and op in (Op.POW, Op.HYPOT):
+                work[target] = (guarded_power if op == Op.POW else guarded_hypot)(work[a], work[b])
             elif _BINARY[op]:
                 work[target] = ca.SX.binary(_CASADI[op], work[a], work[b])
             else:

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from ttgc.arrays import Array
 from ttgc.errors import InputError
 from ttgc.symbolic.linear_algebra import symbolic_routines
+from ttgc.symbolic.tables import spline_entries, symbolic_splines
 from ttgc.symbolic.tape import unsupported
 
 
@@ -117,6 +119,24 @@ def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, perio
     return result
 
 
+def linear_table(x: Any, knots: Array, values: Sequence[Any]) -> Any:
+    """`np.interp` of CasADi scalars."""
+    return _scalar(_interp(Symbol(x), knots, list(map(Symbol, values))))
+
+
+def _is_symbolic(x: Any) -> bool:
+    return isinstance(x, Symbol | ca.SX) or np.asarray(x).dtype == object
+
+
+def _spline(spline: Any, x: Any, *arguments: Any, **options: Any) -> Any:
+    points = _plain(x)
+    if points.ndim and spline.axis:
+        raise TypeError("a spline along another axis than the first takes one state at a time")
+    entries = [spline_entries(spline, _scalar(point), *arguments, **options) for point in points.flat]
+    symbols = np.array([Symbol(entry) for each in entries for entry in each.flat], dtype=object)
+    return _traced(symbols.reshape(points.shape + entries[0].shape)[()])
+
+
 def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
     for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
         default = _elementwise(ca.if_else, condition, choice, default)
@@ -196,7 +216,7 @@ class Symbol(_Dispatch):
     def __float__(self) -> float:
         raise TypeError(
             "a state or control was turned into a float; use np.sin in place of math.sin, "
-            "and a list or np.zeros_like(x) in place of np.zeros"
+            "a list or np.zeros_like(x) in place of np.zeros, and np.interp or CubicSpline for a table"
         )
 
 
@@ -254,7 +274,7 @@ def trace(function: Callable[..., Any], *vectors: Any) -> Any:
     failure: BaseException | None = None
     for arguments in attempts:
         try:
-            with np.errstate(all="ignore"), symbolic_routines(_linear_algebra):
+            with np.errstate(all="ignore"), symbolic_routines(_linear_algebra), symbolic_splines(_is_symbolic, _spline):
                 expression = to_matrix(function(*arguments))
         except InputError:
             raise
