@@ -6,8 +6,11 @@ import numpy as np
 import pytest
 from support import differences, random_gain_train
 
-from ttgc.fit import descent
-from ttgc.fit.descent import descend
+from ttgc.fit import crew, descent
+from ttgc.fit.crew import training_threads
+from ttgc.fit.descent import Deck, descend, misfits
+from ttgc.fit.examples import LABELS, OUTPUTS, Examples
+from ttgc.tt.gain_passes import SHARD, unflattened
 from ttgc.tt.splines import spline_table
 
 
@@ -24,35 +27,83 @@ def test_it_is_linear_at_zero_and_growing_it_changes_nothing(seed):
     assert grown.in_lanes()(inputs) == pytest.approx(train(inputs), abs=1e-12)
 
 
+def squared_error(point, places, move, outputs, opposite):
+    loss = 0.0
+    for j in range(places[OUTPUTS]):
+        outputs[j] -= point[places[LABELS] + j]
+        loss += outputs[j] ** 2 / 2
+    return loss
+
+
+def target(z):
+    return z[:, :1] * np.cos(z[:, 1:]) + np.tanh(z[:, :1] * z[:, 1:])
+
+
+def fitted(steps, shards, report=lambda _: None):
+    rng = np.random.default_rng(0)
+    z, evenly = rng.normal(size=(5000, 2)), np.ones(5000)
+    examples = Examples.of(squared_error, (2, 1), z, 1e-3 * evenly, [target(z)])
+    train, deck = random_gain_train(rng, np.array([[1.0], [0]])), Deck.dealt(evenly, evenly, 5000, rng)
+    return descend(train, examples, deck, steps=steps, shards=shards, rate=0.02, random=rng, report=report)
+
+
 def test_descent_learns_a_nonlinear_gain_and_keeps_the_linear_part():
-    rng = np.random.default_rng(0)
-
-    def target(z):
-        return z[:, :1] * np.cos(z[:, 1:]) + np.tanh(z[:, :1] * z[:, 1:])
-
-    def draw():
-        z = rng.normal(size=(256, 2))
-        return z, lambda outputs: outputs - target(z)
-
-    train, z = (
-        descend(random_gain_train(rng, np.array([[1.0], [0]])), draw, 800, 0.02, lambda _: None),
-        rng.normal(size=(500, 2)),
-    )
+    train, z = fitted(800, 2), np.random.default_rng(1).normal(size=(500, 2))
     assert np.linalg.norm(train(z) - target(z)) < 0.05 * np.linalg.norm(target(z))
-    assert differences(train, np.zeros((1, 2)), 1e-7)[0, 0] == pytest.approx([1, 0], abs=1e-5)
+    assert differences(train, np.zeros((1, 2)), 1e-9)[0, 0] == pytest.approx([1, 0], abs=1e-7)
 
 
-def test_the_training_gradient_is_that_of_the_loss(monkeypatch):
+def test_the_result_does_not_depend_on_the_number_of_threads(monkeypatch):
+    monkeypatch.setattr(crew, "_WORTHWHILE", 0)  # so the helpers never rest
+    trains = []
+    for count in (1, 2, 4):
+        with training_threads(count):
+            trains.append(fitted(300, 4))
+    for train in trains[1:]:
+        assert all(np.array_equal(part, getattr(trains[0], name)) for name, part in vars(train).items())
+
+
+def test_a_report_can_stop_a_long_descent():
+    def report(share):
+        if share > 0:
+            raise KeyboardInterrupt(share)
+
+    with pytest.raises(KeyboardInterrupt) as stop:
+        fitted(100_000, 4, report)
+    assert stop.value.args[0] < 0.01
+
+
+def test_a_deck_draws_by_chance_and_counts_by_weight():
+    deck = Deck.dealt(np.array([1.0, 1, 2, 1]), np.array([6.0, 3, 1, 0]), 1000, np.random.default_rng(0))
+    assert np.bincount(deck.rows).tolist() == [600, 300, 100]
+    assert np.bincount(deck.rows, deck.factors) == pytest.approx([250, 250, 500], rel=1e-5)
+
+
+@pytest.mark.parametrize(("d", "m", "more_rank"), [(3, 2, 2), (9, 10, 6)])
+def test_the_training_loss_is_the_definitions_and_its_gradient_that_of_finite_differences(d, m, more_rank):
     rng = np.random.default_rng(0)
-    train = random_gain_train(rng, rng.normal(size=(3, 2)), further=1).in_lanes()
-    inputs, weights, gradients = rng.normal(size=(20, 4)), rng.normal(size=(20, 2)), []
-    monkeypatch.setattr(descent, "_adam", lambda _, gradient, *__: gradients.append(gradient.copy()))
-    descend(train, lambda: (inputs, lambda _: weights), 1, 0.01, lambda _: None)
-    for name, gradient in zip(("directions", "inward", "cores", "outward"), gradients):
+    train = random_gain_train(rng, rng.normal(size=(d, m)), further=1)
+    train = train.wider(rng.normal(size=(d, more_rank)), rng.normal(size=(more_rank, m)))
+    train = replace(train, cores=train.cores + 0.05 * rng.normal(size=train.cores.shape))
+    inputs, labels, rows = rng.normal(size=(SHARD, d + 1)), rng.normal(size=(SHARD, m)), np.arange(SHARD)
+    factors = rng.uniform(0.5, 2, SHARD).astype(np.float32)
+    examples = Examples.of(squared_error, (d, m), inputs, np.zeros(SHARD), [labels])
+
+    def losses(train):
+        return ((train(inputs) - labels) ** 2).sum(axis=1) / 2
+
+    found = misfits(train, examples, rows)
+    assert found.losses == pytest.approx(losses(train), rel=1e-4)
+    assert found.pulls == pytest.approx(np.sqrt(2 * losses(train)), rel=1e-4)
+
+    one_step = descent._prepared(train, examples, Deck(rows, factors), 1, None)._replace(paces=descent._paces(1, 0.01))
+    descent._run(one_step, 1, lambda _: None)
+    gradient = unflattened(one_step.gradients[0], train)
+    for name in ("directions", "inward", "cores", "outward"):
         part = getattr(train, name)
         change = rng.normal(size=part.shape)
         pinned = change
         if name == "cores":  # G(0) stays I
             pinned = change - np.einsum("i,kiab->kab", spline_table(np.zeros(1), train.splines)[0][0], change)[:, None]
-        ahead, behind = ((replace(train, **{name: part + h * pinned})(inputs) * weights).sum() for h in (1e-6, -1e-6))
-        assert gradient @ change.ravel() == pytest.approx((ahead - behind) / 2e-6, rel=1e-6)
+        ahead, behind = (factors @ losses(replace(train, **{name: part + h * pinned})) for h in (1e-6, -1e-6))
+        assert (getattr(gradient, name) * change).sum() == pytest.approx((ahead - behind) / 2e-6, rel=1e-4)

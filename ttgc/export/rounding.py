@@ -1,11 +1,12 @@
 """Round a controller to a smaller rank, and measure what that costs."""
 
+import math
 from dataclasses import replace
 from functools import singledispatch
 
 import numpy as np
 
-from ttgc.arrays import Array, box_points
+from ttgc.arrays import Array, Indices, box_points
 from ttgc.control.box_law import BoxLaw
 from ttgc.control.controller import Controller, law_of
 from ttgc.control.law import Law
@@ -13,13 +14,17 @@ from ttgc.control.loop_law import LoopLaw, train_inputs
 from ttgc.evaluation.baselines import relative_error
 from ttgc.evaluation.runs import run_from, trace_states
 from ttgc.evaluation.starts import Starts, Use, with_parameters
-from ttgc.fit.descent import Batch, descend
+from ttgc.fit.descent import Deck, descend
+from ttgc.fit.examples import LABELS, OUTPUTS, Examples
 from ttgc.kernels.integration import Stepping
 from ttgc.threads import one_thread
 from ttgc.tt.gain import GainTrain
+from ttgc.tt.single_lanes import Pointer
 
 _RUNS, _ROWS, _SPENT = 1000, 200, 0.999  # a run's states count until it has spent this share of its cost
-_STEPS, _BATCH, _RATE = 4000, 512, 0.01
+_STEPS, _SHARDS, _RATE = 4000, 4, 0.01
+_SAMPLE = 2048  # points on which the directions to keep are chosen
+_TARGETS, _LOW, _HIGH = range(LABELS, LABELS + 3)
 
 
 def rounded(controller: Controller, max_rank: int) -> tuple[Controller, float]:
@@ -67,27 +72,34 @@ def _visited(controller: Controller, use: Use) -> tuple[Array, Array]:
 
 def _imitation(law: LoopLaw, rank: int, states: Array, p: Array) -> GainTrain:
     """Keep the directions that the running product takes most, and then fit the old train's clipped control."""
-    inputs, rest, d = train_inputs(law.problem, states, p), law.problem.rest_at(p), law.problem.dimension
-    targets = law.controls(states, p) - rest.holding
+    inputs, rest, d = train_inputs(law.problem, states, p), law.problem.rest_at(p), len(law.control.base)
+    given = rest.holding + (np.einsum("pjd,pd->pj", law.schedule(p), inputs[:, :d]) if law.schedule else 0)
+    targets = law.controls(states, p) - given
     sizes, units = (
         np.sqrt((each**2).mean(axis=0)) + 1e-12 * np.abs(each).max() + 1e-300 for each in (inputs[:, :d], targets)
     )
     train, random = law.control.between(np.diag(sizes), np.diag(1 / units)), np.random.default_rng(0)
     inputs[:, :d] /= sizes
-    targets, low, high = (each / units for each in (targets, rest.low - rest.holding, rest.high - rest.holding))
-    rows = np.vstack(train.rows(inputs[random.integers(len(inputs), size=4 * _BATCH)]))
+    targets, low, high = (each / units for each in (targets, rest.low - given, rest.high - given))
+    rows = np.vstack(train.rows(inputs[random.integers(len(inputs), size=_SAMPLE)]))
     kept = np.linalg.eigh(rows.T @ rows)[1][:, -rank:]
     train = replace(
         train, inward=train.inward @ kept, cores=kept.T @ train.cores @ kept, outward=kept.T @ train.outward
     )
+    examples = Examples.of(_clipped_loss, train.base.shape, inputs, np.zeros(len(inputs)), (targets, low, high))
+    evenly = np.ones(len(inputs))
+    deck = Deck.dealt(evenly, evenly, len(inputs), random)
+    train = descend(train, examples, deck, steps=_STEPS, shards=_SHARDS, rate=_RATE, random=random)
+    return replace(train.between(np.diag(1 / sizes), np.diag(units)), base=law.control.base)
 
-    def draw() -> Batch:
-        drawn = random.integers(len(inputs), size=_BATCH)
 
-        def gradient(outputs: Array) -> Array:
-            return np.asarray(np.tanh(np.clip(outputs, low[drawn], high[drawn]) - targets[drawn]))
-
-        return inputs[drawn], gradient
-
-    train = descend(train, draw, _STEPS, _RATE, lambda _: None).between(np.diag(1 / sizes), np.diag(units))
-    return replace(train, base=law.control.base)
+def _clipped_loss(point: Pointer, places: Indices, _: Pointer, outputs: Pointer, __: Pointer) -> float:
+    """Quadratic in small errors, and linear in large ones. The gradient passes through the clipping."""
+    loss = 0.0
+    for j in range(places[OUTPUTS]):
+        control = min(max(outputs[j], point[places[_LOW] + j]), point[places[_HIGH] + j])
+        error = control - point[places[_TARGETS] + j]
+        softening = math.sqrt(1 + error * error)
+        outputs[j] = error / softening
+        loss += softening - 1
+    return loss

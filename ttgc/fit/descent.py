@@ -1,150 +1,309 @@
-"""Fit a gain train to any loss by stochastic gradient descent, in its cores and its coordinates together."""
+"""Fit a gain train to any loss by stochastic gradient descent, in its cores and its coordinates together.
 
+A step finds the gradient on each of a fixed number of shards, and then updates each core and the linear maps. These
+are the tasks that threads share. All of it is compiled, and in single precision.
+"""
+
+from __future__ import annotations
+
+import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from ttgc.arrays import Array
+from ttgc.arrays import Array, Indices
+from ttgc.fit.crew import Worker, claim, finish, run_steps
+from ttgc.fit.examples import Examples, call_loss
 from ttgc.jit import kernel
-from ttgc.tt.gain import GainTrain, store_mix, times_splines
-from ttgc.tt.lanes import fused, load, repeat, spread, store, totals, zero
-from ttgc.tt.splines import local_splines, spline_table
-
-# Some inputs (B, d + q), and the function from the train's outputs there (B, m) to the loss's gradient in them.
-Batch = tuple[Array, Callable[[Array], Array]]
+from ttgc.tt.gain import GainTrain
+from ttgc.tt.gain_passes import SHARD, Shape, Work, backward, flat_cores, flattened, forward, unflattened
+from ttgc.tt.single_lanes import (
+    LANES,
+    LINE,
+    Pointer,
+    Singles,
+    aligned_zeros,
+    at,
+    fused,
+    in_rows,
+    load,
+    prefetch,
+    repeat,
+    root,
+    spread,
+    store,
+    summed,
+)  # fmt: skip
+from ttgc.tt.splines import local_splines
 
 _MOMENTUM, _MEMORY = 0.9, 0.98  # Adam's two averages
 _WARM_UP = 40  # steps; then the rate falls linearly to zero
 _FLAT_RATE = 0.3  # of the parts other than the cores, which every input moves
 _FLOOR = 0.01  # of the typical gradient; entries that inputs rarely touch move no faster than this allows
 _SMOOTHING = 0.01  # each step flattens the splines' second differences by this times the rate
-_REPORT = 100  # steps
+_TINY = 1e-25  # keeps subnormal numbers away
+_NOISE = 4093  # random numbers from which the moves are cut; a prime
+_MEASURING_SHARDS = 8
+_CORE_PACE, _FLAT_PACE, _SMOOTHING_PACE, _PACES = range(4)
+
+
+class Deck(NamedTuple):
+    """The points in the order in which they are drawn, over and over, and a factor for the loss of each draw."""
+
+    rows: Indices
+    factors: Singles
+
+    @staticmethod
+    def dealt(weights: Array, chances: Array, count: int, random: np.random.Generator) -> Deck:
+        """Each point comes up in proportion to its chance. The factors make it count by its weight all the same."""
+        edges = np.cumsum(chances, dtype=float)
+        passed = np.floor(edges * (count / edges[-1]) + random.random()).astype(np.int64)
+        rows = random.permutation(np.repeat(np.arange(len(chances)), np.diff(passed, prepend=0)))
+        factors = weights[rows] / chances[rows]
+        return Deck(rows, (factors / factors.mean()).astype(np.float32))
+
+
+class Misfits(NamedTuple):
+    """At each point: the loss, and the length of its gradient in the outputs."""
+
+    losses: Array
+    pulls: Array
+
+
+class _Descent(NamedTuple):
+    """What the threads share."""
+
+    shape: Shape
+    examples: Examples
+    deck: Deck
+    draws: int  # for a shard
+    noise: Singles  # of variance 1
+    is_state: Singles  # 1 or 0 for each input
+    base: Singles
+    numbers: Singles
+    gradients: Singles  # (shards, numbers)
+    averages: Singles  # (2, numbers): of the gradient and of its square
+    at_zero: Singles  # each spline's value
+    identity: Singles  # as a core with one spline
+    paces: Singles  # (steps, _PACES)
+    misfits: Singles  # (draws, 2), as in `Misfits`. If it has rows, the steps only fill them.
 
 
 def descend(
-    train: GainTrain, draw: Callable[[], Batch], steps: int, rate: float, report: Callable[[float], None]
+    train: GainTrain,
+    examples: Examples,
+    deck: Deck,
+    *,
+    steps: int,
+    shards: int,
+    rate: float,
+    random: np.random.Generator,
+    report: Callable[[float], None] = lambda _: None,
 ) -> GainTrain:
     """Adam from `train`, whose inputs and outputs should be of size one. `base` stays. `report` gets the share done."""
-    rank, start = train.rank, train.in_lanes()
-    parts = [np.array(part, order="C") for part in (start.directions, start.inward, start.cores, start.outward)]
-    directions, inward, cores, outward = parts
-    averages = [np.zeros((2, part.size)) for part in parts]
-    at_zero, k = spline_table(np.zeros(1), train.splines)[0][0], len(cores)
-    tape = slopes = np.empty(0)
-    for step in range(steps):
-        inputs, loss_gradient = draw()
-        z = inputs[:, : len(inward)]
-        if not step:
-            tape, slopes = np.zeros((2, k + 1, len(z), start.rank))
-        y, tape[0] = directions.T @ inputs.T, z @ inward
-        _forward(cores, y, tape, slopes)
-        change = tape[k] - tape[0]
-        pull = loss_gradient(z @ train.base + change @ outward)
-        last, in_cores = pull @ outward.T, np.zeros_like(cores)
-        first = last.copy()
-        _backward(cores, y, tape, slopes, first, in_cores)
-        _through_pinning(in_cores, at_zero)
-        pace = rate * min((step + 1) / _WARM_UP, 1 - step / steps)
-        unbiased = pace * np.sqrt(1 - _MEMORY ** (step + 1)) / (1 - _MOMENTUM ** (step + 1))
-        for part, gradient, average in zip(
-            parts, (inputs.T @ y.T, z.T @ (first - last), in_cores, change.T @ pull), averages
-        ):
-            _adam(part.ravel(), gradient.ravel(), average, unbiased if part is cores else unbiased * _FLAT_RATE)
-        _smooth_and_pin(cores, _SMOOTHING * pace, at_zero)
-        if step % _REPORT == 0:
-            report(step / steps)
-    return replace(
-        train, directions=directions, inward=inward[:, :rank], cores=cores[:, :, :rank, :rank], outward=outward[:rank]
+    descent = _prepared(train, examples, deck, shards, random)._replace(paces=_paces(steps, rate))
+    _run(descent, steps, report)
+    train = unflattened(descent.numbers, train)
+    # Single precision leaves G(0) a rounding error away from I.
+    offsets = np.einsum("i,kiab->kab", _at_zero(train.splines), train.cores) - np.eye(train.rank)
+    return replace(train, cores=train.cores - offsets[:, None])
+
+
+def misfits(train: GainTrain, examples: Examples, rows: Indices) -> Misfits:
+    """At those rows of the examples, which are not moved."""
+    steps = -(-len(rows) // (_MEASURING_SHARDS * _draws(examples)))
+    deck = Deck(rows.astype(np.int64), np.ones(len(rows), np.float32))
+    descent = _prepared(train, examples, deck, _MEASURING_SHARDS, None)._replace(misfits=aligned_zeros(len(rows), 2))
+    _run(descent, steps, lambda _: None)
+    return Misfits(*descent.misfits.T.astype(float))
+
+
+def _draws(examples: Examples) -> int:
+    return SHARD // 2 if examples.is_mirrored else SHARD
+
+
+def _run(descent: _Descent, steps: int, report: Callable[[float], None]) -> None:
+    shards = len(descent.gradients)
+    run_steps(partial(_new_worker, descent), steps, shards + descent.shape.cores + 1, shards, report)
+
+
+def _prepared(
+    train: GainTrain, examples: Examples, deck: Deck, shards: int, random: np.random.Generator | None
+) -> _Descent:
+    train = train.in_lanes()
+    shape = Shape.of(train)
+    numbers = flattened(train)
+    size = _NOISE + shape.input_width
+    noise = (random.random(size) - 0.5) * np.sqrt(12) if random else np.zeros(size)
+    return _Descent(
+        shape=shape,
+        examples=examples,
+        deck=deck,
+        draws=_draws(examples),
+        noise=in_rows(noise),
+        is_state=in_rows(np.arange(shape.inputs) < shape.states),
+        base=in_rows(train.base),
+        numbers=numbers,
+        gradients=aligned_zeros(shards, len(numbers)),
+        averages=aligned_zeros(2, len(numbers)),
+        at_zero=in_rows(_at_zero(train.splines)),
+        identity=flat_cores(np.eye(train.rank)[None, None]),
+        paces=aligned_zeros(0, _PACES),
+        misfits=aligned_zeros(0, 2),
     )
 
 
-@kernel(lean=True)
-def _forward(cores: Array, y: Array, tape: Array, slopes: Array) -> None:
-    """tape[j + 1] = tape[j] G_j(y_j), and slopes[j] its derivative in y_j."""
-    k, n, r, _ = cores.shape
-    for j in range(k):
-        for p in range(y.shape[1]):
-            first, values, derivatives = local_splines(y[j, p], n)
-            for b in range(0, r, 4):
-                parts = times_splines(tape[j, p], cores, (j * n + first) * r * r + b, r)
-                store_mix(tape[j + 1, p], b, values, parts)
-                store_mix(slopes[j, p], b, derivatives, parts)
+def _at_zero(n: int) -> Array:
+    first, values, _ = local_splines.py_func(0.0, n)  # type: ignore[attr-defined]
+    return np.pad(np.array(values), (first, n - first - 4))
 
 
-@kernel(inner=True, inline=True)
-def _pull_row(
-    cores: Array, gradient: Array, at: int, size: int, factor: Array, pulls: tuple[Array, ...], total: Array
-) -> Array:
-    for i in range(4):
-        here = at + i * size
-        total = fused(load(cores, here), pulls[i], total)
-        store(gradient, here, fused(factor, pulls[i], load(gradient, here)))
-    return total
+def _paces(steps: int, rate: float) -> Singles:
+    count = np.arange(1, steps + 1)
+    pace = rate * np.minimum(count / _WARM_UP, 1 - (count - 1) / steps)
+    unbiased = pace * np.sqrt(1 - _MEMORY**count) / (1 - _MOMENTUM**count)
+    return np.column_stack([unbiased, _FLAT_RATE * unbiased, _SMOOTHING * pace]).astype(np.float32)
 
 
-@kernel(lean=True)
-def _backward(cores: Array, y: Array, tape: Array, slopes: Array, pull: Array, gradient: Array) -> None:
-    """Turns `pull`, the gradient in the last row of the tape, into that in the first, and y into the gradient in y."""
-    k, n, r, _ = cores.shape
-    for j in range(k - 1, -1, -1):
-        for p in range(y.shape[1]):
-            first, values, _ = local_splines(y[j, p], n)
-            row, after, before, along = tape[j, p], pull[p], slopes[j, p], 0.0
-            for b in range(r):
-                along += after[b] * before[b]
-            y[j, p] = along
-            for a in range(0, r, 4):
-                s0 = s1 = s2 = s3 = zero()
-                for b in range(0, r, 4):
-                    g, at = load(after, b), ((j * n + first) * r + a) * r + b
-                    pulls = (
-                        fused(spread(values[0]), g, zero()), fused(spread(values[1]), g, zero()),
-                        fused(spread(values[2]), g, zero()), fused(spread(values[3]), g, zero()),
-                    )  # fmt: skip
-                    s0 = _pull_row(cores, gradient, at, r * r, repeat(row, a), pulls, s0)
-                    s1 = _pull_row(cores, gradient, at + r, r * r, repeat(row, a + 1), pulls, s1)
-                    s2 = _pull_row(cores, gradient, at + 2 * r, r * r, repeat(row, a + 2), pulls, s2)
-                    s3 = _pull_row(cores, gradient, at + 3 * r, r * r, repeat(row, a + 3), pulls, s3)
-                store(before, a, totals(s0, s1, s2, s3))
-            for b in range(0, r, 4):
-                store(after, b, load(before, b))
+def _new_worker(descent: _Descent) -> Worker:
+    return partial(_run_tasks, descent, Work.of(descent.shape), aligned_zeros(SHARD * descent.shape.input_width))
 
 
-def _through_pinning(gradient: Array, at_zero: Array) -> None:
+@kernel(lean=True, exact=True)
+def _run_tasks(descent: _Descent, work: Work, moves: Singles, counters: Indices, end: int) -> None:
+    shape = descent.shape
+    shards, size = descent.gradients.shape
+    numbers = at(descent.numbers, 0)
+    draws = descent.draws
+    is_learning = len(descent.misfits) == 0
+    while True:
+        task = claim(counters, end, shards, shape.cores + 1)
+        if task < 0:
+            return
+        step = task // (shards + shape.cores + 1)
+        place = task % (shards + shape.cores + 1)
+        if place < shards:
+            first = (step * shards + place) * draws
+            _draw(descent, first, draws, at(work.inputs, 0), at(moves, 0))
+            forward(numbers, at(descent.base, 0), shape, work)
+            _apply_loss(descent, first, draws, at(work.outputs, 0), at(moves, 0))
+            if is_learning:
+                backward(numbers, at(descent.gradients, place * size), shape, work)
+        elif is_learning:
+            _update(descent, place - shards, at(descent.paces, step * _PACES))
+        finish(counters)
+
+
+@kernel(inner=True)
+def _draw(descent: _Descent, first: int, draws: int, inputs: Pointer, moves: Pointer) -> None:
+    """The inputs of a shard. If it has half as many draws as points, its second half gets the opposite moves."""
+    points, rows, width = descent.examples.points, descent.deck.rows, descent.shape.input_width
+    for p in range(draws):
+        point = at(points, rows[(first + p) % len(rows)] * points.shape[1])
+        for c in range(0, points.shape[1], LINE):
+            prefetch(point, c)
+    for p in range(draws):
+        point = at(points, rows[(first + p) % len(rows)] * points.shape[1])
+        noise = at(descent.noise, (first + p) * width % _NOISE)
+        scatter = repeat(point, descent.shape.inputs)
+        for c in range(0, width, LANES):
+            move = scatter * load(noise, c) * load(descent.is_state, c)
+            store(moves, p * width + c, move)
+            store(inputs, (SHARD - draws + p) * width + c, load(point, c) - move)
+            store(inputs, p * width + c, load(point, c) + move)
+
+
+@kernel(inner=True)
+def _apply_loss(descent: _Descent, first: int, draws: int, outputs: Pointer, moves: Pointer) -> None:
+    """Replace the outputs by the loss's gradient in them."""
+    examples, deck, width = descent.examples, descent.deck, descent.shape.output_width
+    for p in range(draws):
+        card = (first + p) % len(deck.rows)
+        point = at(examples.points, deck.rows[card] * examples.points.shape[1])
+        move = at(moves, p * descent.shape.input_width)
+        opposite = at(outputs, (SHARD - draws + p) * width)
+        loss = call_loss(examples.loss, point, examples.places, move, at(outputs, p * width), opposite)
+        if first + p < len(descent.misfits):
+            squares = spread(0.0)
+            for c in range(p * width, (p + 1) * width, LANES):
+                squares = fused(load(outputs, c), load(outputs, c), squares)
+            descent.misfits[first + p, 0] = loss
+            descent.misfits[first + p, 1] = math.sqrt(summed(squares))
+    for p in range(SHARD):
+        factor = repeat(deck.factors, (first + (p if p < draws else p - draws)) % len(deck.rows))
+        for c in range(p * width, (p + 1) * width, LANES):
+            store(outputs, c, load(outputs, c) * factor)
+
+
+@kernel(inner=True)
+def _update(descent: _Descent, j: int, paces: Pointer) -> None:
+    """Of core j, or of the linear maps if there is no such core."""
+    shape = descent.shape
+    shards, size = descent.gradients.shape
+    is_core = j < shape.cores
+    first = shape.cores_at + j * shape.core_size if is_core else 0
+    count = shape.core_size if is_core else shape.cores_at
+    numbers, gradient, means = at(descent.numbers, first), at(descent.gradients, first), at(descent.averages, first)
+    for shard in range(1, shards):
+        for i in range(0, count, LANES):
+            store(gradient, i, load(gradient, i) + load(gradient, shard * size + i))
+    at_zero = at(descent.at_zero, 0)
+    if is_core:
+        _through_pinning(gradient, count, at_zero, shape.splines)
+        _adam(numbers, gradient, means, at(means, size), count, paces[_CORE_PACE])
+        _smooth_and_pin(numbers, count, at_zero, shape.splines, at(descent.identity, 0), paces[_SMOOTHING_PACE])
+    else:
+        maps = 0, shape.inward_at, shape.outward_at, shape.cores_at
+        for part in range(3):
+            i, count = maps[part], maps[part + 1] - maps[part]
+            _adam(at(numbers, i), at(gradient, i), at(means, i), at(means, size + i), count, paces[_FLAT_PACE])
+
+
+@kernel(inner=True)
+def _through_pinning(gradient: Pointer, count: int, at_zero: Pointer, n: int) -> None:
     """The cores are C(y) - C(0) + I, so a gradient loses its part along C(0)."""
-    total = gradient.sum(axis=1)
-    for i in np.flatnonzero(at_zero):
-        gradient[:, i] -= at_zero[i] * total
-
-
-@kernel()
-def _smooth_and_pin(cores: Array, amount: float, at_zero: Array) -> None:
-    k, n, r, _ = cores.shape
-    flat, offset = cores.reshape(k, n, r * r), np.empty(r * r)
-    for core in flat:
-        for i in range(1, n - 1):
-            before, here, after = core[i - 1], core[i], core[i + 1]
-            for e in range(r * r):
-                bend = amount * (before[e] - 2 * here[e] + after[e])
-                before[e], here[e], after[e] = before[e] - bend, here[e] + 2 * bend, after[e] - bend
-        offset[:] = 0.0
-        offset[:: r + 1] = 1.0
+    for start in range(0, count, n * LANES):
+        fibre, total = at(gradient, start), spread(0.0)
         for i in range(n):
-            for e in range(r * r if at_zero[i] else 0):
-                offset[e] -= at_zero[i] * core[i, e]
+            total = total + load(fibre, i * LANES)
         for i in range(n):
-            for e in range(r * r):
-                core[i, e] += offset[e]
+            store(fibre, i * LANES, load(fibre, i * LANES) - repeat(at_zero, i) * total)
 
 
-@kernel(lean=True)
-def _adam(numbers: Array, gradient: Array, averages: Array, rate: float) -> None:
-    mean, square, typical = averages[0], averages[1], 0.0
-    for i in range(len(numbers)):
-        mean[i] += (1 - _MOMENTUM) * (gradient[i] - mean[i] + 1e-100)  # the constants keep subnormal numbers away
-        square[i] += (1 - _MEMORY) * (gradient[i] * gradient[i] - square[i] + 1e-100)
-        typical += square[i]
-    floor = _FLOOR**2 * typical / len(numbers)
-    for i in range(len(numbers)):
-        numbers[i] -= rate * mean[i] / np.sqrt(square[i] + floor)
+@kernel(inner=True)
+def _adam(numbers: Pointer, gradient: Pointer, means: Pointer, squares: Pointer, count: int, pace: float) -> None:
+    total = spread(0.0)
+    for i in range(0, count, LANES):
+        slope = load(gradient, i)
+        square = load(squares, i) * _MEMORY + fused(slope, slope, spread(_TINY)) * (1 - _MEMORY)
+        store(squares, i, square)
+        total = total + square
+    floor = spread(_FLOOR**2 * summed(total) / count)
+    for i in range(0, count, LANES):
+        mean = load(means, i) * _MOMENTUM + load(gradient, i) * (1 - _MOMENTUM)
+        mean = (mean + _TINY) - _TINY  # exactly zero, once it is that small
+        store(means, i, mean)
+        store(numbers, i, load(numbers, i) - mean * pace / root(load(squares, i) + floor))
+
+
+@kernel(inner=True)
+def _smooth_and_pin(core: Pointer, count: int, at_zero: Pointer, n: int, identity: Pointer, amount: float) -> None:
+    for start in range(0, count // n, LANES):
+        fibre = at(core, start * n)
+        before, here = load(fibre, 0), load(fibre, LANES)
+        for i in range(2 * LANES, n * LANES, LANES):
+            after = load(fibre, i)
+            bend = (before + after - here * 2.0) * amount
+            store(fibre, i - 2 * LANES, before - bend)
+            before = here + bend * 2.0
+            here = after - bend
+        store(fibre, (n - 2) * LANES, before)
+        store(fibre, (n - 1) * LANES, here)
+        offset = load(identity, start)
+        for i in range(n):
+            offset = offset - repeat(at_zero, i) * load(fibre, i * LANES)
+        for i in range(0, n * LANES, LANES):
+            store(fibre, i, load(fibre, i) + offset)

@@ -5,18 +5,18 @@ from __future__ import annotations
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from ttgc.arrays import Array
 from ttgc.control.loop_law import LoopLaw
 from ttgc.control.region import Region
-from ttgc.fit.descent import descend
+from ttgc.fit.descent import Deck, descend, misfits
 from ttgc.model.problem import Problem
 from ttgc.samplers.paths.records import Paths
-from ttgc.synthesis.loop.data import DataSet, Units, control_batch, control_loss, root_batch
+from ttgc.synthesis.loop.data import DataSet, Units
 from ttgc.synthesis.loop.first_form import first_axes, first_form, larger
+from ttgc.synthesis.loop.losses import control_examples, root_examples, root_weights
 from ttgc.tt.compiled import padded
 from ttgc.tt.gain import GainTrain
 
@@ -83,8 +83,11 @@ class Trainer:
     def trained(self, new_paths: int, report: Report) -> Trainer:
         random = deepcopy(self.random)
         steps = max(_FEWEST_STEPS, _STEPS_PER_PATH * new_paths)
-        train = descend(self.train, partial(control_batch, self.data, random), steps, self.rate, report)
-        root = descend(self.root, partial(root_batch, self.data, random), _VALUE_STEPS, _RATE, lambda _: None)
+        evenly = np.ones(len(self.data.inputs))
+        deck = Deck.dealt(evenly, evenly, len(evenly), random)
+        examples = control_examples(self.data)
+        train = descend(self.train, examples, deck, steps=steps, shards=4, rate=self.rate, random=random, report=report)
+        root = _fitted_root(self.root, self.data, _VALUE_STEPS, random, lambda _: None)
         return replace(self, train=train, root=root, random=random, rate=max(_SLOWING * self.rate, _SLOWEST))
 
     def with_value(self, report: Report) -> Trainer:
@@ -94,15 +97,15 @@ class Trainer:
         for most_states in _FINE_VALUES:
             if len(root.directions) <= most_states and root.splines < _MOST_VALUE_SPLINES:
                 root = root.finer()
-        root = descend(root, partial(root_batch, self.data, random), _LAST_VALUE_STEPS, _RATE, report)
+        root = _fitted_root(root, self.data, _LAST_VALUE_STEPS, random, report)
         return replace(self, root=root, random=random)
 
     def grown(self, held_out: Paths) -> Trainer:
         """More data cannot help a train that is no better on its own paths than on others."""
         random = deepcopy(self.random)
-        own = control_loss(self.train, self.fresh.draw(random, _SAMPLE))
+        own = _mean_loss(self.train, self.fresh, random)
         others = DataSet.of(self.problem, self.units, held_out, held_out.costs)
-        if control_loss(self.train, others.draw(random, _SAMPLE)) > _UNDERFIT * own:
+        if _mean_loss(self.train, others, random) > _UNDERFIT * own:
             return replace(self, random=random)
         ways: list[Callable[[], GainTrain]] = [
             lambda: self.train.finer() if self.train.splines < _MOST_SPLINES else self.train,
@@ -127,7 +130,19 @@ class Trainer:
         return Region(corners.min(axis=0), corners.max(axis=0))
 
 
+def _mean_loss(train: GainTrain, data: DataSet, random: np.random.Generator) -> float:
+    sample = data.take(random.permutation(len(data.inputs))[:_SAMPLE])
+    return float(misfits(train, control_examples(sample), np.arange(len(sample.inputs))).losses.mean())
+
+
+def _fitted_root(root: GainTrain, data: DataSet, steps: int, random: np.random.Generator, report: Report) -> GainTrain:
+    weights = root_weights(data)
+    deck = Deck.dealt(weights, weights, len(weights), random)
+    examples = root_examples(data, root.base.shape[1])
+    return descend(root, examples, deck, steps=steps, shards=4, rate=_RATE, random=random, report=report)
+
+
 def _visited(problem: Problem, paths: Paths, *, keep_all: bool) -> Array:
-    states = paths.states[paths.solved].reshape(-1, problem.dimension)
+    states = paths.states[paths.solved, :, : problem.dimension].reshape(-1, problem.dimension)
     states = np.where(problem.is_angle, problem.equilibrium + problem.offsets(states), states)
     return states if keep_all or not len(states) else np.array([states.min(axis=0), states.max(axis=0)])
