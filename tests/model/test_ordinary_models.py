@@ -98,6 +98,11 @@ def test_a_soft_limit_on_a_norm_adds_no_curvature_at_rest():
     assert compiled(problem).plant_at(np.empty(0)).slowest == pytest.approx(1)
 
 
+@pytest.mark.parametrize("norm", [np.linalg.norm, lambda v: np.hypot(*v)])
+def test_a_squared_norm_keeps_its_curvature(norm):
+    assert in_a_plane(np.zeros_like, Q=0, extra=lambda x, u: 4 * norm(x) ** 2).lqr == pytest.approx(2 * np.eye(2))
+
+
 @pytest.mark.parametrize(("end", "turns"), [(180, 57), (10, 3)])
 def test_an_angle_in_degrees_is_refused(end, turns):
     with pytest.raises(ttgc.InputError, match=f"heading: .* spans {turns} turns.* in radians"):

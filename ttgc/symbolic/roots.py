@@ -8,25 +8,34 @@ from typing import Any
 
 import casadi as ca
 
-
-def guarded_sqrt(a: Any) -> Any:
-    if _crosses_zero(a):
-        return ca.sqrt(a)
-    is_zero = ca.eq(a, 0)
-    return ca.sqrt(a + is_zero) * ca.logic_not(is_zero)
+GUARDED = {ca.OP_SQRT, ca.OP_HYPOT, ca.OP_POW, ca.OP_SQ}
 
 
-def guarded_power(a: Any, exponent: Any) -> Any:
-    """From the exponent 2 on, the first two derivatives are finite as they are."""
-    if _crosses_zero(a) or not (exponent.is_constant() and 0 < float(exponent) < 2):
-        return ca.SX.binary(ca.OP_POW, a, exponent)
-    is_zero = ca.eq(a, 0)
-    return ca.SX.binary(ca.OP_POW, a + is_zero, exponent) * ca.logic_not(is_zero)
+class GuardedRoots:
+    """Builds the operations in `GUARDED`, for one expression."""
 
+    def __init__(self) -> None:
+        self._squares: dict[int, tuple[Any, Any]] = {}  # by a root's identity: itself, kept alive, and its square
 
-def guarded_hypot(a: Any, b: Any) -> Any:
-    is_zero = ca.logic_and(ca.eq(a, 0), ca.eq(b, 0))
-    return ca.hypot(a + is_zero, b) * ca.logic_not(is_zero)
+    def apply(self, op: int, a: Any, b: Any) -> Any:
+        if op == ca.OP_SQ:  # a guard would hide the curvature of a squared norm
+            known = self._squares.get(a.element_hash())
+            return known[1] if known else ca.SX.unary(op, a)
+        if op == ca.OP_HYPOT:
+            is_zero = ca.logic_and(ca.eq(a, 0), ca.eq(b, 0))
+            return self._noted(ca.hypot(a + is_zero, b) * ca.logic_not(is_zero), a * a + b * b)
+        # From the exponent 2 on, the first two derivatives are finite as they are.
+        is_root = op == ca.OP_SQRT or (b.is_constant() and 0 < float(b) < 2)
+        if not is_root or _crosses_zero(a):
+            return ca.sqrt(a) if op == ca.OP_SQRT else ca.SX.binary(op, a, b)
+        is_zero = ca.eq(a, 0)
+        if op == ca.OP_SQRT:
+            return self._noted(ca.sqrt(a + is_zero) * ca.logic_not(is_zero), a)
+        return ca.SX.binary(op, a + is_zero, b) * ca.logic_not(is_zero)
+
+    def _noted(self, root: Any, square: Any) -> Any:
+        self._squares[root.element_hash()] = root, square
+        return root
 
 
 def _crosses_zero(a: Any) -> bool:

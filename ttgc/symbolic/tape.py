@@ -18,7 +18,7 @@ import numpy as np
 from ttgc.arrays import Array, Indices
 from ttgc.errors import InputError
 from ttgc.jit import kernel
-from ttgc.symbolic.roots import guarded_hypot, guarded_power, guarded_sqrt
+from ttgc.symbolic.roots import GUARDED, GuardedRoots
 
 # CasADi's name of each operation, and its C form. An operation's position is its code in saved files: only append.
 OPERATIONS = (
@@ -205,6 +205,7 @@ class Tape:
         """The function as a CasADi expression of `symbols`. A `guarded` root has the slope 0 where it is 0."""
         inputs, work = ca.vertsplit(symbols), [None] * self.registers
         entries = {}
+        roots = GuardedRoots()
         for op, target, a, b in self.code.tolist():
             if op == Op.OUTPUT:
                 entries[divmod(target, self.shape[1])[::-1]] = work[a]
@@ -212,10 +213,8 @@ class Tape:
                 work[target] = inputs[a]
             elif op == Op.CONST:
                 work[target] = ca.SX(self.constants[a])
-            elif guarded and op == Op.SQRT:
-                work[target] = guarded_sqrt(work[a])
-            elif guarded and op in (Op.POW, Op.HYPOT):
-                work[target] = (guarded_power if op == Op.POW else guarded_hypot)(work[a], work[b])
+            elif guarded and _CASADI[op] in GUARDED:
+                work[target] = roots.apply(_CASADI[op], work[a], work[b])
             elif _BINARY[op]:
                 work[target] = ca.SX.binary(_CASADI[op], work[a], work[b])
             else:
