@@ -7,33 +7,32 @@ import json
 import logging
 import time
 from collections.abc import Mapping
-from contextlib import closing, suppress
-from dataclasses import dataclass
+from contextlib import closing
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NoReturn, cast
+from typing import Any, cast
 
 import ttgc
 from ttgc.arrays import Array
 from ttgc.errors import InputError, located
-from ttgc.evaluation.path_source import PathRequest, Purpose
+from ttgc.evaluation.path_source import Purpose
 from ttgc.evaluation.starts import Starts
-from ttgc.fit.search import StopReason
 from ttgc.model.problem import Problem
 from ttgc.reading.loading import load_problem
-from ttgc.samplers.paths.sampler import PathSampler
-from ttgc.sampling import Sampler, Solver
-from ttgc.streaming import Streaming
+from ttgc.sampling import Sampler
 from ttgc.synthesis.kind import Kind
 from ttgc.synthesis.options import LOOP_SETTINGS, SynthesisOptions
 from ttgc.synthesis.result import Synthesis
 from ttgc.synthesis.synthesize import Synthesiser, given_starts
+from ttgc_flows.journal import RunJournal
 from ttgc_flows.progress import Progress
 from ttgc_flows.services import Services
+from ttgc_flows.stock import stock_of
 from ttgc_flows.summary import Summary, box_check, check_of, facts, outcome_of
 from ttgc_flows.waiting import telling
-from ttgc_storage.cache import CachedSampler, ReadingSampler, of_paths
-from ttgc_storage.controllers import CONTROLLER, drop_replaced, keep_replaced, load_run, save_controller
+from ttgc_storage.checkpoints import Checkpoints
+from ttgc_storage.controllers import CONTROLLER, drop_replaced, save_controller
 
 _log = logging.getLogger("ttgc")
 
@@ -50,6 +49,7 @@ class FitJob:
     sampler: Sampler
     stored: str = ""
     starts: Array | None = None
+    given: Mapping[str, Any] = field(default_factory=dict)  # the settings that the user named
 
     @staticmethod
     def prepare(source: str, parameters: Mapping[str, Any], settings: Mapping[str, Any], stored: str = "") -> FitJob:
@@ -60,10 +60,15 @@ class FitJob:
         with telling(f"Reading {source}, and solving for its LQR"):
             problem = load_problem(source, parameters)
         with located(source, ", "):
-            options = SynthesisOptions.for_problem(problem, settings, box=bool(stored))
+            options = SynthesisOptions.for_problem(problem, settings)
             sampler = options.build_sampler(problem)
         Starts(problem, starts := given_starts(problem, options))
-        return FitJob(problem, options, sampler, stored, starts)
+        return FitJob(problem, options, sampler, stored, starts, given)
+
+    def as_box_fit(self) -> FitJob:
+        """For a store of single samples."""
+        options = SynthesisOptions.for_problem(self.problem, self.given, box=True)
+        return replace(self, options=options, sampler=options.build_sampler(self.problem))
 
     @staticmethod
     def of_paper(source: str, parameters: Mapping[str, Any], settings: Mapping[str, Any]) -> FitJob:
@@ -81,12 +86,14 @@ class FitJob:
             parts += [options.asks_for, options.gap, options.max_paths, options.verdict_starts]
             parts += [None if self.starts is None else hashlib.sha256(self.starts.tobytes()).hexdigest()]
             parts += [problem.family.lower.tolist(), problem.family.upper.tolist()] if problem.family else []
+        parts += [self.stored] if self.stored and options.asks_for != "box" else []
         return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:16]
 
-    def run(self, out: Path, services: Services, label: str = "") -> Summary:
-        """Run as a flow, save the controller in `out`, and return the summary."""
+    def run(self, out: Path, services: Services, label: str = "", *, home: Path | None = None) -> Summary:
+        """Run as a flow, save the controller in `out`, and return the summary. Checkpoints go to `home`, or `out`."""
         described = {"problem": self.problem.name, "out": out} | self.described()
-        return services.runner.flow("fit", label or self.problem.name, described, _Run(self, out, services))
+        run = _Run(self, out, services, Checkpoints(home or out, self.identity, self.problem))
+        return services.runner.flow("fit", label or self.problem.name, described, run)
 
     def described(self) -> dict[str, Any]:
         given = self.options.model_dump(mode="json", exclude_unset=True)
@@ -95,67 +102,52 @@ class FitJob:
         return {"parameters": self.problem.to_record()["parameters"], "settings": given}
 
 
-class _NoSolver(Streaming):
-    def __init__(self, sampler: Solver) -> None:
-        self.sampler = sampler
-
-    def stream(self, points: Array) -> NoReturn:
-        raise InputError(
-            "the store holds optimal paths of this problem and no single samples, so --from-store can only repeat "
-            "the fit that made them, with its settings. Leave the flag out; stored paths are reused anyway."
-        )
-
-
 @dataclass
 class _Run:
     job: FitJob
     out: Path
     services: Services
+    checkpoints: Checkpoints
     began: float = 0.0
 
     def __call__(self) -> Summary:
-        job, self.began, progress = self.job, time.perf_counter(), self.services.progress()
-        keep = None if self._is_rerun() else partial(self._keep, progress)
-        fitting = Synthesiser(
-            job.problem,
-            job.options,
-            job.starts,
-            layers=lambda sampler: progress.watch(self.services.cached(sampler)),
-            path_layers=lambda request: progress.watch(self._cached_paths(request), request.purpose),
-            monitor=progress,
-            keep=keep,
-            only_stored_paths=job.stored == "only" and self._holds_only_paths(),
-        )
-        with closing(progress):
-            result = self._synthesise(fitting, progress)
+        self.began = time.perf_counter()
+        with closing(self.services.progress()) as progress:
+            result = self._synthesise(progress)
+        job = self.job
         summary = self._summary(result, progress)
         progress.run("save", partial(save_controller, result.controller, self.out, summary))
         drop_replaced(self.out)
+        self.checkpoints.drop_others()
         progress.finish()
         self.services.runner.publish(f"fit-{job.problem.name}", f"Fit of {job.problem.name}", facts(summary))
         summary["controller"], summary["store"] = str(self.out / CONTROLLER), self.services.stores[0].location
         return summary
 
-    def _is_rerun(self) -> bool:
-        """Then the finished controller is better than any round on the way to it."""
-        saved = self._saved()
-        return saved.get("identity") == self.job.identity and "settled" in saved
-
-    def _saved(self) -> Mapping[str, Any]:
-        with suppress(InputError):
-            return load_run(self.out)[1] if (self.out / CONTROLLER).exists() else {}
-        return {}
-
-    def _keep(self, progress: Progress, result: Synthesis) -> None:
-        replaces = len(result.history) == 1 and self._saved().get("stop_reason") != StopReason.INTERRUPTED
-        if replaces and (kept := keep_replaced(self.out)):
-            _log.info("Until this fit ends, the controller that it replaces is kept as %s.", kept)
-        save_controller(result.controller, self.out, self._summary(result, progress))
-
-    def _synthesise(self, fitting: Synthesiser, progress: Progress) -> Synthesis:
+    def _synthesise(self, progress: Progress) -> Synthesis:
         job = self.job
-        if fitting.choice.kind != Kind.BOX:
+        services = self.services
+        summarise = partial(self._summary, progress=progress)
+        fitting = Synthesiser(
+            job.problem,
+            job.options,
+            job.starts,
+            layers=lambda sampler: progress.watch(services.cached(sampler)),
+            path_layers=lambda request: progress.watch(services.cached_paths(request), request.purpose),
+            monitor=progress,
+            journal=RunJournal(self.out, job.identity, self.checkpoints, summarise, retries=bool(job.stored)),
+            stock=stock_of(services, job.problem, job.sampler, progress, only=job.stored == "only")
+            if job.stored
+            else None,
+        )
+        if fitting.journal.resumed or fitting.choice.kind != Kind.BOX:
             return fitting.run()
+        if job.stored:
+            self.job = job.as_box_fit()
+        return self._box_fit(replace(fitting, options=self.job.options), progress)
+
+    def _box_fit(self, fitting: Synthesiser, progress: Progress) -> Synthesis:
+        job = self.job
         cache = progress.watch(self.services.cached(job.sampler))
         if job.stored:
             try:
@@ -170,16 +162,6 @@ class _Run:
             _log.info("The stored samples do not reach the tolerance by themselves; sampling as usual.")
             cache.cached = 0
         return fitting.judged_box_fit(fitting.box_fit(cache))
-
-    def _holds_only_paths(self) -> bool:
-        paths = self.services.cached_paths(PathRequest(PathSampler(self.job.problem), Purpose.FIT))
-        return bool(paths.count()) and not self.services.cached(self.job.sampler).count()
-
-    def _cached_paths(self, request: PathRequest) -> CachedSampler:
-        if self.job.stored == "only" and request.purpose == Purpose.FIT:
-            own, *others = self.services.stores
-            return of_paths(ReadingSampler(_NoSolver(request), own, read_from=others), request)
-        return self.services.cached_paths(request)
 
     def _summary(self, result: Synthesis, progress: Progress) -> Summary:
         job = self.job

@@ -36,6 +36,7 @@ class Progress(Monitor):
         self._began = self._drawn = self._logged = time.monotonic()
         self._batch = (0, 0.0)  # how much of the batch at work was pending at some time, and that time
         self._pending = 0
+        self._inherited = 0  # paths from a checkpoint or a reused store, which no cache was asked for
 
     def watch(self, cache: CachedSampler, use: Purpose | None = None) -> CachedSampler:
         """`use` is the purpose of its paths, or None for single points."""
@@ -84,9 +85,10 @@ class Progress(Monitor):
         self._rank = step.rank
         self._standing = f", error {step.error:.1e}" * (step.error < 1e300)
         if isinstance(step, Round):
-            self._standing = f", {math.floor(1000 * step.settled) / 10:g}% settle" + f", gap {percent(step.error)}" * (
-                step.error < 1e300
-            )
+            self._use = Purpose.FIT
+            self._inherited = max(self._inherited, step.samples - sum(self.counts(Purpose.FIT)))
+            self._standing = f", {math.floor(1000 * step.settled) / 10:g}% settle"
+            self._standing += f", gap {percent(step.error)}" * (step.error < 1e300)
         if not self._quiet:
             _log.info("%s", self._status())
 
@@ -123,6 +125,7 @@ class Progress(Monitor):
 
     def _status(self) -> str:
         solved, cached = self.counts(self._use)
+        cached += self._inherited if self._use == Purpose.FIT else 0
         things = ("path" if self._use else "sample") + ("" if solved + cached == 1 else "s")
         line = f"{self._phase}: {solved + cached:,} {things} ({cached:,} cached)"
         return line + f", rank {self._rank}" * bool(self._rank) + self._standing

@@ -80,11 +80,12 @@ def scheduled_fit(
 
 
 def _fit(job: FitJob, run: Path, services: Services, min_stabilised: float) -> Any:
-    summary = job.run(run, services)
-    summary["passed"] = summary["converged"] and summary["stabilised"] >= min_stabilised
+    summary = job.run(run, services, home=run.parent)  # so the next run goes on where this one is killed
+    stabilised = summary["stabilised"] or 0.0
+    summary["passed"] = summary["converged"] and stabilised >= min_stabilised
     save_text(run / "summary.json", json.dumps(summary, indent=1))
     if summary["passed"]:
         dated.make_latest(run)
         return summary
-    fault = f"It stabilised {summary['stabilised']:.0%} of the starts." if summary["converged"] else summary["advice"]
+    fault = f"It stabilised {stabilised:.0%} of the starts." if summary["converged"] else summary["advice"]
     return states.Failed(message=f"The controller in {run} failed its checks, so `latest` stays. {fault}")

@@ -35,9 +35,11 @@ class Outcome(TypedDict):
 
 
 class Check(TypedDict):
-    stabilised: float
+    """The shares are None until the fit has had its verdict."""
+
+    stabilised: float | None
     cost: float | None
-    lqr_stabilised: float
+    lqr_stabilised: float | None
     lqr_cost: float | None
 
 
@@ -80,7 +82,7 @@ def box_check(controller: Controller) -> Check:
 def check_of(verdict: Verdict | None) -> Check:
     """The same figures for a closed-loop fit, from the reachable starts of its verdict."""
     if verdict is None:
-        return Check(stabilised=0.0, cost=None, lqr_stabilised=0.0, lqr_cost=None)
+        return Check(stabilised=None, cost=None, lqr_stabilised=None, lqr_cost=None)
     own, lqr = (costs[verdict.reachable] for costs in (verdict.costs, verdict.lqr_costs))
     return Check(
         stabilised=verdict.settled,

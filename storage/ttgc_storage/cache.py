@@ -117,11 +117,14 @@ class CachedSampler(Streaming):
         """How many points the stores hold for this sampler, at least."""
         return max(collection.count() for collection in self._collections)
 
+    def scan(self) -> Iterator[Samples]:
+        """Every row that the stores hold for this sampler, once, in parts."""
+        distinct = Distinct()
+        return (distinct(part) for collection in self._collections for part in collection.scan())
+
     def everything(self, dimension: int) -> Samples:
         """Every sample that the stores hold for this sampler, in an order that compaction does not change."""
-        distinct = Distinct()
-        parts = (distinct(part) for collection in self._collections for part in collection.scan())
-        samples = Samples.join([Samples.empty(dimension), *parts])
+        samples = Samples.join([Samples.empty(dimension), *self.scan()])
         self.cached = len(samples.values)
         return samples.take(point_keys(samples.points).argsort())
 

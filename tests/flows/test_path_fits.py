@@ -27,6 +27,7 @@ def test_a_killed_fit_on_workers_keeps_its_best_and_resumes_to_the_controller_of
     assert "Fitting optimal paths, since SDRE's control would cost about" in Path("log").read_text()
     assert int(re.search(r"round 1: (\d+) paths", Path("log").read_text())[1]) >= 600  # 300 fitted and 300 held out
     assert (load_run("run")[1]["stop_reason"], load_run("run/replaced.zarr")[1]["sampler"]) == ("interrupted", "sdre")
+    assert load_run("run")[1]["stabilised"] is load_run("run")[1]["lqr_stabilised"] is None
     assert cli("assess", "run", "--starts", 20, "--json").json["gap_median"] < 0.01
     kept = cli("store", "verify", "run", "--json").json["samples"]
     resumed = cli("fit", PENDULUM, "--out", "run", "--json", *HERE).json

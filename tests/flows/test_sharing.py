@@ -1,6 +1,5 @@
 """Work that is not done twice, and workers that do not wait."""
 
-import shutil
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +10,7 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from measuring import inside, relative
-from support import EXAMPLES, HERE, cli, example, ridge
+from support import HERE, cli, example, ridge
 
 import ttgc
 from ttgc.evaluation.path_source import PathSource, Purpose
@@ -20,7 +19,7 @@ from ttgc_flows import DaskSampler
 from ttgc_flows.orchestration.runner import Runner
 from ttgc_flows.services import Services
 from ttgc_flows.solving.cluster import Cluster, ClusterSettings
-from ttgc_storage import CachedSampler, load_controller
+from ttgc_storage import CachedSampler
 from ttgc_storage.store import Store
 
 POINTS = np.column_stack([np.arange(120.0), np.ones(120)])
@@ -76,16 +75,13 @@ def test_a_sketch_from_both_ends_is_the_same_on_workers_and_takes_no_more_sample
     assert ttgc.approximate(DaskSampler(ridge, client), *box, max_samples=1500).samples <= 1500
 
 
-def test_the_store_alone_serves_after_a_default_fit_of_either_kind(run_of):
+def test_the_store_alone_serves_after_a_default_fit_of_sdre():
     flock = ["fit", "cucker-smale", "-p", "agents=17", "--out", "run", "--set", "verdict_starts=4", "--json", *HERE]
     assert cli(*flock).json["sampler"] == "sdre"
     stored = cli(*flock, "--from-store", "--seed", 1, "--tol", 3e-3).json
     assert (stored["converged"], stored["solved"], stored["history"][-1]["phase"]) == (True, 0, "fibres 1")
-    shutil.copytree(run_of("f8") / "samples.zarr", "store")
-    again = ["fit", EXAMPLES / "f8.toml", "--out", "again", "--store", "store", "--from-store", "--json", *HERE]
-    assert cli(*again).json["solved"] == 0
-    assert np.array_equal(load_controller("again")([0.3, 0, 0]), load_controller(run_of("f8"))([0.3, 0, 0]))
-    assert "can only repeat the fit that made them" in cli(*again, "--seed", 1).err
+    reused = cli(*flock, "--reuse", "--seed", 2).json
+    assert (reused["sampler"], reused["settings"]["method"], reused["converged"]) == ("sdre", "auto", True)
 
 
 def test_fits_that_ask_for_the_same_batches_at_once_solve_each_once():

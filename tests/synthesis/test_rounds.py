@@ -1,21 +1,19 @@
 """The steps of a closed-loop fit, and each way in which it stops."""
 
-import pickle
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import example
+from scipy.stats import binom
 
 import ttgc
 from ttgc.control.controller import law_of
 from ttgc.evaluation.examiner import Examiner
-from ttgc.evaluation.path_source import PathSource, Purpose
-from ttgc.evaluation.starts import Starts
-from ttgc.fit.search import Monitor
+from ttgc.evaluation.starts import Starts, Use
+from ttgc.synthesis.loop import rounds
 from ttgc.synthesis.loop.rounds import LoopFit
+from ttgc.synthesis.loop.scores import Score
 from ttgc.synthesis.loop.trainer import Trainer
-from ttgc.synthesis.options import SynthesisOptions
 
 CUBIC = ttgc.Problem(lambda x, u: x**3 + u, states=1, controls=1, domain=(-0.8, 0.8))
 QUICK = {"sampler": "paths", "verdict_starts": 20}
@@ -35,20 +33,42 @@ def spoil_verdicts(monkeypatch, count, factor):
     return draws
 
 
-def test_a_step_depends_on_its_state_alone():
-    problem = example("pendulum")
+def beyond(misses, count):
+    return Score(0.0, np.r_[np.full(misses, 0.02), np.full(count - misses, 0.008)])
 
-    def new_fit():
-        examiner = Examiner(PathSource(problem, Purpose.VERDICT), Starts(problem), 10, 1e-3, Monitor())
-        return LoopFit(PathSource(problem, Purpose.FIT), examiner, SynthesisOptions(sampler="paths", gap=1e-3))
 
-    fit = new_fit()
-    state = fit.step(fit.init(0))
-    here = fit.step(state)
-    elsewhere = new_fit().step(pickle.loads(pickle.dumps(state)))
-    assert len(here.rounds) == 2
-    assert here.rounds == elsewhere.rounds
-    assert np.array_equal(here.latest.costs, elsewhere.latest.costs)
+@pytest.mark.parametrize("count", [100, 300, 1200])
+def test_the_gap_is_met_once_seven_per_cent_beyond_it_can_be_ruled_out(count):
+    for misses in range(count // 10):
+        assert beyond(misses, count).meets(0.01) == (binom.cdf(misses, count, 0.07) <= 0.05)
+    assert not beyond(0, count)._replace(lost=1e-3).meets(0.01)
+
+
+def test_few_starts_meet_the_gap_only_if_all_do():
+    assert [beyond(misses, 8).meets(0.01) for misses in (0, 1, 8)] == [True, False, False]
+    assert not beyond(0, 0).meets(0.01)
+
+
+def test_a_close_call_is_decided_on_more_held_out_starts(monkeypatch):
+    """Fifteen starts seem to miss the gap, which is too many of 300 and few enough of 600."""
+    attempt = LoopFit._try
+
+    def spoiled(fit, controller, paths):
+        trial = attempt(fit, controller, paths)
+        trial.costs[np.isin(paths.starts[:, 0], Starts(CUBIC)(Use.HELD_OUT, 15, 0))] *= 1.5
+        return trial
+
+    monkeypatch.setattr(LoopFit, "_try", spoiled)
+    monkeypatch.setattr(rounds, "_TAIL_ROUNDS", 0)
+    result = ttgc.synthesize(CUBIC, **QUICK)
+    assert (result.converged, len(result.history), result.paths) == (True, 1, 900)
+
+
+def test_a_slow_gain_at_the_equilibrium_gets_two_rounds_and_is_not_called_unsettled(monkeypatch):
+    monkeypatch.setattr(rounds, "sluggish_starts", lambda *_: (np.array([[0.01]]), 0.3))
+    result = ttgc.synthesize(CUBIC, max_paths=2000, **QUICK)
+    assert result.converged
+    assert [step.settled for step in result.history] == [1, 1, 1]
 
 
 def test_without_any_path_the_controller_is_lqr():

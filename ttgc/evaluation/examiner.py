@@ -1,9 +1,10 @@
 """The verdicts of one fit, each on starts of its own."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 from ttgc.control.controller import Controller
+from ttgc.evaluation.labour import Labour
 from ttgc.evaluation.path_source import PathSource
 from ttgc.evaluation.starts import Starts, Use
 from ttgc.evaluation.verdict import Verdict, judge, stepping_for
@@ -19,6 +20,7 @@ class Examiner:
     count: int
     gap: float
     monitor: Monitor
+    labour: Labour = field(default_factory=Labour)
 
     def prefetch(self, draw: int) -> None:
         """The paths do not depend on the controller, so they are solved while the fit leaves workers idle."""
@@ -27,5 +29,9 @@ class Examiner:
     def verdict(self, controller: Controller, draw: int) -> Verdict:
         starts = self.starts(Use.VERDICT, self.count, draw)
         tick = partial(self.monitor.advance, rank=max(controller.ranks))
-        stepping = stepping_for(self.gap)
-        return self.monitor.run("verdict", lambda: judge(self.source, controller, self.source(starts), stepping, tick))
+
+        def work() -> Verdict:
+            runs = partial(judge, self.source, controller, self.source(starts), stepping_for(self.gap))
+            return self.labour.do_reporting(runs, tick)
+
+        return self.monitor.run("verdict", work)

@@ -69,6 +69,7 @@ class PathSource:
 
     def __init__(self, problem: Problem, purpose: Purpose, layers: PathLayers = lambda request: request) -> None:
         self.problem = problem
+        self._purpose = purpose
         self._request = partial(PathRequest, PathSampler(problem), purpose)
         self._layers = layers
         self._under_way: dict[tuple[bytes, int], Callable[[], Paths]] = {}
@@ -83,6 +84,10 @@ class PathSource:
         request = self._request(guide)
         if (key := (starts.tobytes(), request.guide_key)) not in self._under_way:
             self._under_way[key] = monitor.ahead(self._work(request, starts))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """On a worker it solves in place, since only the driver may write to the store."""
+        return PathSource, (self.problem, self._purpose)
 
     def _work(self, request: PathRequest, starts: Array) -> Callable[[], Paths]:
         if not len(starts):

@@ -12,6 +12,7 @@ from ttgc.evaluation.verdict import percent
 from ttgc.model.problem import Problem
 from ttgc.samplers.paths.records import Paths
 from ttgc.samplers.sdre.sampler import SDRESampler
+from ttgc.synthesis.loop.stock import Stock
 from ttgc.synthesis.options import SynthesisOptions
 
 NO_SDRE = "SDRE has no solution at some states"
@@ -31,11 +32,13 @@ class Choice(NamedTuple):
 
 
 def choose_fit(
-    problem: Problem, options: SynthesisOptions, probes: Callable[[], Paths], *, only_stored_paths: bool = False
+    problem: Problem, options: SynthesisOptions, probes: Callable[[], Paths], stock: Stock | None = None
 ) -> Choice:
     """`probes` gives a few optimal paths, and is called only if SDRE has to be held against them."""
-    if only_stored_paths:
-        return Choice(Kind.LOOP, "the store holds paths and no single samples")
+    if stock and stock.paths and (options.asks_for != "box" or (stock.only and not stock.samples)):
+        return Choice(Kind.LOOP, f"the store holds {stock.paths:,} of them")
+    if stock and (stock.samples or stock.only) and options.asks_for == "auto" and not problem.beyond_box_fit:
+        return Choice(Kind.BOX)
     if options.asks_for != "auto":
         return Choice(Kind.BOX if options.asks_for == "box" else Kind.LOOP)
     if problem.is_bounded:

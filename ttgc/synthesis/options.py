@@ -60,10 +60,7 @@ class SynthesisOptions(FitOptions):
         own = dict(problem.fit)
         given = {name: value for name, value in given.items() if value is not None}
         if box and given.get("sampler") == "paths":
-            raise InputError(
-                "sampler 'paths' chooses its starts round by round, so it cannot fit the store alone. "
-                "It reuses stored paths anyway."
-            )
+            raise InputError("sampler 'paths' belongs to the closed-loop fit, and only a box fit can do this.")
         if box:
             given = {"method": own.get("method", "auto")} | given
         if given.get("sampler") == "paths":

@@ -12,6 +12,7 @@ from typing import Any
 from ttgc.arrays import Array, as_points
 from ttgc.errors import InputError, SampleError
 from ttgc.evaluation.examiner import Examiner
+from ttgc.evaluation.labour import Labour
 from ttgc.evaluation.path_source import PathLayers, PathSource, Purpose
 from ttgc.evaluation.runs import gaps_of, quantile, run_from, time_allowed
 from ttgc.evaluation.starts import Starts
@@ -24,9 +25,10 @@ from ttgc.samplers.sdre.sampler import SDRESampler
 from ttgc.sampling import Sampler, Samples
 from ttgc.synthesis.box.fit import fit_box
 from ttgc.synthesis.kind import NO_SDRE, Choice, Kind, choose_fit
-from ttgc.synthesis.loop.outcome import outcome
-from ttgc.synthesis.loop.rounds import LoopFit, held_out_starts
-from ttgc.synthesis.loop.state import Phase
+from ttgc.synthesis.loop.held_out import held_out_starts
+from ttgc.synthesis.loop.journal import Journal, finish
+from ttgc.synthesis.loop.rounds import LoopFit
+from ttgc.synthesis.loop.stock import Stock
 from ttgc.synthesis.options import SynthesisOptions
 from ttgc.synthesis.result import Synthesis
 from ttgc.threads import one_thread
@@ -57,7 +59,7 @@ def given_starts(problem: Problem, options: SynthesisOptions) -> Array | None:
 
 @dataclass(frozen=True)
 class Synthesiser:
-    """The layers go around each sampler, and each request for paths. `keep` gets the best controller of each round."""
+    """The layers go around each sampler, and each request for paths."""
 
     problem: Problem
     options: SynthesisOptions
@@ -65,17 +67,19 @@ class Synthesiser:
     layers: Callable[[Sampler], Sampler] = lambda sampler: sampler
     path_layers: PathLayers = lambda request: request
     monitor: Monitor = field(default_factory=Monitor)
-    keep: Callable[[Synthesis], None] | None = None
-    only_stored_paths: bool = False
+    labour: Labour = field(default_factory=Labour)
+    journal: Journal = field(default_factory=Journal)
+    stock: Stock | None = None  # if the store is to be reused
 
     @cached_property
     def choice(self) -> Choice:
         with one_thread():
-            return choose_fit(
-                self.problem, self.options, lambda: self._probes, only_stored_paths=self.only_stored_paths
-            )
+            return choose_fit(self.problem, self.options, lambda: self._probes, self.stock)
 
     def run(self) -> Synthesis:
+        if self.journal.resumed:
+            with one_thread():
+                return self._loop_fit(None)
         kind, reason = self.choice
         if kind == Kind.BOX:
             return self.judged_box_fit(self.box_fit(self.layers(self.options.build_sampler(self.problem))))
@@ -99,7 +103,7 @@ class Synthesiser:
     def _examiner(self) -> Examiner:
         source = PathSource(self.problem, Purpose.VERDICT, self.path_layers)
         count = self.options.verdict_starts or default_size(self.problem)
-        return Examiner(source, Starts(self.problem, self.starts), count, self.options.gap, self.monitor)
+        return Examiner(source, Starts(self.problem, self.starts), count, self.options.gap, self.monitor, self.labour)
 
     @cached_property
     def _probes(self) -> Paths:
@@ -126,11 +130,6 @@ class Synthesiser:
         """`draw` is the first seed of a verdict's starts that has not been used."""
         if reason:
             _log.info("Fitting optimal paths, since %s.", reason)
-        fit = LoopFit(PathSource(self.problem, Purpose.FIT, self.path_layers), self._examiner, self.options)
-        state = fit.init(draw)
-        while state.phase != Phase.DONE:
-            rounds = len(state.rounds)
-            state = fit.step(state)
-            if self.keep and len(state.rounds) > rounds:
-                self.keep(outcome(state, self.options.gap))
-        return outcome(state, self.options.gap)
+        source = PathSource(self.problem, Purpose.FIT, self.path_layers)
+        fit = LoopFit(source, self._examiner, self.options, self.stock)
+        return finish(fit, self.journal.resumed or fit.init(draw), self.journal, self.labour, self.options.gap)

@@ -34,10 +34,10 @@ def fit(
     store: flag.StoreAt = None,
     read_from: flag.ReadFrom = None,
     from_store: Annotated[
-        bool, Option("--from-store", help="Fit the stored samples alone, and solve nothing.")
+        bool, Option("--from-store", help="Fit the stored paths or samples alone, and solve none.")
     ] = False,
     reuse: Annotated[
-        bool, Option("--reuse", help="Try the stored samples alone first, and solve if they fall short.")
+        bool, Option("--reuse", help="Fit the stored paths or samples, and solve what they lack.")
     ] = False,
     workers: flag.Workers = None,
     scheduler: flag.Scheduler = None,

@@ -29,8 +29,9 @@ def outcome(state: FitState, gap: float) -> Synthesis:
     gradients = controller.gradient(*paths.nodes)
     gradient_error = relative_error(gradients * widths, paths.gradients.reshape(gradients.shape) * widths)
     control_error = _control_error(controller, paths)
+    count = len(state.asked) + state.stored
     return Synthesis(
-        samples=len(state.asked),
+        samples=count,
         error=max(gradient_error, control_error),
         stop_reason=state.reason if state.phase == Phase.DONE else StopReason.INTERRUPTED,
         gradient_weight=0.0,
@@ -39,7 +40,7 @@ def outcome(state: FitState, gap: float) -> Synthesis:
         gradient_error=gradient_error,
         control_error=control_error,
         lqr_control_error=lqr_control_error(problem, paths),
-        paths=len(state.asked),
+        paths=count,
         unsolved=state.unsolved,
         gap=gap,
         verdict=state.verdict,

@@ -5,15 +5,20 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import betaincinv
 
 from ttgc.arrays import Array
 from ttgc.control.controller import Controller
 from ttgc.evaluation.runs import gaps_of, quantile
 
 WORST = 0.1  # gaps count up to this, in the choice of runs to learn from and of the best round
-# The fit stops with room to spare, because the verdict and the user's own starts are other samples.
-_SHARE = 0.95  # of the held-out starts must be within
-_ROOM = 0.6  # this part of the gap
+# The target allows one start in ten beyond the gap. The fit leaves room, because a verdict is a sample too: with this
+# share beyond the gap, one on 200 starts is missed once in 25 times.
+_MOST_BEYOND = 0.07
+_CONFIDENCE = 0.95  # with which the held-out starts must show that
+_ROOM = 0.9  # of the gap; the rest is for the errors of the costs, and for optima that the path solver missed
+_CLOSE = 0.055  # up to this share beyond the gap, more held-out starts may show it
+_SHARE = 0.95
 _TAIL = 0.01  # there is a tail if more than this share of them has over
 _TAIL_GAPS = 10  # so many times the gap
 _FAR = 3.0  # times the gap; one round rarely gains this much
@@ -21,10 +26,14 @@ _BEATS_LQR = 2e-4  # a smaller gain over LQR is within the error of the costs
 
 
 class Score(NamedTuple):
-    """On the held-out starts that are reachable. `lost` is the share that does not settle."""
+    """On the held-out starts that are reachable. `lost` is the share that does not settle.
+
+    `sluggish` is the share of the varying parameters' values at which the loop is slow near the equilibrium.
+    """
 
     lost: float
     gaps: Array
+    sluggish: float = 0.0
 
     def within(self, share: float) -> float:
         return quantile(self.gaps, share)
@@ -33,10 +42,22 @@ class Score(NamedTuple):
     def badness(self) -> float:
         """A start in a hundred that is lost is as bad as doubling the typical gap, or as adding a hundredth to it."""
         typical = min(self.within(0.9), 1e3) + float(np.minimum(self.gaps, WORST).mean())
-        return typical * (1 + 100 * self.lost) + self.lost
+        return typical * (1 + 100 * self.lost + 10 * self.sluggish) + self.lost
 
     def meets(self, gap: float) -> bool:
-        return self.lost == 0 and self.within(_SHARE) <= _ROOM * gap
+        """By Clopper and Pearson's upper bound on the share beyond the gap. Few starts can show no more than none."""
+        beyond = self._beyond(gap)
+        count = len(self.gaps)
+        if self.lost or beyond == count:
+            return False
+        return not beyond or bool(betaincinv(beyond + 1, count - beyond, _CONFIDENCE) <= _MOST_BEYOND)
+
+    def is_close(self, gap: float) -> bool:
+        """It may well be good enough, but the starts are too few to show it."""
+        return not self.lost and not self.meets(gap) and self._beyond(gap) < _CLOSE * len(self.gaps)
+
+    def _beyond(self, gap: float) -> int:
+        return int((self.gaps > _ROOM * gap).sum())
 
     def is_far(self, gap: float) -> bool:
         return self.within(_SHARE) > _FAR * gap
@@ -57,8 +78,9 @@ class Trial(NamedTuple):
     controller: Controller
     costs: Array
     screened: float = 0.0
+    sluggish: float = 0.0
 
     def score(self, optimal: Array) -> Score:
         reachable = np.isfinite(optimal)
         gaps = gaps_of(self.costs[reachable], optimal[reachable])
-        return Score(max(float(np.isinf(gaps).mean()), self.screened), gaps)
+        return Score(max(float(np.isinf(gaps).mean()), self.screened), gaps, self.sluggish)

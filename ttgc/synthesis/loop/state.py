@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum, auto
 from typing import Any, NamedTuple
 
@@ -52,8 +52,12 @@ class FitState:
     best: Trial
     latest: Trial
     suspects: Paths  # from starts where the latest controller failed
-    trainer: Trainer | None  # None until there is a path to learn from
+    trainer: Trainer | None  # None until there is a path to learn from, and once the fit is done
     random: dict[str, Any]  # the state of the generator that picks states on runs
+    held_out_draw: int = 0  # the seed of the held-out starts
+    stored: int = 0  # paths of earlier fits that are trained on
+    is_reviewing: bool = False  # the rounds train on those, and add no fresh paths
+    misses: int = 0  # verdicts
     batch: int = 0  # new paths in the latest round
     ordered: Order | None = None  # the next round's fresh paths
     is_far: bool = False  # the next round is unlikely to be the last
@@ -67,6 +71,10 @@ class FitState:
     polished: int = 0  # rounds spent on the worst starts
     reason: StopReason = StopReason.INTERRUPTED
     verdict: Verdict | None = None
+
+    def without_trainer(self) -> FitState:
+        """Far smaller, and enough for the result."""
+        return replace(self, trainer=None)
 
 
 def generator(state: dict[str, Any]) -> np.random.Generator:
