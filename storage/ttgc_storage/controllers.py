@@ -27,7 +27,7 @@ FORMAT = "ttgc-controller"
 CONTROLLER = "controller.zarr"
 _PREVIOUS, _NEXT = ".previous.zarr", ".next.zarr"
 _REPLACED = "replaced.zarr"
-_LAWS: dict[int, type[BoxLaw | LoopLaw]] = {1: BoxLaw, 2: LoopLaw, 3: LoopLaw}  # by format version
+LAWS: dict[int, type[BoxLaw | LoopLaw]] = {1: BoxLaw, 2: LoopLaw, 3: LoopLaw}  # by format version
 _LONGEST_SAVE = 60.0  # seconds; a lock that is held for longer was left behind
 
 
@@ -78,7 +78,7 @@ def load_run(run: str | os.PathLike[str]) -> tuple[Controller, dict[str, Any]]:
     """The controller and the summary of its fit."""
     version, record = _read(local_path(run))
     try:
-        return Controller(_LAWS[version].from_record(record)), record["summary"]
+        return Controller(LAWS[version].from_record(record)), record["summary"]
     except (KeyError, ValueError, TypeError, IndexError, AttributeError) as error:
         raise InputError(f"The controller in {run} is not valid: {error}.") from None
 
@@ -132,9 +132,9 @@ def _decode(path: Path) -> tuple[int, dict[str, Any]]:
         label = json.loads((path / METADATA).read_bytes())["attributes"]
         if label["format"] != FORMAT:
             raise InputError(f"{path} is not a controller.")
-        if label["version"] not in tuple(_LAWS):
+        if label["version"] not in tuple(LAWS):
             raise InputError(
-                f"{path} has format version {label['version']}; this ttgc reads up to {max(_LAWS)}. Upgrade ttgc."
+                f"{path} has format version {label['version']}; this ttgc reads up to {max(LAWS)}. Upgrade ttgc."
             )
         group = zarr.open_group(path, mode="r", zarr_format=3)
         arrays = {name: np.asarray(group[name]) for name in label["arrays"]}

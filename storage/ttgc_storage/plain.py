@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from ttgc.control.controller import Controller, law_of
+from ttgc.control.law import Law
 from ttgc.model.problem import Problem
+from ttgc_storage.controllers import LAWS
 
 # Only the dataclasses, named tuples and enumerations of these packages are ever built.
 _PACKAGES = ("ttgc.synthesis.", "ttgc.evaluation.", "ttgc.control.", "ttgc.samplers.", "ttgc.fit.", "ttgc.tt.")
@@ -19,7 +21,7 @@ NUMERIC = "biufc"  # the kinds of array
 
 
 def flatten(value: Any, problem: Problem) -> tuple[Any, list[np.ndarray]]:
-    """In the tree each list is [kind, contents...]. The `problem` is left out wherever it occurs."""
+    """In the tree each list is [kind, contents...]. The `problem` is left out, except from a law."""
     arrays: list[np.ndarray] = []
     places: dict[int, int] = {}
 
@@ -44,6 +46,8 @@ def flatten(value: Any, problem: Problem) -> tuple[Any, list[np.ndarray]]:
             return ["problem"] if item.digest == problem.digest else ["other problem", tree(item.to_record())]
         if isinstance(item, Controller):
             return ["controller", tree(law_of(item))]
+        if isinstance(item, Law):
+            return ["law", tree(item.to_record())]
         if isinstance(item, np.random.Generator):
             return ["generator", tree(dict(item.bit_generator.state))]
         if isinstance(item, frozenset):  # of bytes
@@ -79,6 +83,9 @@ def rebuild(tree: Any, arrays: Sequence[np.ndarray], problem: Problem) -> Any:
                 return Problem.from_record(value(record))
             case ["controller", law]:
                 return Controller(value(law))
+            case ["law", saved]:
+                version, record = value(saved)
+                return LAWS[version].from_record(record)
             case ["generator", state]:
                 random = np.random.default_rng(0)
                 random.bit_generator.state = value(state)

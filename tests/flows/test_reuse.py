@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hasty import shorten_training
 from support import EXAMPLES, FIXTURES, HERE, cli
 
 import ttgc
@@ -33,15 +34,16 @@ def fit(source, *flags):
 
 
 def test_another_seed_meets_the_gap_on_the_stored_paths(run_of):
-    first = load_run(run := run_of("pendulum"))[1]
+    first = load_run(run := run_of("f8-cubic"))[1]
     flags = ["--out", "run", "--read-from", run, "--reuse", "--seed", 7, "--json", *HERE]
-    again = cli("fit", EXAMPLES / "pendulum.toml", *flags).json
+    again = cli("fit", EXAMPLES / "f8-cubic.toml", *flags).json
     assert (again["sampler"], again["converged"]) == ("paths", True)
     assert again["solved"] <= first["solved"] / 10
     assert again["cached"] >= 0.99 * first["paths"]
 
 
 def test_no_stored_path_from_a_verdicts_or_a_held_out_start_is_trained_on(monkeypatch):
+    shorten_training(monkeypatch)
     starts = Starts(problem := ttgc.load_problem(cubic()))
     fitted = starts(Use.FITTED, 100, 3, 0)
     unseen = [starts(Use.HELD_OUT, 400, 0), starts(Use.VERDICT, 20, 0), starts(Use.VERDICT, 20, 1)]
@@ -68,7 +70,8 @@ def test_the_held_out_starts_of_an_earlier_release_are_found_and_the_cheapest_pa
     assert sorted(np.r_[shares.typical.costs, shares.others.costs]) == [1.0] * 10 + [2.0] * 40
 
 
-def test_reuse_fills_an_empty_store_and_adds_what_a_wider_domain_needs():
+def test_reuse_fills_an_empty_store_and_adds_what_a_wider_domain_needs(monkeypatch):
+    shorten_training(monkeypatch)
     assert fit(cubic(0.1), "--out", "narrow", "--reuse", "--max-paths", 80).json["sampler"] == "paths"
     alone = fit(cubic(1.5), "--out", "alone", "--from-store").json
     assert (alone["converged"], alone["solved"]) == (False, 0)
@@ -78,14 +81,17 @@ def test_reuse_fills_an_empty_store_and_adds_what_a_wider_domain_needs():
     assert fit(cubic(1.5), "--out", "alone", "--from-store").json["converged"]
 
 
-def test_the_paths_of_the_released_format_serve():
+def test_the_paths_of_the_released_format_serve(monkeypatch):
+    shorten_training(monkeypatch)
     shutil.copytree(FIXTURES / "version-2" / "samples.zarr", "store")
     result = fit(FIXTURES / "version-2" / "problem.toml", "--out", "run", "--from-store").json
     assert (result["sampler"], result["solved"]) == ("paths", 0)
     assert result["paths"] == cli("store", "info", "store", "--json").json["paths"]
 
 
-@pytest.mark.parametrize(("flags", "said"), [([], "stored samples"), (["--sampler", "paths"], "too few optimal paths")])
+@pytest.mark.parametrize(
+    ("flags", "said"), [([], "holds 0 samples"), (["--sampler", "paths"], "too few optimal paths")]
+)
 def test_an_empty_store_is_not_enough(flags, said):
     Store("store", create=True)
     ran = cli("fit", cubic(), "--out", "run", "--store", "store", "--from-store", *flags, *HERE)

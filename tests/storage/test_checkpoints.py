@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hasty import shorten_training
 from support import HERE, cli
 
 import ttgc
@@ -21,7 +22,7 @@ from ttgc_storage.plain import flatten, rebuild
 PROBLEM = """import ttgc
 problem = ttgc.Problem(lambda x, u: [x[1], x[0] ** 3 + u[0]], states=2, controls=1, domain=(-1, 1), bounds=9)
 """
-SETTINGS = ["--gap", 1e-5, "--max-paths", 1500, "--set", "verdict_starts=10"]
+SETTINGS = ["--gap", 1e-7, "--max-paths", 1000, "--set", "verdict_starts=10"]
 POINTS = np.linspace([-1, 0.5], [0.7, -1], 9)
 
 
@@ -40,6 +41,7 @@ def fit(rounds=None, folder=Path()):
         return train(fit, state, *given)
 
     with pytest.MonkeyPatch.context() as patch:
+        shorten_training(patch)
         patch.setattr(LoopFit, "step", stopping)
         patch.setattr(LoopFit, "_train_and_score", counting)
         patch.setattr(checkpoints, "BLOCK", 2**16)
@@ -58,13 +60,15 @@ def steps():
 
 @pytest.fixture(scope="module")
 def stopped(tmp_path_factory):
-    assert fit(2, folder := tmp_path_factory.mktemp("stopped"))[1] == [1, 2]
+    folder = tmp_path_factory.mktemp("stopped")
+    assert fit(2, folder)[1] == [1, 2]
     return folder / "run"
 
 
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
-    assert fit(None, folder := tmp_path_factory.mktemp("finished"))[1] == [1, 2, 3]
+    folder = tmp_path_factory.mktemp("finished")
+    assert fit(None, folder)[1] == [1, 2, 3]
     return folder / "run"
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hasty import shorten_training
 from scipy.stats import binom
 
 import ttgc
@@ -17,6 +18,11 @@ from ttgc.synthesis.loop.trainer import Trainer
 
 CUBIC = ttgc.Problem(lambda x, u: x**3 + u, states=1, controls=1, domain=(-0.8, 0.8))
 QUICK = {"sampler": "paths", "verdict_starts": 20}
+
+
+@pytest.fixture(autouse=True)
+def hasty(monkeypatch):
+    shorten_training(monkeypatch)
 
 
 def spoil_verdicts(monkeypatch, count, factor):

@@ -46,7 +46,8 @@ def prepare(_: Study, case: Case) -> Work:
 
     def run(_: Path, services: Services) -> Row:
         progress = services.progress()
-        cache, points = progress.watch(services.cached(sampler), box_points(-upper, upper, 2000, 26))
+        cache = progress.watch(services.cached(sampler))
+        points = box_points(-upper, upper, 2000, 26)
         fit = services.runner.flow(
             "fit",
             case.label,
