@@ -122,7 +122,7 @@ class Checkpoints:
         if (dtype := np.dtype(entry["dtype"])).kind not in NUMERIC:
             raise ValueError(f"it holds an array of {dtype}")
         parts = [self._block(name) for name in entry["blocks"]]
-        parts.append(ends.read(int(np.prod(entry["shape"])) * dtype.itemsize % BLOCK))
+        parts.append(ends.read(int(np.prod(entry["shape"])) * dtype.itemsize - sum(map(len, parts))))
         flat = np.frombuffer(b"".join(parts), dtype).astype(dtype.newbyteorder("="))
         return flat.reshape(entry["shape"], order="F" if entry["fortran"] else "C")
 
