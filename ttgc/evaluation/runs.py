@@ -2,18 +2,25 @@
 
 import numpy as np
 
-from ttgc.arrays import Array
+from ttgc.arrays import Array, Indices
+from ttgc.control.controller import Controller
+from ttgc.control.loop_law import LoopLaw
 from ttgc.control.native import native_feedback
 from ttgc.control.simulation import Feedback
-from ttgc.kernels.integration import SETTLED, Runs, Stepping, run_loops
-from ttgc.kernels.plant import by_parameters
+from ttgc.kernels.integration import SETTLED, Runs, Stepping
+from ttgc.kernels.loop_runs import Runner, run_all
+from ttgc.kernels.plant import Plant, by_parameters, compiled, scaled_starts
+from ttgc.model.loop import Loop
 from ttgc.model.problem import Problem
+from ttgc.parallel import in_threads
 from ttgc.samplers.paths.records import Paths
 
 # A run has the longer of these to settle.
 _TIME_CONSTANTS = 48  # LQR's slowest
 _PATH_TIMES = 3  # the optimal path's duration
 _BATCH_WORK = 20_000
+_BATCHES = 8  # at least, so that threads can share them
+_STEPS_PER_TIME_CONSTANT = 10  # of a continuous run, roughly
 
 
 def has_settled(problem: Problem, state: Array) -> bool:
@@ -28,32 +35,47 @@ def time_allowed(paths: Paths) -> Array:
 
 
 def run_from(
-    problem: Problem, feedback: Feedback | None, starts: Array, ends: Array | float, stepping: Stepping, rows: int = 0
+    problem: Problem,
+    feedback: Feedback | None,
+    starts: Array,
+    ends: Array | float,
+    stepping: Stepping,
+    rows: int = 0,
+    loop: Loop | None = None,
 ) -> Runs:
-    """From the rows [x | p] of `starts`, with the stated cost and the controls clipped. None stands for LQR."""
-    d = problem.dimension
-    count = len(starts)
-    ends = np.broadcast_to(ends, count)
-    runs = Runs(np.empty(count), np.zeros((count, rows, d + len(problem.controls) + 2)), np.zeros(count, np.int64))
-    for plant, group in by_parameters(problem, starts, 1 if stepping.hold else _BATCH_WORK):
+    """With the stated cost, and the controls held to their bounds and rates. None stands for LQR, and the own loop."""
+    loop = loop or problem.loop
+    code = compiled(problem)
+    ends = np.broadcast_to(ends, len(starts))
+    if feedback is None and not loop.sample_time and problem.further and problem.further.hard:
+        feedback = Controller(LoopLaw.lqr(problem))
+    shape = rows, problem.order + len(problem.controls) + 2, len(problem.further.keys) if problem.further else 0
+    runs = Runs.empty(len(starts), *shape)
+
+    def run_group(group: tuple[Plant, Indices]) -> None:
+        plant, own = group
+        limits = code.loop_plant_at(starts[own[0], problem.order :])
+        times = np.maximum(ends[own], _TIME_CONSTANTS * plant.slowest)
+        part = Runs.empty(len(own), *shape)
         with native_feedback(problem, feedback) as native:
-            part = run_loops(
-                plant,
-                native,
-                starts[group, :d],
-                np.maximum(ends[group], _TIME_CONSTANTS * plant.slowest),
-                stepping,
-                rows,
-            )
+            runner = Runner.empty(plant, limits, loop, stepping)
+            run_all(plant, limits, native, runner, scaled_starts(plant, starts[own, : problem.order]), times, part)
         for whole, some in zip(runs, part):
-            whole[group] = some
+            whole[own] = some
+
+    samples = problem.time_constant / loop.sample_time if loop.sample_time else 0.0
+    most = min(_BATCH_WORK / (1 + samples / _STEPS_PER_TIME_CONSTANT), problem.dimension**2 * len(starts) / _BATCHES)
+    groups = list(by_parameters(problem, starts, int(most)))
+    in_threads(run_group, groups, parallel=feedback is None or type(feedback) is Controller)
     return runs
 
 
 def trace_states(problem: Problem, start: Array, trace: Array) -> Array:
-    """The states of rows of the trace of a run from `start`."""
-    equilibrium = problem.rest_at(start[None, problem.dimension :]).equilibrium[0]
-    return np.asarray(equilibrium + problem.scales * trace[..., 1 : 1 + problem.dimension])
+    """The loop's states in rows of the trace of a run from `start`."""
+    rest = problem.rest_at(start[None, problem.order :])
+    origin = np.r_[rest.equilibrium[0], rest.holding[0]][: problem.order]
+    units = np.r_[problem.scales, np.ones(problem.order - problem.dimension)]
+    return np.asarray(origin + units * trace[..., 1 : 1 + problem.order])
 
 
 def gaps_of(costs: Array, optimal: Array) -> Array:

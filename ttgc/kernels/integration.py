@@ -1,4 +1,4 @@
-"""Closed-loop runs in compiled code, for the thousands that fits and verdicts need.
+"""The integrator of compiled runs.
 
 The method is ROS34PW2 of Rang and Angermann (2005): linearly implicit, L-stable, and of order three with any
 approximation of the Jacobian. So stiff loops take no more steps than others, and one Jacobian serves many steps.
@@ -23,7 +23,7 @@ NARROWEST = 0.01  # a feature of f or L is sure to be seen if crossing it moves 
 _FEWEST_PROBES, _MOST_PROBES = 4, 2000  # in one step
 _PROBED = 20.0  # in half-widths; further out a run is nearly always lost, and probes would take most of its time
 _ESCAPE = 1e4  # a run has diverged when it is this many times further out than both the domain and its start
-_MOST_STEPS = 20_000
+MOST_STEPS = 20_000
 _JACOBIAN_AGE = 8  # steps, or as many as there are states: a Jacobian costs that many evaluations
 _AT_REST = 1e-7  # in half-widths; a run that has come this near has no need to go on
 
@@ -45,14 +45,27 @@ _SHIFTS, _WEIGHTS, _ERRORS = _ALPHAS @ _INVERSE, _THIRD_ORDER @ _INVERSE, (_THIR
 
 
 class Runs(NamedTuple):
-    """Row k of a trace is [t | z | v | cost so far] after k steps, with angles unwrapped.
+    """Row k of a trace is [t | the loop's state | v | cost so far], with angles unwrapped.
 
-    A run has `lengths` such rows, if they fit.
+    A run has `lengths` such rows, if they fit: one for each step, or for each sample that is traced.
     """
 
     costs: Array  # (N,), infinite where the run did not settle
-    traces: Array  # (N, rows, d + m + 2)
+    traces: Array  # (N, rows, order + m + 2)
     lengths: Indices
+    peaks: Array  # (N, c): the largest excess of each constraint
+    offsets: Array  # (N,): how far from the equilibrium the run ended, in half-widths; infinite if it diverged
+    spent: Array  # (N,): its cost until then
+
+    @staticmethod
+    def empty(count: int, rows: int, width: int, constraints: int) -> "Runs":
+        costs, traces, peaks, offsets, spent = zeros(count, (count, rows, width), (count, constraints), count, count)
+        return Runs(costs, traces, np.zeros(count, np.int64), peaks, offsets, spent)
+
+    @property
+    def excesses(self) -> Array:
+        """The worst of each run; -1 without constraints."""
+        return np.asarray(self.peaks.max(axis=1, initial=-1.0))
 
 
 class Integrator(NamedTuple):
@@ -70,31 +83,24 @@ class Integrator(NamedTuple):
     bend: Array  # (d,) a step follows the arc state + s (trial - state) + s (1 - s) bend, for s from 0 to 1
     anchors: Array  # (3, d + 1) the rates at that arc's start, middle and end
     unseen: Array  # (d + 1,) what the rates between the anchors could add to the step
+    clock: Array  # the numbers that a run carries from step to step, at the places below
 
     @staticmethod
     def empty(d: int, m: int) -> "Integrator":
         n = d + 1
-        return Integrator(*zeros(d, m, d + m, n, n, n, n, (4, n), (n, d), (n, padded(2 * n)), d, d, (3, n), n))
+        return Integrator(*zeros(d, m, d + m, n, n, n, n, (4, n), (n, d), (n, padded(2 * n)), d, d, (3, n), n, _CLOCK))
+
+
+TIME, _STEP, _INVERTED, _AGE, LARGEST, _FIRST_VALUE, _ESCAPED, _CLOCK = range(8)
 
 
 class Stepping(NamedTuple):
     tol: float
-    hold: float = 0.0  # the sample time; 0 for a control that is continuous in time
-
-
-def run_loops(
-    plant: Plant, feedback: NativeFeedback, starts: Array, ends: Array, stepping: Stepping, rows: int
-) -> Runs:
-    """Runs from `starts` (N, d) to the times `ends`, with the controls clipped. LQR's value stands for the rest."""
-    work = Integrator.empty(len(plant.P), len(plant.low))
-    z = np.ascontiguousarray((starts - plant.equilibrium) / plant.scales)
-    runs = Runs(np.empty(len(z)), np.zeros((len(z), rows, len(work.y) + 2)), np.zeros(len(z), np.int64))
-    _run_all(plant, feedback, work, z, np.array(ends, dtype=float), stepping, runs)
-    return runs
+    rest: float = 0.0  # a run ends when it is this near the equilibrium, in half-widths; at least _AT_REST
 
 
 @kernel(inner=True, merged=True)
-def _field(plant: Plant, feedback: NativeFeedback, work: Integrator, state: Array, rates: Array, held: bool) -> None:
+def field(plant: Plant, feedback: NativeFeedback, work: Integrator, state: Array, rates: Array, held: bool) -> None:
     """With `held`, the control stays as it is in `work.y`."""
     d, x, u, y = len(plant.P), work.x, work.u, work.y
     for i in range(d):
@@ -115,7 +121,7 @@ def whole_turns(turn: float, angle: float) -> float:
 
 
 @kernel(inner=True, merged=True)
-def _wrap(plant: Plant, work: Integrator) -> None:
+def wrap_angles(plant: Plant, work: Integrator) -> None:
     for i in range(len(plant.P)):
         turns = whole_turns(plant.turns[i], work.state[i])
         work.state[i] -= turns
@@ -123,7 +129,7 @@ def _wrap(plant: Plant, work: Integrator) -> None:
 
 
 @kernel(inner=True, merged=True)
-def _size(plant: Plant, z: Array) -> float:
+def size_of(plant: Plant, z: Array) -> float:
     """In half-widths of the domain."""
     size = 0.0
     for i in range(len(plant.P)):
@@ -134,12 +140,12 @@ def _size(plant: Plant, z: Array) -> float:
 @kernel(inner=True, merged=True)
 def _differentiate(plant: Plant, feedback: NativeFeedback, work: Integrator, held: bool) -> None:
     d, trial = len(plant.P), work.trial
-    size = 1e-7 * max(_size(plant, work.state), 1e-2)
+    size = 1e-7 * max(size_of(plant, work.state), 1e-2)
     for i in range(d):
         for j in range(d):
             trial[j] = work.state[j]
         trial[i] += size * plant.half_widths[i]
-        _field(plant, feedback, work, trial, work.rates, held)
+        field(plant, feedback, work, trial, work.rates, held)
         for j in range(d + 1):
             slope = (work.rates[j] - work.first_rates[j]) / (size * plant.half_widths[i])
             work.jacobian[j, i] = slope if abs(slope) < np.inf else 0.0
@@ -167,7 +173,7 @@ def _step(plant: Plant, feedback: NativeFeedback, work: Integrator, h: float, he
             for earlier in range(s):
                 trial[i] += _SHIFTS[s, earlier] * stages[earlier, i]
         if s:
-            _field(plant, feedback, work, trial, rates, held)
+            field(plant, feedback, work, trial, rates, held)
         for earlier in range(s):
             for i in range(n):
                 rates[i] -= _INVERSE[s, earlier] / h * stages[earlier, i]
@@ -230,10 +236,83 @@ def _probe(plant: Plant, work: Integrator, h: float, count: int) -> None:
 def _relative(plant: Plant, error: Array, size: float, value: float, spent: float) -> float:
     """An `error` of [z | cost] as a share of the state's `size`, of LQR's `value` there, and of the whole cost."""
     return max(
-        _size(plant, error) / size,
+        size_of(plant, error) / size,
         np.sqrt(abs(lqr_value(plant.P, error)) / (value + 1e-3 * spent)),
         abs(error[-1]) / (spent + value),
     )
+
+
+@kernel(inner=True)
+def begin_run(plant: Plant, work: Integrator, start: Array) -> None:
+    d = len(plant.P)
+    for i in range(d):
+        work.state[i] = start[i]
+        work.turned[i] = 0.0
+    work.state[d] = 0.0
+    wrap_angles(plant, work)
+    clock = work.clock
+    clock[TIME] = clock[_INVERTED] = 0.0
+    clock[_STEP] = 0.1 * plant.fastest
+    clock[_AGE] = np.inf
+    clock[LARGEST] = size_of(plant, work.state)
+    clock[_FIRST_VALUE] = lqr_value(plant.P, work.state)
+    clock[_ESCAPED] = _ESCAPE * max(1.0, clock[LARGEST])
+
+
+@kernel(inner=True)
+def find_step(plant: Plant, feedback: NativeFeedback, work: Integrator, left: float, tol: float, held: bool) -> float:
+    """Leaves the end of an accurate step from `first_rates` in `trial`, and returns its length; 0 if there is none.
+
+    The error is held to `tol` of the state's size, both in half-widths and in the norm of LQR's value. Once the state
+    is far smaller than it has been, it adds little to the cost, and the steps may be rougher.
+    """
+    d = len(plant.P)
+    clock = work.clock
+    oldest = max(_JACOBIAN_AGE, d)
+    size = size_of(plant, work.state) + 0.03 * min(clock[LARGEST], 1.0) + 1e-7
+    value = min(lqr_value(plant.P, work.state), clock[_FIRST_VALUE] + work.state[d])
+    spent = work.state[d] + 1e-3 * clock[_FIRST_VALUE] + 1e-300
+    while clock[_STEP] >= 1e-13 * (clock[TIME] + plant.fastest):
+        if clock[_AGE] >= oldest:
+            _differentiate(plant, feedback, work, held)
+            clock[_AGE] = clock[_INVERTED] = 0.0
+        h = left / np.ceil(left / clock[_STEP] - 1e-6) if held and left > clock[_STEP] else min(clock[_STEP], left)
+        if abs(h - clock[_INVERTED]) > 1e-7 * h:
+            _invert(work, h)
+            clock[_INVERTED] = h
+        _step(plant, feedback, work, h, held)
+        error = _relative(plant, work.rates, size, value, spent)
+        probes = _probes_needed(plant, work, h) if error <= tol else 0
+        if probes > 1 and size < _PROBED:
+            _probe(plant, work, h, max(probes, _FEWEST_PROBES))
+            error = max(error, _relative(plant, work.unseen, size, value, spent))
+        if error <= tol and abs(work.trial[d]) < np.inf:
+            factor = min(5.0, 0.85 * (tol / (error + 1e-300)) ** (1 / 3))
+            proposed = h if 0.95 < factor < 1.2 else h * factor  # the same step needs no new inverse
+            clock[_STEP] = max(proposed, clock[_STEP]) if factor > 1 else proposed
+            return h  # type: ignore[no-any-return]
+        clock[_STEP] = h * (max(0.2, 0.8 * (tol / error) ** (1 / 3)) if tol < error < np.inf else 0.2)
+        if clock[_AGE] >= oldest // _JACOBIAN_AGE:
+            clock[_AGE] = oldest
+    return 0.0
+
+
+@kernel(inner=True, merged=True)
+def take_step(plant: Plant, work: Integrator, h: float) -> bool:
+    """Move to `trial`. False if the run has diverged."""
+    clock = work.clock
+    for i in range(len(work.state)):
+        work.state[i] = work.trial[i]
+    wrap_angles(plant, work)
+    clock[TIME] += h
+    clock[_AGE] += 1
+    clock[LARGEST] = max(clock[LARGEST], size_of(plant, work.state))
+    return clock[LARGEST] <= clock[_ESCAPED] and abs(work.state[-1]) < np.inf  # type: ignore[no-any-return]
+
+
+@kernel(inner=True, merged=True)
+def is_at_rest(work: Integrator, size: float, stepping: Stepping) -> bool:
+    return size <= max(stepping.rest, _AT_REST) * min(work.clock[LARGEST], 1.0)  # type: ignore[no-any-return]
 
 
 @kernel(inner=True)
@@ -247,72 +326,23 @@ def run_loop(
     trace: Array,
     must_fit: bool,
 ) -> tuple[float, int]:
-    """The cost, and the number of rows of the whole trace.
-
-    The error of a step is held to `tol` of the state's size, both in half-widths and in the norm of LQR's value. Once
-    the state is far smaller than it has been, it adds little to the cost, and the steps may be rougher.
-    """
-    d, state, trial, rates = len(plant.P), work.state, work.trial, work.rates
-    for i in range(d):
-        state[i], work.turned[i] = start[i], 0.0
-    state[d], (tol, hold), oldest = 0.0, stepping, max(_JACOBIAN_AGE, d)
-    _wrap(plant, work)
-    largest, first_value = _size(plant, state), lqr_value(plant.P, state)
-    escape, t, h, inverted = _ESCAPE * max(1.0, largest), 0.0, 0.1 * plant.fastest, 0.0
-    age, rows, moved, sampled, samples = oldest, 0, True, hold > 0, 0
-    for _ in range(_MOST_STEPS + int(2 * end / hold if sampled else 0)):
-        if moved:
-            due = t >= (samples - 1e-6) * hold
-            _field(plant, feedback, work, state, work.first_rates, not due)
-            samples += due
-            if rows < len(trace):
-                trace[rows, 0], trace[rows, -1] = t, state[d]
-                for i in range(len(work.y)):
-                    trace[rows, 1 + i] = work.y[i] + (work.turned[i] if i < d else 0.0)
-            elif must_fit:
-                break
-            rows += 1
-            if t >= end or _size(plant, state) < _AT_REST * min(largest, 1.0):
-                return (state[d] + lqr_value(plant.P, state) if _size(plant, state) <= SETTLED else np.inf), rows
-        if age >= oldest:
-            _differentiate(plant, feedback, work, sampled)
-            age, inverted = 0, 0.0
-        h = min(h, end - t + 1e-12 * end)
-        if sampled:  # equal steps to the next sample
-            h = (samples * hold - t) / np.ceil((samples * hold - t) / h - 1e-6)
-        if abs(h - inverted) > 1e-7 * h:
-            _invert(work, h)
-            inverted = h
-        _step(plant, feedback, work, h, sampled)
-        size = _size(plant, state) + 0.03 * min(largest, 1.0) + 1e-7
-        value = min(lqr_value(plant.P, state), first_value + state[d])
-        spent = state[d] + 1e-3 * first_value + 1e-300
-        error = _relative(plant, rates, size, value, spent)
-        probes = _probes_needed(plant, work, h) if error <= tol and size < _PROBED else 0
-        if probes > 1:
-            _probe(plant, work, h, max(probes, _FEWEST_PROBES))
-            error = max(error, _relative(plant, work.unseen, size, value, spent))
-        moved = error <= tol and abs(trial[d]) < np.inf
-        if moved:
-            for i in range(d + 1):
-                state[i] = trial[i]
-            _wrap(plant, work)
-            t, age, largest = t + h, age + 1, max(largest, _size(plant, state))
-            factor = min(5.0, 0.85 * (tol / (error + 1e-300)) ** (1 / 3))
-            h *= 1.0 if 0.95 < factor < 1.2 else factor  # the same step needs no new inverse
-        else:
-            h *= max(0.2, 0.8 * (tol / error) ** (1 / 3)) if tol < error < np.inf else 0.2
-            age = oldest if age >= oldest // _JACOBIAN_AGE else age
-        if largest > escape or h < 1e-13 * (t + plant.fastest):
-            break
-    return np.inf, rows
-
-
-@kernel(lean=True)
-def _run_all(
-    plant: Plant, feedback: NativeFeedback, work: Integrator, starts: Array, ends: Array, stepping: Stepping, runs: Runs
-) -> None:
-    for k in range(len(starts)):
-        runs.costs[k], runs.lengths[k] = run_loop(
-            plant, feedback, work, starts[k], ends[k], stepping, runs.traces[k], False
-        )
+    """A run in the ideal loop, as a guess for a path: its cost, and the number of rows of its whole trace."""
+    d = len(plant.P)
+    begin_run(plant, work, start)
+    for row in range(MOST_STEPS):
+        field(plant, feedback, work, work.state, work.first_rates, False)
+        t = work.clock[TIME]
+        if row < len(trace):
+            trace[row, 0] = t
+            trace[row, -1] = work.state[d]
+            for i in range(len(work.y)):
+                trace[row, 1 + i] = work.y[i] + (work.turned[i] if i < d else 0.0)
+        elif must_fit:
+            return np.inf, row
+        size = size_of(plant, work.state)
+        if t >= end or is_at_rest(work, size, stepping):
+            return (work.state[d] + lqr_value(plant.P, work.state) if size <= SETTLED else np.inf), row + 1
+        h = find_step(plant, feedback, work, end - t + 1e-12 * end, stepping.tol, False)
+        if not (h and take_step(plant, work, h)):
+            return np.inf, row + 1
+    return np.inf, MOST_STEPS

@@ -15,20 +15,24 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from ttgc.arrays import Array, Indices
+from ttgc.arrays import Array, Indices, box_points
 from ttgc.errors import InputError
 from ttgc.jit import kernel
 from ttgc.kernels.matrices import dot
 from ttgc.model.cost import TURN, extra_about, wrapped_symbols
+from ttgc.model.discrete_lqr import Lqr, sampled_lqr
+from ttgc.model.limits import no_limits
 from ttgc.model.lqr import RiccatiError, solve_lqr
 from ttgc.model.problem import Problem
 from ttgc.sampling import describe_point
 from ttgc.symbolic.machine_code import Native
+from ttgc.symbolic.smoothing import rounded_off
 from ttgc.symbolic.tape import Tape
 from ttgc.tt.compiled import padded
 
 # The dynamics' second derivatives are left out if the first ones take more instructions than this.
 _CURVED = 20_000
+_CORNER = 3e-5  # the share of a norm's size over which its corner is rounded off
 _KEPT_PROBLEMS, _KEPT_PLANTS = 16, 2048
 
 
@@ -57,8 +61,34 @@ class Derivatives(NamedTuple):
     curved: int  # with the Hessian of L + costate'f
 
 
+class LoopPlant(NamedTuple):
+    """What a sampled or constrained loop adds to a `Plant`. Its state is s = [z | w], with w the last v if needed."""
+
+    excesses: int  # native: (y, unused, context) -> (c,)
+    rows: int  # c
+    hard: int  # the first so many are on controls alone
+    direct: int  # the first so many read a control
+    margin: float
+    rates: Array  # (m,) limits on the change of v per unit of time
+    change: Array  # (m, m)
+    P: Array  # LQR's value is s'Ps
+    gain: Array  # its control is v = -gain s
+    control_weights: Array
+
+
+class SmoothRows(NamedTuple):
+    """Native functions (y, multipliers, context) of the excesses, with the corners of their norms rounded off."""
+
+    values: int
+    table: int  # padded rows [Jacobian (c) | Hessian of multipliers'excesses (d + m)]
+    is_curved: bool
+
+
 class NativeFeedback(NamedTuple):
-    """A native function (x, p, context) -> u. The address 0 stands for LQR, at context[0] percent of its gain."""
+    """A native function (x, p, context) -> u, where u holds the last control.
+
+    The address 0 stands for LQR, at context[0] percent of its gain.
+    """
 
     address: int
     context: Indices
@@ -83,7 +113,9 @@ class CompiledProblem:
             residual = problem.rates(problem.equilibrium[None], problem.holding)[0]
             dynamics, extra = problem.dynamics_tape, problem.extra_tape
         offsets = np.r_[problem.scales, np.ones(m)] * self._y
-        self._f = ca.densify(dynamics.expression(ca.vertcat(rest + offsets, p)) - residual) / problem.scales
+        self._point = ca.vertcat(rest + offsets, p)
+        self._at_rest = ca.vertcat(ca.SX(rest), p)
+        self._f = ca.densify(dynamics.expression(self._point) - residual) / problem.scales
         offsets = wrapped_symbols(offsets, problem.is_angle)
         self._quadratic = ca.bilin(ca.sparsify(weights), offsets, offsets)
         self._extra = extra_about(extra.expression(ca.vertcat(w, p)), w, rest, offsets) if extra else ca.SX(1, 1)
@@ -92,30 +124,48 @@ class CompiledProblem:
         self._plants = lru_cache(_KEPT_PLANTS)(self._plant)
 
     def plant_at(self, p: Array) -> Plant:
-        return self._plants(tuple(p.tolist()))
+        return self._plants(tuple(p.tolist()))[0]
 
-    def _plant(self, values: tuple[float, ...]) -> Plant:
+    def loop_plant_at(self, p: Array) -> LoopPlant:
+        return self._plants(tuple(p.tolist()))[1]
+
+    def _plant(self, values: tuple[float, ...]) -> tuple[Plant, LoopPlant]:
         problem, p, d = self._problem, np.array(values), self._problem.dimension
         scales, rest = problem.scales, [np.array(part[0]) for part in problem.rest_at(p[None])]
         half_widths, context = (problem.upper - problem.lower) / 2 / scales, np.zeros(1)
+        numbers = problem.numbers_at(p)
         if problem.family:
             context = np.r_[p, rest[0], rest[1], problem.family.dynamics(np.r_[rest[0], rest[1], p][None])[0, :, 0]]
-            table = self._linearisation(context[None])[0]
             try:
-                P, gain = solve_lqr(table[:d, :d], table[:d, d:], table[d:] / 2, half_widths)
+                lqr = self._lqr_at(context, numbers.change, half_widths)
                 if not ((rest[2] < rest[1]) & (rest[1] < rest[3])).all():
-                    raise RiccatiError("the holding control is not inside [bounds]")
+                    raise RiccatiError("the equilibrium input is not inside [bounds]")
             except (RiccatiError, np.linalg.LinAlgError) as error:
                 where = describe_point(p, problem.varying)
                 raise InputError(f"[varying]: at {where} the equilibrium cannot be held: {error}.") from None
-            poles = np.linalg.eigvals(table[:d, :d] - table[:d, d:] @ gain)
         else:
-            P, gain, poles = problem.lqr * np.outer(scales, scales), problem.gain * scales, problem.poles
-        return Plant(
+            units = np.r_[scales, np.ones(problem.order - d)]
+            lqr = Lqr(
+                problem.lqr * np.outer(units, units), problem.gain * units, problem.poles, problem.control_weights
+            )
+        limits = problem.further or no_limits(d, len(problem.controls))
+        loop_plant = LoopPlant(
+            excesses=self._excesses if limits.keys else 0,
+            rows=len(limits.keys),
+            hard=limits.hard,
+            direct=limits.direct,
+            margin=float(numbers.margin),
+            rates=np.array(numbers.rates),
+            change=np.array(numbers.change, order="C"),
+            P=np.array(lqr.P, order="C"),
+            gain=np.array(lqr.gain, order="C"),
+            control_weights=np.array(lqr.control_weights),
+        )
+        plant = Plant(
             rates=self._rates,
             context=context,
-            P=np.array(P, order="C"),
-            gain=np.array(gain, order="C"),
+            P=np.array(lqr.P[:d, :d], order="C"),
+            gain=np.array(lqr.gain[:, :d], order="C"),
             low=rest[2] - rest[1],
             high=rest[3] - rest[1],
             equilibrium=rest[0],
@@ -123,9 +173,52 @@ class CompiledProblem:
             holding=rest[1],
             half_widths=half_widths,
             turns=problem.is_angle * TURN / scales,
-            slowest=float(-1 / poles.real.max()),
-            fastest=float(1 / np.abs(poles).max()),
+            slowest=float(-1 / lqr.poles.real.max()),
+            fastest=float(1 / np.abs(lqr.poles).max()),
         )
+        return plant, loop_plant
+
+    def _lqr_at(self, context: Array, change: Array, half_widths: Array) -> Lqr:
+        problem = self._problem
+        d = problem.dimension
+        table = self._linearisation(context[None])[0]
+        A, B, weights = table[:d, :d], table[:d, d:], table[d:] / 2
+        if problem.sample_time:
+            return sampled_lqr(A, B, weights, change, problem.loop, half_widths, problem.order)
+        P, gain = solve_lqr(A, B, weights, half_widths)
+        return Lqr(P, gain, np.linalg.eigvals(A - B @ gain), np.diag(weights)[d:])
+
+    @cached_property
+    def speeds(self) -> tuple[float, float]:
+        """How fast the plant's quickest mode is in most of the domain, and how fast an unstable one grows."""
+        problem = self._problem
+        states = box_points(problem.lower, problem.upper, max(2, min(32, 20_000 // problem.dimension**2)), 20)
+        poles = np.linalg.eigvals(
+            np.nan_to_num(problem.jacobians(np.vstack([problem.equilibrium, states])), posinf=0, neginf=0)
+        )
+        return float(np.quantile(np.abs(poles).max(axis=1), 0.9)), float(np.quantile(poles.real.max(axis=1), 0.9))
+
+    def _excesses_of(self, constraints: Tape) -> Any:
+        return ca.densify(-constraints.expression(self._point) / constraints.expression(self._at_rest))
+
+    @cached_property
+    def _excesses(self) -> int:
+        assert self._problem.further
+        return self._keep(self._excesses_of(self._problem.further.constraints))
+
+    @cached_property
+    def smooth_rows(self) -> SmoothRows:
+        problem = self._problem
+        if not (problem.further and problem.further.keys):
+            return SmoothRows(0, 0, False)
+        box = np.hstack([[problem.lower, problem.upper], problem.control_box, [problem.defaults] * 2])
+        excesses = self._excesses_of(
+            rounded_off(problem.further.constraints, box_points(box[0], box[1], 64, 19), _CORNER)
+        )
+        multipliers = ca.SX.sym("multipliers", excesses.numel())
+        rows = ca.vertcat(ca.jacobian(excesses, self._y), ca.hessian(ca.dot(multipliers, excesses), self._y)[0])
+        table = ca.horzcat(rows, ca.SX(rows.shape[0], -self._y.numel() % 4))
+        return SmoothRows(self._keep(excesses), self._keep(table, multipliers), rows[excesses.numel() :, :].nnz() > 0)
 
     @cached_property
     def _linearisation(self) -> Tape:
@@ -170,17 +263,24 @@ def compiled(problem: Problem) -> CompiledProblem:
 
 
 def by_parameters(problem: Problem, starts: Array, work: int) -> Iterator[tuple[Plant, Indices]]:
-    """The rows [x | p] of `starts` in groups of one plant, so small that Ctrl-C need not wait long for a kernel.
+    """The `starts` in groups of one plant, so small that Ctrl-C need not wait long for a kernel.
 
     A group has at most `work` divided by the square of the number of states.
     """
     code, d, groups = compiled(problem), problem.dimension, dict[tuple[float, ...], list[int]]()
-    for row, p in enumerate(starts[:, d:].tolist()):
+    for row, p in enumerate(starts[:, problem.order :].tolist()):
         groups.setdefault(tuple(p), []).append(row)
     step = max(1, work // d**2)
     for p, rows in groups.items():
         for first in range(0, len(rows), step):
             yield code.plant_at(np.array(p)), np.array(rows[first : first + step])
+
+
+def scaled_starts(plant: Plant, loop_states: Array) -> Array:
+    """Rows [x | last] as rows [z | w]."""
+    order = loop_states.shape[1]
+    units = np.r_[plant.scales, np.ones(len(plant.holding))][:order]
+    return np.ascontiguousarray((loop_states - np.r_[plant.equilibrium, plant.holding][:order]) / units)
 
 
 def table_shape(states: int, controls: int) -> tuple[int, int]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import casadi as ca
@@ -13,14 +14,16 @@ import numpy as np
 from ttgc.arrays import Array, frozen, uniform
 from ttgc.errors import InputError, located
 from ttgc.model import fields
+from ttgc.model.building_limits import bounds_of, build_limits, change_of
 from ttgc.model.equilibrium import Balance, Search, describe_changes, probes_between
 from ttgc.model.family import Family, Rest, with_values
+from ttgc.model.limits import Limits
+from ttgc.model.loop import IDEAL, Loop, loop_of
 from ttgc.model.mass import with_mass
 from ttgc.model.moving_equilibrium import rest_in
 from ttgc.model.statement import Statement
 from ttgc.sampling import describe_point
 from ttgc.symbolic.tape import Tape
-from ttgc.symbolic.tracing import to_matrix
 
 _log = logging.getLogger("ttgc")
 
@@ -39,12 +42,14 @@ class Parts:
     equilibrium: Array
     holding: Array
     limits: Array  # (m, 2)
-    dynamics: Tape  # [x | u] -> f
+    dynamics: Tape  # [x | u] -> f; for a map, the next state less x
     input: Tape  # x -> B, the Jacobian of f in u at the holding control
     not_affine: str | None  # the first state whose equation is not affine in u
     extra: Tape | None  # [x | u] -> the further running cost
     semilinear: Tape | None = None
     family: Family | None = None
+    loop: Loop = IDEAL
+    further: Limits | None = None  # for a sampled loop, or one with constraints
 
 
 def build(dynamics: Any, parameters: Mapping[str, Any], **written: Any) -> Parts:
@@ -55,7 +60,10 @@ def build(dynamics: Any, parameters: Mapping[str, Any], **written: Any) -> Parts
     ranges = fields.ranges_of(written["varying"] or {}, parameters)
     statement = Statement((d, m), [written["states"], written["controls"]], parameters, varying)
     Q = fields.weight_matrix(statement.at_defaults(written["Q"]), d, "Q", definite=False)
-    R = fields.weight_matrix(statement.at_defaults(written["R"]), m, "R", definite=True)
+    loop = loop_of(written["sample_time"], written["delay"], written["discrete"])
+    R = _control_weight(statement.at_defaults(written["R"]), change_of(statement, written["change"], m, loop))
+    finish_limits = build_limits(statement, written, states, controls, loop)
+    written["bounds"] = bounds_of(written["bounds"], controls, states)
     lower, upper = fields.box_of(written["domain"], states)
     given = fields.rest_numbers(statement.at_defaults(written["equilibrium"]), names)
     limits = fields.limits_of(statement.at_defaults(written["bounds"]), controls)
@@ -66,6 +74,10 @@ def build(dynamics: Any, parameters: Mapping[str, Any], **written: Any) -> Parts
         rates = ca.vec(statement.expression(dynamics, 2))
         if rates.numel() != d:
             raise InputError(f"expected {d} equations, one per state, not {rates.numel()}.")
+    if loop.discrete:
+        if written["mass"] is not None:
+            raise InputError("[mass]: it belongs to rates in continuous time. Solve the map for the next state.")
+        rates = rates - statement.x
     if written["mass"] is not None:
         low, high = np.r_[lower, ranges[1]], np.r_[upper, ranges[2]]
         probes = np.vstack([(low + high) / 2, probes_between(low, high)])
@@ -75,7 +87,8 @@ def build(dynamics: Any, parameters: Mapping[str, Any], **written: Any) -> Parts
     with located("[dynamics]"):
         tape = Tape.record(symbols, rates)
     extra = _extra(statement, written["extra"], symbols)
-    balance = Balance(tape, names, lower, upper, probes_between(lower, upper), len(varying))
+    hull = hull_of(lower, upper, given[:d]) if finish_limits else (lower, upper)
+    balance = Balance(tape, names, *hull, probes_between(lower, upper), len(varying))
 
     if varying:
         family = _family(statement, written, balance, ranges, extra, (Q, R, given, limits))
@@ -89,8 +102,22 @@ def build(dynamics: Any, parameters: Mapping[str, Any], **written: Any) -> Parts
             not_affine=None if not_affine is None else states[not_affine],
             semilinear=_semilinear(statement, written["semilinear"]),
         )  # fmt: skip
+    further = finish_limits and finish_limits(tape, parts.equilibrium, np.isin(states, angles))
+    if parts.family:
+        _check_used(parts.family, further, d + m)
     _tell_rest(given, np.r_[parts.equilibrium, parts.holding], names)
-    return parts
+    return replace(parts, loop=loop, further=further)
+
+
+def hull_of(lower: Array, upper: Array, equilibrium: Array) -> tuple[Array, Array]:
+    """The domain, widened to hold the equilibrium. The starts of a sampled or constrained loop may lie beside it."""
+    return np.fmin(lower, equilibrium), np.fmax(upper, equilibrium)
+
+
+def _control_weight(given: Any, change: Array) -> Array:
+    R = fields.weight_matrix(given, len(change), "R", definite=not change.any())
+    fields.weight_matrix(R + change, len(change), "R + change", definite=True)
+    return R
 
 
 def parts_at(
@@ -111,7 +138,7 @@ def parts_at(
     return Parts(
         states=states, controls=controls, angles=angles, lower=lower, upper=upper,
         Q=fields.weight_matrix(weights[:d, :d], d, "Q", definite=False),
-        R=fields.weight_matrix(weights[d:, d:], m, "R", definite=True),
+        R=fields.weight_matrix(weights[d:, d:], m, "R", definite=False),
         equilibrium=rest.equilibrium, holding=rest.holding, limits=np.column_stack([rest.low, rest.high]),
         dynamics=dynamics, input=B, not_affine=None if not_affine is None else states[not_affine],
         extra=family.extra and with_values(family.extra, d + m, p),
@@ -162,18 +189,11 @@ def _family(
 ) -> Family:
     (Q, R, given, limits), p, names, varying = at_defaults, statement.p, balance.names, tuple(written["varying"])
 
-    def square(size: int) -> Any:
-        return lambda entries: (
-            matrix
-            if (matrix := to_matrix(entries)).shape == (size, size)
-            else ca.diag(ca.vec(matrix) + ca.SX.zeros(size))
-        )
-
     def at_rest(table: Any) -> list[Any]:
         return [0.0 if is_free else value for is_free, value in zip(np.isnan(given), fields.rest_of(table, names))]
 
     blocks = [
-        statement.entries(written[key], f"[cost] {key}", square(len(matrix)), matrix)
+        statement.entries(written[key], f"[cost] {key}", partial(fields.square, size=len(matrix)), matrix)
         for key, matrix in (("Q", Q), ("R", R))
     ]
     ends = statement.entries(
@@ -184,19 +204,23 @@ def _family(
         p, stated, ends, np.isnan(given), balance, ranges, lambda at: f"[varying] at {describe_point(at, varying)}"
     )
     weights = ca.sparsify(ca.diagcat(*blocks))
-    family = Family(
+    return Family(
         varying, frozen(ranges[0]), frozen(ranges[1]), frozen(ranges[2]), balance.dynamics, extra,
         Tape.record(p, (weights + weights.T) / 2), Tape.record(p, ca.densify(ca.vertcat(rest, ca.vec(ends)))),
         Tape.record(p, ca.vertcat(stated, ca.vec(ends), ca.DM(np.isnan(given) + 0.0))).digest(),
     )  # fmt: skip
-    used = family.weights.inputs | family.rest.inputs
-    used |= {place - len(names) for tape in (family.dynamics, extra) if tape for place in tape.inputs}
-    if unused := [name for place, name in enumerate(varying) if place not in used]:
+
+
+def _check_used(family: Family, further: Limits | None, size: int) -> None:
+    """`size` counts the states and the controls."""
+    used = family.weights.inputs | family.rest.inputs | (further.numbers.inputs if further else set())
+    tapes = (family.dynamics, family.extra, further and further.constraints)
+    used |= {place - size for tape in tapes if tape for place in tape.inputs}
+    if unused := [name for place, name in enumerate(family.names) if place not in used]:
         raise InputError(
             f"[varying] {unused[0]}: nothing depends on it. Use it in the dynamics, the cost, the equilibrium or the "
             "bounds, which in Python are then functions of the parameters."
         )
-    return family
 
 
 def _tell_rest(given: Array, rest: Array, names: Sequence[str]) -> None:

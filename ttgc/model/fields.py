@@ -9,6 +9,7 @@ import numpy as np
 
 from ttgc.arrays import Array, as_numbers
 from ttgc.errors import InputError, located, unknown
+from ttgc.symbolic.tracing import to_matrix
 
 MAX_DIMENSION = 2000
 
@@ -67,6 +68,12 @@ def weight_matrix(given: Any, size: int, key: str, *, definite: bool) -> Array:
         smallest = np.linalg.eigvalsh(matrix)[0]
         raise InputError(f"[cost] {key}: the matrix is not {wanted}; its smallest eigenvalue is {smallest:.3g}.")
     return matrix
+
+
+def square(entries: Any, size: int) -> Any:
+    """The same three forms, as CasADi symbols."""
+    matrix = to_matrix(entries)
+    return matrix if matrix.shape == (size, size) else ca.diag(ca.vec(matrix) + ca.SX.zeros(size))
 
 
 def box_of(domain: Any, states: Sequence[str]) -> tuple[Array, Array]:

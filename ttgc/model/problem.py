@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,9 +15,13 @@ import scipy.linalg
 
 from ttgc.arrays import Array, frozen
 from ttgc.errors import InputError, located, unknown
-from ttgc.model.building import Parts, build, parts_at
+from ttgc.model.building import Parts, build, hull_of, parts_at
 from ttgc.model.cost import extra_about, wrapped
+from ttgc.model.discrete_lqr import Lqr, SampleTimeError, sampled_lqr
 from ttgc.model.family import Rest
+from ttgc.model.feasibility import check_room
+from ttgc.model.limits import Numbers, no_limits
+from ttgc.model.loop import loop_of
 from ttgc.model.lqr import gain_of, inverse_factor, solve_lqr
 from ttgc.model.moving_equilibrium import values_between
 from ttgc.model.records import as_json, parts_from, record_of
@@ -40,11 +46,19 @@ class Problem:
         extra: a further running cost, in the same form as `dynamics`. It and its gradient vanish at the equilibrium.
         domain: (lower, upper) for all states, one such pair per state, or a dict by name.
         bounds: b for |u| <= b, or (lower, upper); one number, one entry per control, or a dict by name.
+            A dict may name states too.
+        constraints: a dict by name of functions in the same form as `dynamics`, which must be at most zero.
+        margin: the share of each state constraint's room that the optimum keeps free; 0.02 by default.
+        sample_time: the state is measured this often, and the control is held in between.
+        delay: from a measurement until its control acts; at most the sample time.
+        rates: r for |u - last| <= r sample_time; one number, one per control, or a dict by name.
+        change: like R, for the cost (u - last)' change (u - last) at each sample. R may then be zero.
+        discrete: `dynamics` gives the next state, and the cost is a sum over the samples.
         equilibrium: a dict by name of the states and controls that are not zero at rest, or are "free".
         mass: x -> M(x) with M(x) dx/dt = f(x, u), or a dict with the `states` that it is for and that `matrix`.
         angles: the names of the states that are the same every 2 pi.
         varying: a dict from parameters that the controller takes at run time to their (lower, upper).
-            Q, R, bounds and equilibrium may be functions of the `parameters`, so that they can vary too.
+            Weights, bounds, rates, margin and equilibrium may be functions of the `parameters`, to vary too.
         semilinear: x -> A(x) with f = A(x) z, in the same form as `dynamics`. Derived if not given.
         fit: defaults for the options of `synthesize`.
     """
@@ -68,23 +82,44 @@ class Problem:
         parameters: Mapping[str, Any] | None = None,
         fit: Mapping[str, Any] | None = None,
         name: str = "problem",
+        sample_time: float | None = None,
+        delay: float | None = None,
+        discrete: bool = False,
+        change: Any = None,
+        rates: Any = None,
+        constraints: Mapping[str, Any] | None = None,
+        margin: Any = None,
     ) -> None:
         self.name, self.parameters, self.fit = name, dict(parameters or {}), dict(fit or {})
         written = {
             "states": states, "controls": controls, "domain": domain, "Q": Q, "R": R, "extra": extra, "bounds": bounds,
             "equilibrium": equilibrium, "mass": mass, "angles": angles, "varying": varying, "semilinear": semilinear,
+            "sample_time": sample_time, "delay": delay, "discrete": discrete, "change": change, "rates": rates,
+            "constraints": constraints, "margin": margin,
         }  # fmt: skip
         self._adopt(build(dynamics, self.parameters, **written))
-        check_soundness(self)
+        self._check()
         if family := self.family:
             for p in values_between(family.lower, family.upper, _CHECKED_VALUES, 17):
                 with located(f"[varying] at {describe_point(p, family.names)}", ", "):
-                    check_soundness(self.at(p))
-        counts = [(dynamics, 2), (extra, 2), (mass, 1), *((each, 0) for each in (Q, R, bounds, equilibrium))]
+                    self.at(p)._check()
+        counts = [(dynamics, 2), (extra, 2), (mass, 1), *((each, 2) for each in (constraints or {}).values())]
+        counts += [(each, 0) for each in (Q, R, bounds, equilibrium, change, rates, margin)]
         follows = not isinstance(dynamics, ca.Function) and any(takes_parameters(*each) for each in counts)
         self._rebuild: Callable[..., Problem] | None = (
             partial(Problem, dynamics, **written, fit=fit, name=name) if follows else None
         )
+
+    def _check(self) -> None:
+        widened = copy(self) if self.further else self
+        if self.further:
+            widened.lower, widened.upper = hull_of(self.lower, self.upper, self.equilibrium)
+        with np.errstate(divide="ignore"):  # R may be zero
+            check_soundness(widened)
+        if self.further and self.further.keys:
+            rest = np.r_[self.equilibrium, self.holding]
+            box = np.hstack([[self.lower, self.upper], self.control_box])
+            check_room(self.further, self.states + self.controls, rest, box, self.limits)
 
     def _adopt(self, parts: Parts) -> None:
         self._parts = parts
@@ -93,6 +128,8 @@ class Problem:
         self.equilibrium, self.holding, self.limits = map(frozen, (parts.equilibrium, parts.holding, parts.limits))
         self.dynamics_tape, self.input_tape, self.semilinear_tape = parts.dynamics, parts.input, parts.semilinear
         self.extra_tape, self.not_affine, self.family = parts.extra, parts.not_affine, parts.family
+        self.loop = parts.loop
+        self.further = parts.further
 
     def at(self, p: Array) -> Problem:
         """The problem with its varying parameters fixed at p. It is not checked."""
@@ -101,7 +138,22 @@ class Problem:
         problem = Problem.__new__(Problem)
         problem.name, problem.fit, problem._rebuild = self.name, self.fit, None
         problem.parameters = self.parameters | dict(zip(self.varying, p.tolist()))
-        problem._adopt(parts_at(self.family, p, self.states, self.controls, self.angles, self.lower, self.upper))
+        parts = parts_at(self.family, p, self.states, self.controls, self.angles, self.lower, self.upper)
+        further = self.further and self.further.fixed(self.dimension + len(self.controls), p)
+        problem._adopt(replace(parts, loop=self.loop, further=further))
+        return problem
+
+    def with_timing(self, sample_time: float | None, delay: float | None) -> Problem:
+        """The same problem in another loop. None keeps its own value."""
+        if sample_time is None and delay is None:
+            return self
+        given = (self.sample_time if sample_time is None else sample_time, self.delay if delay is None else delay)
+        problem = Problem.__new__(Problem)
+        problem.name, problem.fit, problem.parameters, problem._rebuild = self.name, self.fit, self.parameters, None
+        loop = loop_of(*given, self.loop.discrete)
+        further = self.further or (no_limits(self.dimension, len(self.controls)) if loop.sample_time else None)
+        problem._adopt(replace(self._parts, loop=loop, further=further))
+        problem._check()
         return problem
 
     def with_parameters(self, changes: Mapping[str, Any]) -> Problem:
@@ -114,6 +166,57 @@ class Problem:
     @property
     def dimension(self) -> int:
         return len(self.states)
+
+    @property
+    def sample_time(self) -> float | None:
+        return self.loop.sample_time or None
+
+    @property
+    def delay(self) -> float:
+        return self.loop.delay
+
+    @cached_property
+    def numbers(self) -> Numbers:
+        """At the default parameters."""
+        return self.numbers_at(self.defaults)
+
+    def numbers_at(self, p: Array) -> Numbers:
+        sizes = self.dimension, len(self.controls)
+        return (self.further or no_limits(*sizes)).numbers_at(p, *sizes)
+
+    @cached_property
+    def needs_last(self) -> bool:
+        """Whether the optimal control depends on the last one."""
+        if not self.sample_time:
+            return False
+        numbers = self.numbers_at(
+            values_between(self.family.lower, self.family.upper, 4, 17) if self.family else self.defaults
+        )
+        return bool(self.delay or numbers.change.any() or np.isfinite(numbers.rates).any())
+
+    @property
+    def order(self) -> int:
+        """The size of the loop's state: x, and the last control if that is needed. A start is a row [that | p]."""
+        return self.dimension + len(self.controls) * self.needs_last
+
+    @property
+    def is_constrained(self) -> bool:
+        return bool(self.further and self.further.keys)
+
+    def excesses(self, states: Array, controls: Array, p: Array) -> Array:
+        """(N, c): each constraint's value over its room. That is -1 at the equilibrium and 0 at the limit."""
+        if not (self.further and self.further.keys):
+            return np.empty((len(states), 0))
+        rest = self.rest_at(p)
+        rooms = -self.further.constraints(np.hstack([rest.equilibrium, rest.holding, p]))[:, :, 0]
+        return np.asarray(self.further.constraints(np.hstack([states, controls, p]))[:, :, 0] / rooms)
+
+    @cached_property
+    def control_box(self) -> Array:
+        """(2, m): the bounds, and where there is none, as far as LQR goes in the domain."""
+        reach = np.abs(self.gain[:, : self.dimension]) @ (self.upper - self.lower) / 2
+        free = self.holding + np.outer([-1, 1], np.where(reach > 0, reach, 1.0))
+        return np.where(np.isfinite(self.limits.T), self.limits.T, free)
 
     @property
     def varying(self) -> tuple[str, ...]:
@@ -140,6 +243,17 @@ class Problem:
         """z, with each angle's between -pi and pi."""
         return wrapped(states - (self.equilibrium if equilibrium is None else equilibrium), self.is_angle)
 
+    def starts_at(self, states: Array, p: Array) -> Array:
+        """Rows [x | last | p] for states (N, d) and parameters (N, q). The last control is the equilibrium input."""
+        if not self.needs_last:
+            return np.hstack([states, p])
+        return np.hstack([states, self.rest_at(p).holding, p])
+
+    def loop_offsets(self, loop_states: Array, rest: Rest) -> Array:
+        """The same for rows (N, order)."""
+        states, last = np.hsplit(loop_states, [self.dimension])
+        return np.hstack([self.offsets(states, rest.equilibrium), last - rest.holding[:, : last.shape[1]]])
+
     @cached_property
     def bounds(self) -> Array:
         """The largest |u| of each control."""
@@ -152,6 +266,12 @@ class Problem:
     @cached_property
     def beyond_box_fit(self) -> str | None:
         """The key and the cause, if the box fit and its samplers cannot express this problem."""
+        if self.further:
+            return (
+                "sample_time: the loop is sampled"
+                if self.sample_time
+                else f"{self.further.keys[0]}: it is a constraint"
+            )
         for name, (low, high), row in zip(self.controls, self.limits, self.R):
             if low != -high:
                 return f"[bounds] {name}: the range is not symmetric"
@@ -250,25 +370,46 @@ class Problem:
 
     @cached_property
     def lqr(self) -> Array:
-        """P of the linearised problem, whose value function is z'Pz."""
+        """P of the linearised problem, whose value is s'Ps. s is the offset of the loop's state."""
+        if self.sample_time:
+            return frozen(self._sampled_lqr.P)
         return frozen(solve_lqr(*self.linearisation, self.weights, (self.upper - self.lower) / 2)[0])
 
     @cached_property
     def gain(self) -> Array:
-        """K of LQR's control, v = -K z."""
+        """K of LQR's control, v = -K s."""
+        if self.sample_time:
+            return self._sampled_lqr.gain
         return gain_of(self.linearisation[1], self.weights, self.lqr)
+
+    @cached_property
+    def _sampled_lqr(self) -> Lqr:
+        half_widths = (self.upper - self.lower) / 2
+        try:
+            return sampled_lqr(
+                *self.linearisation, self.weights, self.numbers.change, self.loop, half_widths, self.order
+            )
+        except SampleTimeError as error:
+            raise InputError(f"{error}.") from None
+
+    @property
+    def control_weights(self) -> Array:
+        """(m,): what a squared error of each control costs per unit of time, at the equilibrium."""
+        return self._sampled_lqr.control_weights if self.sample_time else np.diag(self.weights)[self.dimension :]
 
     @cached_property
     def scales(self) -> Array:
         """A power of two per state, such that a step of that size costs about 1. The solvers work in these units."""
         h = (self.upper - self.lower) / 2
-        costs = np.diag(self.lqr) * h**2
+        costs = np.diag(self.lqr)[: self.dimension] * h**2
         costs = np.where(costs > 1e-16 * costs.max(), costs, costs.max() or 1.0)
         return np.asarray(2.0 ** np.round(np.log2(h / np.sqrt(costs))))
 
     @cached_property
     def poles(self) -> np.ndarray:
         """The eigenvalues of the linearised closed loop under LQR."""
+        if self.sample_time:
+            return self._sampled_lqr.poles
         A, B = self.linearisation
         return np.linalg.eigvals(A - B @ self.gain)
 
@@ -279,7 +420,13 @@ class Problem:
 
     @cached_property
     def digest(self) -> str:
-        """A hash of the equations, cost, bounds and equilibrium. Names and the box are not part of it."""
+        """A hash of the equations, cost, limits, timing and equilibrium. Names and the box are not part of it."""
+        if not self.further:
+            return self._plant_digest
+        return hashlib.sha256(f"{self._plant_digest} {self.loop[:3]} {self.further.digest()}".encode()).hexdigest()
+
+    @property
+    def _plant_digest(self) -> str:
         if self.family:  # the rounded equilibrium tells which of several was found
             found = " ".join(
                 f"{value:.4g}" for value in np.concatenate([self.equilibrium, self.holding]).round(12) + 0.0

@@ -7,6 +7,8 @@ import numpy as np
 
 from ttgc.model.building import Parts
 from ttgc.model.family import Family
+from ttgc.model.limits import Limits
+from ttgc.model.loop import Loop
 from ttgc.symbolic.tape import Tape
 
 _ARRAYS = ("Q", "R", "lower", "upper", "equilibrium", "holding")
@@ -24,6 +26,8 @@ def record_of(parts: Parts, *, is_plain: bool) -> dict[str, Any]:
     record |= {key: (part := getattr(parts, key)) and part.to_record() for key in nested}
     if is_plain:
         return record
+    if parts.further:
+        record |= {"loop": list(parts.loop[:3]), "further": parts.further.to_record()}
     return record | {"limits": parts.limits, "angles": list(parts.angles), "not_affine": parts.not_affine}
 
 
@@ -32,13 +36,17 @@ def parts_from(record: Mapping[str, Any]) -> Parts:
     named: dict[str, Any] = {key: np.array(record[key], dtype=float) for key in _ARRAYS}
     for key, inputs in (("dynamics", d + m), ("input", d), ("semilinear", d), ("extra", d + m)):
         named[key] = record.get(key) and Tape.from_record(record[key], inputs)
+    family = Family.from_record(record["family"], d, m) if record.get("family") else None
+    if "further" in record:
+        named["loop"] = Loop(*record["loop"])
+        named["further"] = Limits.from_record(record["further"], d, m, len(family.names) if family else 0)
     return Parts(
         states=tuple(record["states"]),
         controls=tuple(record["controls"]),
         angles=tuple(record.get("angles", ())),
         limits=np.array(record.get("limits", np.column_stack([-bounds, bounds])), dtype=float).reshape(m, 2),
         not_affine=record.get("not_affine"),
-        family=Family.from_record(record["family"], d, m) if record.get("family") else None,
+        family=family,
         **named,
     )
 

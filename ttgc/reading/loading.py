@@ -26,8 +26,14 @@ BUILT_IN: dict[str, Callable[..., Problem]] = {
 }
 
 
-def load_problem(source: str | os.PathLike[str], parameters: Mapping[str, Any] | None = None) -> Problem:
-    """`source` is a built-in name, a TOML file, or `file.py:name`. `parameters` override the problem's own.
+def load_problem(
+    source: str | os.PathLike[str],
+    parameters: Mapping[str, Any] | None = None,
+    *,
+    sample_time: float | None = None,
+    delay: float | None = None,
+) -> Problem:
+    """`source` is a built-in name, a TOML file, or `file.py:name`. The other arguments override the problem's own.
 
     In a Python file, `name` is a Problem or a function that returns one. That file is run; a TOML file runs nothing.
     """
@@ -37,15 +43,16 @@ def load_problem(source: str | os.PathLike[str], parameters: Mapping[str, Any] |
     }
     if (builder := BUILT_IN.get(text.replace("_", "-"))) is not None:
         with located(text):
-            return _build(builder, changes)
+            return _build(builder, changes).with_timing(sample_time, delay)
     path, name = split_source(text)
     if path.suffix == ".py":
         with located(text, ", "):
-            return _from_python(path, name, changes)
+            return _from_python(path, name, changes).with_timing(sample_time, delay)
     if not (path.suffix or path.is_file() or len(path.parts) > 1):
         raise unknown("problem", text, BUILT_IN)
     with located(text):
         tables = read_toml(path)
+    tables |= {key: time for key, time in (("sample_time", sample_time), ("delay", delay)) if time is not None}
     if isinstance(fit := tables.get("fit"), dict) and isinstance(fit.get("starts"), str):
         fit["starts"] = str((path.parent / Path(fit["starts"]).expanduser()).absolute())
     with located(text, ", "):

@@ -11,25 +11,39 @@ from ttgc.errors import InputError, located, unknown
 from ttgc.model import fields
 from ttgc.model.problem import Problem
 from ttgc.reading.expressions import NAME, evaluate, names_in, parse
+from ttgc.reading.inequalities import inequality_rows
 from ttgc.reading.matrices import evaluate_array
 from ttgc.reading.names import declared, with_declared_keys
 from ttgc.symbolic.tracing import to_matrix
 
 _TABLES = (
     "parameters", "definitions", "mass", "dynamics", "cost", "domain", "bounds", "equilibrium", "varying",
-    "fit", "semilinear",
+    "fit", "semilinear", "next", "rates", "constraints",
 )  # fmt: skip
-_REQUIRED = ("states", "controls", "dynamics", "cost", "domain")
+_REQUIRED = ("states", "controls", "cost", "domain")
+_LOOP_KEYS = ("sample_time", "delay", "margin")
+_COST_KEYS = ("Q", "R", "extra", "change")
+_SAMPLE_TIMES = ("dt", "ts", "t_s", "h", "tsample", "t_sample", "sampling_time", "period", "timestep", "time_step")
 
 
 def problem_from_tables(tables: Mapping[str, Any], overrides: Mapping[str, Any], default_name: str) -> Problem:
     _check_keys(tables)
+    try:
+        return _problem(tables, overrides, default_name)
+    except InputError as error:
+        if "next" not in tables:
+            raise
+        raise InputError(str(error).replace("[dynamics]", "[next]")) from None
+
+
+def _problem(tables: Mapping[str, Any], overrides: Mapping[str, Any], default_name: str) -> Problem:
     file = _File(tables, overrides)
     cost = dict(tables["cost"])
     with located("[cost]"):
-        for key in cost.keys() - {"Q", "R", "extra"}:
-            raise unknown("name", key, ["Q", "R", "extra"])
+        for key in cost.keys() - set(_COST_KEYS):
+            raise unknown("name", key, _COST_KEYS)
     extra = cost.pop("extra", None)
+    change = cost.pop("change", None)
     weights = dict(zip("QR", fields.by_name(cost, ["Q", "R"], "[cost]")))
     return Problem(
         file.dynamics(),
@@ -48,6 +62,13 @@ def problem_from_tables(tables: Mapping[str, Any], overrides: Mapping[str, Any],
         parameters=file.parameters,
         fit=tables.get("fit"),
         name=tables.get("name", default_name),
+        sample_time=file.time("sample_time"),
+        delay=file.time("delay"),
+        discrete="next" in tables,
+        change=None if change is None else file.following(partial(file.array, "[cost] change", change)),
+        rates=file.following(partial(file.numbers, "rates")),
+        constraints=file.constraints(),
+        margin=file.following(partial(file.array, "margin", tables["margin"])) if "margin" in tables else None,
     )
 
 
@@ -112,7 +133,7 @@ class _File:
     @staticmethod
     def array(key: str, given: Any, parameters: Mapping[str, Any]) -> Any:
         with located(key):
-            return evaluate_array(given, parameters, infinite=key.startswith("[bounds]"))
+            return evaluate_array(given, parameters, infinite=key.startswith(("[bounds]", "[rates]")))
 
     def numbers(self, key: str, parameters: Mapping[str, Any]) -> dict[str, Any]:
         def is_free(given: Any) -> bool:
@@ -139,10 +160,27 @@ class _File:
 
     def dynamics(self) -> Any:
         rates = []
-        for state, equation in zip(self.states, fields.by_name(self._table("dynamics"), self.states, "[dynamics]")):
+        table = self._table("next" if "next" in self._tables else "dynamics")
+        for state, equation in zip(self.states, fields.by_name(table, self.states, "[dynamics]")):
             with located(f"[dynamics] {state}"):
                 rates.append(parse(equation, self._scope))
         return self._function(ca.vertcat(*rates), self._x, self._u)
+
+    def time(self, key: str) -> Any:
+        if key not in self._tables:
+            return None
+        given = self._tables[key]
+        with located(key):
+            if isinstance(given, str) and not ca.SX(parse(given, self._scope)).is_constant():
+                raise InputError("it is fixed when the controller is fitted, so it cannot follow [varying] or a state.")
+        return self.array(key, given, self.constants)
+
+    def constraints(self) -> dict[str, Any]:
+        functions = {}
+        for name, text in self._tables.get("constraints", {}).items():
+            with located(f"[constraints] {name}"):
+                functions[name] = self._function(inequality_rows(text, self._scope), self._x, self._u)
+        return functions
 
     def extra(self, given: Any) -> Any:
         with located("[cost] extra"):
@@ -190,19 +228,34 @@ def _check_names(lists: Mapping[str, Any]) -> None:
 
 
 def _check_keys(tables: Mapping[str, Any]) -> None:
-    known = ("name", "states", "controls", "angles", *_TABLES)
+    known = ("name", "states", "controls", "angles", *_LOOP_KEYS, *_TABLES)
     for key, value in tables.items():
+        if key.lower() in _SAMPLE_TIMES:
+            raise InputError(f"unknown key {key!r}. The time between two samples is called sample_time.")
         if key not in known:
             raise unknown("key", key, known)
         if key in _TABLES and not isinstance(value, dict):
             raise InputError(f"{key}: expected a table that starts with the line [{key}].")
-    for key in _REQUIRED:
+    for table in ("dynamics", "next", "cost", "domain", "bounds", "equilibrium", "rates", "fit"):
+        for key in tables.get(table, {}).keys() & set(_LOOP_KEYS):
+            if key not in (*_listed(tables, "states"), *_listed(tables, "controls")):
+                raise InputError(f"[{table}] {key}: it goes above the tables, beside states and controls.")
+    if "next" in tables and "dynamics" in tables:
+        raise InputError(
+            "[next] stands beside [dynamics]. Keep [next] for a map from sample to sample, "
+            "or [dynamics] with a sample_time for rates in continuous time."
+        )
+    for key in (*_REQUIRED, "next" if "next" in tables else "dynamics"):
         if key not in tables:
             raise InputError(
                 f"[{key}] is missing." if key in _TABLES else f"{key} is missing; it goes above the tables."
             )
     if not isinstance(tables.get("name", ""), str):
         raise InputError("name: expected text in quotes.")
+
+
+def _listed(tables: Mapping[str, Any], key: str) -> list[Any]:
+    return tables[key] if isinstance(tables.get(key), list) else []
 
 
 def _with_overrides(table: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:

@@ -16,14 +16,18 @@ _MOST_GAINS = 256  # entries per point; larger gains are not kept
 
 @dataclass(frozen=True)
 class Layout:
-    """The columns of a point: [time | duration | V | x | grad V | control | demand | weight | gain]."""
+    """The columns of a point: [time | duration | V | x | grad V | control | demand | weight | gain | excess].
+
+    `states` counts the loop's state, which may include the last control. Only a problem with constraints has the excess.
+    """
 
     states: int
     controls: int
+    is_constrained: bool = False
 
     @staticmethod
     def of(problem: Problem) -> Layout:
-        return Layout(problem.dimension, len(problem.controls))
+        return Layout(problem.order, len(problem.controls), problem.is_constrained)
 
     @property
     def has_gains(self) -> bool:
@@ -32,7 +36,7 @@ class Layout:
     @property
     def sizes(self) -> tuple[int, ...]:
         d, m = self.states, self.controls
-        return 1, 1, 1, d, d, m, m, m, m * d * self.has_gains
+        return 1, 1, 1, d, d, m, m, m, m * d * self.has_gains, *[1] * self.is_constrained
 
     @property
     def width(self) -> int:
@@ -76,6 +80,16 @@ class Paths:
     @property
     def solved(self) -> np.ndarray:
         return np.isfinite(self.costs)
+
+    @property
+    def inside(self) -> np.ndarray:
+        """Solved, and keeping the margin. Any other solved path comes back inside as soon as it can."""
+        return np.asarray(self.solved & (self.excesses <= 0).all(axis=1))
+
+    @property
+    def excesses(self) -> Array:
+        """(N, K): how far the path passes the margin from each point on, in rooms; (N, 0) without constraints."""
+        return self._part(9)[..., 0] if self.layout.is_constrained else self.table[:, :0, 0]
 
     @property
     def parameters(self) -> Array:

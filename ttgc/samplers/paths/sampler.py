@@ -9,9 +9,10 @@ import numpy as np
 from ttgc.arrays import Array
 from ttgc.kernels.plant import NativeFeedback
 from ttgc.samplers.base import ProblemSampler
+from ttgc.samplers.paths.collocation import search as collocation
 from ttgc.samplers.paths.collocation.refinement import ACCURACY
-from ttgc.samplers.paths.collocation.search import solve_paths
 from ttgc.samplers.paths.records import Layout, Paths
+from ttgc.samplers.paths.shooting import search as shooting
 from ttgc.sampling import Samples
 
 
@@ -24,20 +25,33 @@ class PathSampler(ProblemSampler):
 
     @property
     def settings(self) -> dict[str, Any]:
-        return {"sampler": "paths", "accuracy": ACCURACY}
+        return {"sampler": "paths", "accuracy": ACCURACY} | self._loop_settings
+
+    @property
+    def _loop_settings(self) -> dict[str, Any]:
+        """They tell a reader of the store the layout."""
+        problem = self.problem
+        own = {"sample_time": problem.sample_time, "delay": problem.delay, "last": problem.needs_last}
+        return own | {"constrained": problem.is_constrained} if problem.further else {}
 
     @property
     def layout(self) -> Layout:
         return Layout.of(self.problem)
 
     def _solve(self, points: Array) -> tuple[Array, Array]:
-        paths = self.paths(np.hstack([points, np.tile(self.problem.defaults, (len(points), 1))]))
-        samples = Samples(points, paths.costs, paths.gradients[:, 0].copy())
-        if not paths.solved.all():
+        problem = self.problem
+        paths = self.paths(problem.starts_at(points, np.tile(problem.defaults, (len(points), 1))))
+        samples = Samples(points, paths.costs, paths.gradients[:, 0, : problem.dimension].copy())
+        if not paths.inside.all():
+            row = int(np.argmin(paths.inside))
             why = "no guess led to one. The controls may be too weak to bring this state back."
-            self._fail(samples, int(np.argmin(paths.solved)), "No optimal path to rest", why)
+            if paths.solved[row]:
+                why = "no path from it was found that keeps the constraints with their margin."
+            self._fail(samples, row, "No optimal path to rest", why)
         return samples[1:]
 
     def paths(self, starts: Array, guide: NativeFeedback | None = None, hints: Array | None = None) -> Paths:
         """The paths from the rows [x | p] of `starts`. The run of `guide`, or a row of `hints`, is the first guess."""
-        return solve_paths(self.problem, starts, guide, hints)
+        if self.problem.further:
+            return shooting.solve_paths(self.problem, starts, guide)
+        return collocation.solve_paths(self.problem, starts, guide, hints)

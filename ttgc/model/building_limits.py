@@ -1,0 +1,149 @@
+"""From the keywords `rates`, `change`, `margin`, `constraints` and the states' `bounds` to a problem's `Limits`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ttgc.arrays import Array
+from ttgc.errors import InputError, located
+from ttgc.model import fields
+from ttgc.model.cost import wrapped_symbols
+from ttgc.model.limits import MARGIN, Limits, Reads
+from ttgc.model.loop import Loop, needs_sample_time, one_number
+from ttgc.model.statement import Statement
+from ttgc.symbolic.tape import Tape
+
+_WIDEST_MARGIN = 0.5
+
+
+def bounds_of(given: Any, names: Sequence[str], others: Sequence[str]) -> Any:
+    """The part of `bounds` that is not for the `others`. States have bounds only by name."""
+    if callable(given):
+        return lambda parameters: bounds_of(given(parameters), names, others)
+    if not isinstance(given, Mapping):
+        return given
+    fields.by_name(given, [*names, *others], "[bounds]", np.inf)
+    return {name: bound for name, bound in given.items() if name not in others}
+
+
+def change_of(statement: Statement, given: Any, m: int, loop: Loop) -> Array:
+    if given is None:
+        return np.zeros((m, m))
+    if not loop.sample_time:
+        raise needs_sample_time("[cost] change")
+    return fields.weight_matrix(statement.at_defaults(given), m, "change", definite=False)
+
+
+def build_limits(
+    statement: Statement, written: Mapping[str, Any], states: Sequence[str], controls: Sequence[str], loop: Loop
+) -> Callable[[Tape, Array, np.ndarray], Limits] | None:
+    """Checks the keywords. What is returned finishes the work from the dynamics, the equilibrium and the angles."""
+    d, m = len(states), len(controls)
+    rates = _rates(statement, written["rates"], controls, loop)
+    change = change_of(statement, written["change"], m, loop)
+    change_in_p = statement.entries(written["change"], "[cost] change", partial(fields.square, size=m), change)
+    margin = MARGIN if written["margin"] is None else written["margin"]
+    usual = one_number(statement.at_defaults(margin), "margin", may_be_zero=False)
+    if usual > _WIDEST_MARGIN:
+        raise InputError(
+            f"margin: it is a share of each constraint's room, such as {MARGIN}, and at most {_WIDEST_MARGIN}."
+        )
+    ends, rows = _state_bounds(statement, written["bounds"], states, controls)
+    rows += _constraints(statement, written["constraints"])
+    if not (rows or loop.sample_time):
+        return None
+    margin_in_p = statement.entries(margin, "margin", lambda number: [number], np.array([usual]))
+    numbers = ca.vertcat(rates, margin_in_p, ca.vec(ends), ca.vec(change_in_p + change_in_p.T) / 2)
+
+    def finish(dynamics: Tape, equilibrium: Array, is_angle: np.ndarray) -> Limits:
+        x, u = statement.x, statement.u
+        steered = _steered(dynamics, statement, d)
+        for key, row in rows:
+            if not ca.depends_on(row, ca.vertcat(x[steered], u)):
+                raise InputError(
+                    f"{key}: no control can affect it, either at once or through the dynamics. "
+                    "Leave it out, and keep the starts inside it with [domain]."
+                )
+        ordered = sorted(rows, key=lambda each: _reads(each[1], x, u))
+        column = ca.vertcat(ca.SX(0, 1), *(row for _, row in ordered))
+        if is_angle.any():
+            column = ca.substitute(column, x, equilibrium + wrapped_symbols(x - equilibrium, is_angle))
+        return Limits(
+            tuple(key for key, _ in ordered),
+            tuple(int(_reads(row, x, u)) for _, row in ordered),
+            Tape.record(ca.vertcat(x, u, statement.p), ca.densify(column)),
+            Tape.record(statement.p, ca.densify(numbers)),
+        )
+
+    return finish
+
+
+def _rates(statement: Statement, given: Any, controls: Sequence[str], loop: Loop) -> Any:
+    def listed(table: Any) -> list[Any]:
+        if isinstance(table, Mapping):
+            return fields.by_name(table, controls, "[rates]", np.inf)
+        if not isinstance(table, list | tuple | np.ndarray):
+            table = [table] * len(controls)
+        if len(table) != len(controls):
+            raise InputError(f"[rates]: expected one rate, or one for each of the {len(controls)} controls.")
+        return [np.inf if rate is None else rate for rate in table]
+
+    usual = np.array(
+        [
+            np.inf
+            if isinstance(rate, float) and rate == np.inf
+            else one_number(rate, f"[rates] {name}", may_be_zero=False)
+            for name, rate in zip(controls, listed(statement.at_defaults(given)))
+        ]
+    )
+    if np.isfinite(usual).any() and not loop.sample_time:
+        raise needs_sample_time(f"[rates] {controls[np.argmin(usual)]}")
+    return statement.entries(given, "[rates]", listed, usual)
+
+
+def _state_bounds(
+    statement: Statement, given: Any, states: Sequence[str], controls: Sequence[str]
+) -> tuple[Any, list[tuple[str, Any]]]:
+    """Their ends (d, 2), and a row for each that is finite."""
+    own = bounds_of(given, states, controls) if isinstance(statement.at_defaults(given), Mapping) else {}
+    usual = fields.limits_of(statement.at_defaults(own), states)
+    ends = statement.entries(own, "[bounds]", lambda table: fields.per_control(table, states), usual)
+    rows = [
+        (f"[bounds] {states[i]}", statement.x[i] - ends[i, 1] if side else ends[i, 0] - statement.x[i])
+        for i, side in np.argwhere(np.isfinite(usual)).tolist()
+    ]
+    return ends, rows
+
+
+def _constraints(statement: Statement, given: Any) -> list[tuple[str, Any]]:
+    if not isinstance(given, Mapping | None):
+        raise InputError("[constraints]: expected a dict from names to functions of (x, u) that must be at most zero.")
+    rows = []
+    for name, function in (given or {}).items():
+        with located(key := f"[constraints] {name}"):
+            for row in ca.vertsplit(ca.vec(statement.expression(function, 2))):
+                if row.is_op(ca.OP_LE) or row.is_op(ca.OP_LT):
+                    raise InputError("it is a comparison. Return a number that must be at most zero, such as x[0] - 1.")
+                rows.append((key, row))
+    return rows
+
+
+def _reads(row: Any, x: Any, u: Any) -> Reads:
+    if not ca.depends_on(row, u):
+        return Reads.STATES
+    return Reads.BOTH if ca.depends_on(row, x) else Reads.CONTROLS
+
+
+def _steered(dynamics: Tape, statement: Statement, d: int) -> list[int]:
+    """The states that a control reaches through the equations."""
+    w = ca.vertcat(statement.x, statement.u)
+    links = np.array(ca.DM(ca.jacobian_sparsity(dynamics.expression(ca.vertcat(w, statement.p)), w), 1).full(), bool)
+    steered = links[:, d:].any(axis=1)
+    while not np.array_equal(further := steered | links[:, :d][:, steered].any(axis=1), steered):
+        steered = further
+    return list(np.flatnonzero(steered).tolist())

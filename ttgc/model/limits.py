@@ -1,0 +1,96 @@
+"""What a loop must keep beside the controls' bounds: rates and constraints. With them goes the cost of a change."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from functools import cache
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from ttgc.arrays import Array
+from ttgc.model.family import with_values
+from ttgc.symbolic.tape import Tape
+
+MARGIN = 0.02  # the default
+
+
+class Reads(IntEnum):
+    """What a constraint's row depends on. Rows are in this order."""
+
+    CONTROLS = 0
+    BOTH = 1
+    STATES = 2
+
+
+class Numbers(NamedTuple):
+    """For one value of the varying parameters, or with a first axis over several."""
+
+    rates: Array  # (m,), infinite where there is no limit
+    margin: Array
+    low: Array  # (d,) the states' bounds, which are rows of the constraints too
+    high: Array
+    change: Array  # (m, m)
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """Each row of `constraints` must be at most zero. A range has two rows with the same key."""
+
+    keys: tuple[str, ...]  # as a file has them, such as "[bounds] x"
+    reads: tuple[int, ...]
+    constraints: Tape  # [x | u | p] -> (c, 1)
+    numbers: Tape  # p -> the entries of `Numbers`
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(key.partition(" ")[2] for key in self.keys)
+
+    @property
+    def hard(self) -> int:
+        """How many rows, at the top, are on controls alone."""
+        return self.reads.count(Reads.CONTROLS)
+
+    @property
+    def direct(self) -> int:
+        """How many rows, at the top, read a control."""
+        return len(self.reads) - self.reads.count(Reads.STATES)
+
+    def numbers_at(self, p: Array, d: int, m: int) -> Numbers:
+        """For p of shape (q,) or (N, q)."""
+        rows = self.numbers(np.atleast_2d(p))[:, :, 0].reshape(*p.shape[:-1], self.numbers.shape[0])
+        rates, margin, low, high, change = np.split(rows, np.cumsum([m, 1, d, d]), axis=-1)
+        return Numbers(rates, margin[..., 0], low, high, change.reshape(*p.shape[:-1], m, m))
+
+    def fixed(self, size: int, p: Array) -> Limits:
+        """With the varying parameters at p. `size` counts the states and the controls."""
+        return replace(
+            self, constraints=with_values(self.constraints, size, p), numbers=with_values(self.numbers, 0, p)
+        )
+
+    def digest(self) -> str:
+        return f"{self.constraints.digest()} {self.numbers.digest()}"
+
+    def to_record(self) -> dict[str, Any]:
+        tapes = {"constraints": self.constraints.to_record(), "numbers": self.numbers.to_record()}
+        return {"keys": list(self.keys), "reads": list(self.reads)} | tapes
+
+    @staticmethod
+    def from_record(record: Mapping[str, Any], d: int, m: int, q: int) -> Limits:
+        constraints = Tape.from_record(record["constraints"], d + m + q)
+        numbers = Tape.from_record(record["numbers"], q)
+        rows = len(record["keys"])
+        if (constraints.shape, len(record["reads"]), numbers.shape) != ((rows, 1), rows, (m + 1 + 2 * d + m * m, 1)):
+            raise ValueError("the limits do not match the problem")
+        return Limits(tuple(record["keys"]), tuple(record["reads"]), constraints, numbers)
+
+
+@cache
+def no_limits(d: int, m: int) -> Limits:
+    """For a loop that is only sampled."""
+    nothing = ca.SX(0, 1)
+    numbers = np.r_[np.full(m, np.inf), MARGIN, np.full(d, -np.inf), np.full(d, np.inf), np.zeros(m * m)]
+    return Limits((), (), Tape.record(nothing, nothing), Tape.record(nothing, ca.densify(ca.SX(numbers))))

@@ -1,0 +1,53 @@
+"""The loop in which a controller runs: its timing, and how it departs from the ideal."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from ttgc.arrays import as_numbers
+from ttgc.errors import InputError
+
+
+class Loop(NamedTuple):
+    """The path solver, the compiled runs and `simulate` all read this. A problem's own has only the first three."""
+
+    sample_time: float = 0.0  # 0 for a control that changes continuously
+    delay: float = 0.0  # from a measurement until its control acts
+    discrete: bool = False  # the plant is a map from sample to sample
+    lag: float = 0.0  # the time constant of each actuator
+    noise: float = 0.0  # the standard deviation of each measurement, as a share of its state's half-width
+    actuator: int = -1  # the one whose offset from the equilibrium input is multiplied by `gain`, or -1
+    gain: float = 1.0
+
+
+IDEAL = Loop()
+
+
+def one_number(given: Any, key: str, *, may_be_zero: bool) -> float:
+    if isinstance(given, bool | str) or as_numbers(given, f"{key}: it").ndim:
+        raise InputError(f"{key}: expected one number, not {str(given)[:60]!r}.")
+    if given < 0 or not (given or may_be_zero):
+        raise InputError(f"{key}: it must be {'0 or more' if may_be_zero else 'positive'}, not {given:g}.")
+    return float(given)
+
+
+def loop_of(sample_time: Any, delay: Any, discrete: Any) -> Loop:
+    """A problem's own loop, from its keys."""
+    if not isinstance(discrete, bool):
+        raise InputError(f"discrete: expected True or False, not {discrete!r}.")
+    hold = float(discrete) if sample_time is None else one_number(sample_time, "sample_time", may_be_zero=False)
+    late = 0.0 if delay is None else one_number(delay, "delay", may_be_zero=True)
+    if late and discrete:
+        raise InputError("delay: a plant in discrete time has none. Add a state to [next] that holds the last control.")
+    if late and not hold:
+        raise needs_sample_time("delay")
+    if late > hold * (1 + 1e-9):
+        raise InputError(
+            f"delay: {late:g} is longer than the sample time, {hold:g}. Shorten it, or lengthen sample_time. "
+            "`ttgc assess --delay` tries a fitted controller under any delay."
+        )
+    return Loop(hold, min(late, hold), discrete)
+
+
+def needs_sample_time(key: str) -> InputError:
+    return InputError(f"{key}: it needs a sample time. Add sample_time = ... above the tables, or give --sample-time.")

@@ -1,0 +1,85 @@
+"""Read a solved path's points off its stages, in the kernels' units."""
+
+from ttgc.arrays import Array
+from ttgc.jit import kernel
+from ttgc.samplers.paths.shooting.accuracy import Errors
+from ttgc.samplers.paths.shooting.inequalities import DUAL, STIFFNESS
+from ttgc.samplers.paths.shooting.integration import Model
+from ttgc.samplers.paths.shooting.interior import Interior
+from ttgc.samplers.paths.shooting.newton import FIRST_ROW, LINEAR_END
+
+_SPENT = 1e-5  # of the cost; no point is taken after that
+_LIGHTEST = 0.05  # a control's weight, over that at the equilibrium
+_HEAVIEST = 20.0
+_BRISK = 1.5  # a stage that is longer than this many of LQR's fastest time constants understates the gain
+
+
+@kernel(inner=True)
+def _label(model: Model, work: Interior, k: int, j: int, gain: Array) -> tuple[float, float]:
+    """The demand and the weight of control j at node k. `gain` gets the demand's derivative at a limit, else the control's.
+
+    Away from its bounds and rates, the demand is where the control would go without the stage's constraints.
+    """
+    m, order = model.limits.gain.shape
+    newton = work.newton
+    samples = work.stages.samples[k]
+    at = order + j
+    time = model.pacing.tick * max(samples / 2, 1.0)  # for which a acts
+    weight = model.limits.control_weights[j]
+    if samples <= 2:
+        weight = min(max(newton.curvatures[k, j] / (2 * time), _LIGHTEST * weight), _HEAVIEST * weight)
+    for i in range(len(gain)):
+        gain[i] = -newton.forms[k, at, i]
+    pull = 0.0
+    limit = -1
+    stiffest = newton.curvatures[k, j]
+    for row in range(newton.places[k, FIRST_ROW], newton.places[k + 1, FIRST_ROW]):
+        slope = work.rows.gradients[row, at]
+        if row >= newton.places[k, LINEAR_END]:
+            pull += work.rows.table[row, DUAL] * slope
+        elif not work.rows.gradients[row, at + m] and work.rows.table[row, STIFFNESS] * slope**2 > stiffest:
+            stiffest = work.rows.table[row, STIFFNESS] * slope**2
+            limit = row
+    if limit >= 0:
+        gradient = work.rows.gradients[limit]
+        pull = work.rows.table[limit, DUAL] * gradient[at]
+        for i in range(len(gain)):
+            gain[i] += stiffest * (gradient[i] / gradient[at] + gain[i]) / (2 * weight * time)
+    if samples > 2 and samples * model.pacing.tick > _BRISK * model.pacing.fastest:
+        gain[:] = 0.0
+    return work.stages.nodes[k, at] + pull / (2 * weight * time), weight
+
+
+@kernel(inner=True)
+def write_record(model: Model, work: Interior, errors: Errors, record: Array) -> None:
+    """Evenly many stages apart. A row is laid out as in `Layout`."""
+    m, order = model.limits.gain.shape
+    stages = work.stages
+    count = stages.size[0]
+    while count > 1 and errors.remaining[count - 1] < _SPENT * errors.remaining[0]:
+        count -= 1
+    has_excess = model.limits.rows > 0
+    controls = 3 + 2 * order
+    gains = order if record.shape[1] > controls + 3 * m + has_excess else 0
+    for row in range(len(record)):
+        point = record[row]
+        k = row * count // len(record)
+        before = max(row - 1, 0) * count // len(record)
+        after = (row + 1) * count // len(record)
+        point[0] = point[1] = 0.0
+        for each in range(after):
+            time = stages.samples[each] * model.pacing.tick
+            point[0] += time if each < k else 0.0
+            point[1] += time / 2 if each >= before else 0.0
+        point[2] = errors.remaining[k]
+        for i in range(order):
+            point[3 + i] = stages.nodes[k, i]
+            point[3 + order + i] = stages.costates[k, i]
+        for j in range(m):
+            gain = point[controls + 3 * m + j * gains :][:gains]
+            point[controls + j] = stages.nodes[k, order + j]
+            point[controls + m + j], point[controls + 2 * m + j] = _label(model, work, k, j, gain)
+        if has_excess:
+            point[-1] = -1.0
+            for each in range(k, stages.size[0]):
+                point[-1] = max(point[-1], errors.excesses[each])

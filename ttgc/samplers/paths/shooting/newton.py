@@ -1,0 +1,285 @@
+"""One Newton step for a path, by a Riccati recursion over its stages. A stage's unknowns are w = [ds | da | db | 1]."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ttgc.arrays import Array, Indices, zeros
+from ttgc.jit import kernel
+from ttgc.kernels.matrices import add_any_product, add_product, add_row, clear, dot, eliminate, reduce_rows, set_scaled
+from ttgc.kernels.plant import table_shape
+from ttgc.samplers.paths.shooting.inequalities import DUAL, PULL, STIFFNESS, Rows, checked_at
+from ttgc.samplers.paths.shooting.integration import (
+    BEGIN,
+    END,
+    EVALUATIONS,
+    HOLDS_LAST,
+    IMPLICIT,
+    LENGTH,
+    METHOD,
+    PLACES,
+    PROGRESS,
+    SHARE,
+    SHARE_RISE,
+    TABLEAUS,
+    Model,
+    Steps,
+)
+from ttgc.samplers.paths.shooting.stages import Stages
+from ttgc.symbolic.machine_code import call
+from ttgc.tt.compiled import padded
+
+FIRST_STEP, FIRST_ROW, LINEAR_END = range(3)  # the columns of `places`
+_KEPT_CURVATURE = 0.25  # the constraints keep all their curvature while the dynamics keep this share of theirs
+
+
+class Scratch(NamedTuple):
+    """For one stage. The first four are derivatives in w."""
+
+    state: Array
+    point: Array  # of [z | v]
+    slopes: Array  # (4, ...)
+    product: Array
+    system: Array
+    tables: Array  # (2, ...): what the flat and the curved `Derivatives` wrote
+    constraints: Array
+    multipliers: Array
+    costate: Array
+    hessian: Array
+
+
+class Newton(NamedTuple):
+    places: Indices  # (capacity + 1, 3): where each stage's steps and rows are
+    costs: Array  # (capacity,) of the stages
+    defects: Array  # (capacity, order): by how much each misses the next node
+    maps: Array  # (capacity, order, w): w -> the next ds
+    forms: Array  # (capacity + 1, w, w). Rows of s are the remaining cost's [Hessian | 0 | gradient]; the others give -da, -db.
+    curvatures: Array  # (capacity, m): of the cost in a, without the stage's own inequalities
+    step: Array  # (capacity + 1, w)
+    costates: Array  # after a full step
+    scratch: Scratch
+
+    @staticmethod
+    def empty(capacity: int, d: int, m: int, order: int, rows: int) -> "Newton":
+        y, w = padded(d + m), padded(order + 2 * m + 1)
+        tables = (2, *table_shape(d, m)), (rows + y + 4, y)
+        scratch = zeros((y, w), (y, w), (4, y, w), (y, w), (y, y + w), *tables, rows, d, (y, y))
+        shapes = (), (order,), (y, w), (w, w), (m,), (w,), (order,)
+        places = np.zeros((capacity + 1, 3), np.int64)
+        return Newton._make([places, *zeros(*((capacity + 1, *shape) for shape in shapes)), Scratch(*scratch)])
+
+
+@kernel(inner=True)
+def _locate(point: Array, state: Array, holds_last: float, share: float, d: int, m: int, order: int) -> None:
+    """The derivative of [z | v], from that of z."""
+    clear(point)
+    set_scaled(point, 0, 1.0, state, 0, d * point.shape[1])
+    for j in range(m):
+        if holds_last:
+            point[d + j, d + j] = 1.0
+        else:
+            point[d + j, order + j] = 1 - share
+            point[d + j, order + m + j] = share
+
+
+@kernel(inner=True)
+def _add_quadratic(
+    form: Array, weight: float, hessian: Array, gradient: Array, point: Array, product: Array, size: int, one: int
+) -> None:
+    """form += weight point' (hessian point + gradient), for the first `size` rows of `point`."""
+    clear(product)
+    add_any_product(product, hessian, point, size, size)
+    for i in range(len(gradient)):
+        product[i, one] += gradient[i]
+    set_scaled(product, 0, weight, product, 0, product.size)
+    add_product(form, point, 1, point.shape[1], product, one, size)
+
+
+@kernel(inner=True)
+def _differentiate_rows(
+    model: Model, scratch: Scratch, y: Array, low: int, high: int, rows: Rows, row: int, form: Array, curvature: float
+) -> int:
+    """The constraints from `low` to `high` at y, whose derivative is `scratch.point`. Returns the next row."""
+    table = scratch.constraints
+    m, order = model.limits.gain.shape
+    size = len(model.plant.P) + m
+    scratch.multipliers[:] = 0.0
+    for i in range(low, high):
+        scratch.multipliers[i] = rows.table[row + i - low, DUAL]
+    call(model.smooth.table, y, scratch.multipliers, model.plant.context, table)
+    for i in range(low, high):
+        clear(rows.gradients[row])
+        for k in range(size):
+            if table[i, k] != 0:
+                add_row(rows.gradients, row, table[i, k], scratch.point, k, 0)
+        row += 1
+    if model.smooth.is_curved and curvature:
+        hessian = table[model.limits.rows :]
+        _add_quadratic(form, curvature, hessian, y[:0], scratch.point, scratch.product, size, order + 2 * m)
+    return row
+
+
+@kernel(inner=True)
+def _differentiate_step(model: Model, scratch: Scratch, step: Array, points: Array, form: Array, curved: bool) -> None:
+    """Carry `scratch.state` over one step, and add the model of its cost to `form`."""
+    d = len(model.plant.P)
+    m, order = model.limits.gain.shape
+    point = scratch.point
+    width = point.shape[1]
+    method = int(step[METHOD])
+    h = step[LENGTH]
+    table = scratch.tables[1] if curved else scratch.tables[0]
+    for e in range(EVALUATIONS[method]):
+        address = model.derivatives.curved if curved else model.derivatives.flat
+        call(address, points[e], scratch.costate, model.plant.context, table)
+        _locate(point, scratch.state, step[HOLDS_LAST], step[SHARE] + PLACES[method, e] * step[SHARE_RISE], d, m, order)
+        if e:
+            for i in range(d):
+                add_row(point, i, h * TABLEAUS[method, e, e - 1], scratch.slopes[e - 1], i, 0)
+        slopes = scratch.slopes[e]
+        clear(slopes)
+        add_any_product(slopes, table, point, d, d + m)
+        if method == IMPLICIT:
+            system = scratch.system
+            at = len(system)
+            own = h * TABLEAUS[method, e, e]
+            clear(system)
+            for i in range(d):
+                for k in range(d):
+                    system[i, k] = -own * table[i, k]
+                system[i, i] += 1.0
+                set_scaled(system, i * (at + width) + at, 1.0, slopes, i * width, width)
+            reduce_rows(system, d)
+            for i in range(d):
+                set_scaled(slopes, i * width, 1.0, system, i * (at + width) + at, width)
+                add_row(point, i, own, slopes, i, 0)
+        weight = h * TABLEAUS[method, END, e]
+        _add_quadratic(form, weight, table[d + 1 :], table[d, : d + m], point, scratch.product, d + m, order + 2 * m)
+    for e in range(EVALUATIONS[method]):
+        for i in range(d):
+            add_row(scratch.state, i, h * TABLEAUS[method, END, e], scratch.slopes[e], i, 0)
+
+
+@kernel(inner=True)
+def _add_change(change: Array, weight: float, node: Array, before: int, form: Array) -> None:
+    """The cost of the change from the controls at `before` in the node to those that follow them."""
+    m = len(change)
+    after = before + m
+    for j in range(m):
+        for k in range(m):
+            twice = 2 * weight * change[j, k]
+            form[after + j, after + k] += twice
+            form[before + j, before + k] += twice
+            form[after + j, before + k] -= twice
+            form[before + j, after + k] -= twice
+            form[after + j, len(node)] += twice * (node[after + k] - node[before + k])
+            form[before + j, len(node)] -= twice * (node[after + k] - node[before + k])
+
+
+@kernel(inner=True)
+def _linearise(
+    model: Model, stages: Stages, steps: Steps, rows: Rows, newton: Newton, k: int, curvature: float
+) -> None:
+    """Stage k's map, the model of its own cost, and the gradients of its rows."""
+    limits = model.limits
+    d = len(model.plant.P)
+    m, order = limits.gain.shape
+    scratch = newton.scratch
+    node = stages.nodes[k]
+    form = newton.forms[k]
+    bent = min(1.0, curvature / _KEPT_CURVATURE)
+    clear(form)
+    clear(scratch.state)
+    for i in range(d):
+        scratch.state[i, i] = 1.0
+    row = newton.places[k, LINEAR_END]
+    sides = min(stages.samples[k], 2)
+    y = steps.derivatives[-1]
+    for side in range(sides if limits.hard else 0):
+        for j in range(m):
+            y[d + j] = node[order + side * m + j]
+        _locate(scratch.point, scratch.state, 0.0, float(side), d, m, order)
+        row = _differentiate_rows(model, scratch, y, 0, limits.hard, rows, row, form, 1.0 if curvature >= 0 else 0.0)
+    for number in range(newton.places[k, FIRST_STEP], newton.places[k + 1, FIRST_STEP]):
+        step = steps.table[number]
+        for point in (BEGIN, END):
+            if point == END:
+                progress = 1.0 if model.pacing.is_map and sides == 1 else step[PROGRESS]
+                for i in range(d):
+                    before = stages.costates[k, i]
+                    scratch.costate[i] = curvature * (before + progress * (stages.costates[k + 1, i] - before))
+                _differentiate_step(model, scratch, step, steps.points[number], form, curvature > 0)
+            low, high = checked_at(limits, model.pacing.is_map, point)
+            if low < high:
+                share = step[SHARE] + (point == END) * step[SHARE_RISE]
+                _locate(scratch.point, scratch.state, step[HOLDS_LAST], share, d, m, order)
+                row = _differentiate_rows(
+                    model, scratch, steps.points[number, point], low, high, rows, row, form, max(bent, 0.0)
+                )
+    _locate(newton.maps[k], scratch.state, 0.0, sides - 1.0, d, m, order)
+    for i in range(order):
+        newton.maps[k, i, len(node)] = newton.defects[k, i]
+    if order > d:
+        _add_change(limits.change, 1.0, node, d, form)
+        if sides > 1:
+            _add_change(limits.change, 1 / (stages.samples[k] - 1), node, order, form)
+
+
+@kernel(inner=True)
+def backward(model: Model, stages: Stages, steps: Steps, rows: Rows, newton: Newton, curvature: float) -> bool:
+    """False if the model is not convex in the controls.
+
+    `curvature` weighs the second derivatives of the dynamics. Below zero, those of all constraints are left out too.
+    """
+    m, order = model.limits.gain.shape
+    one = order + 2 * m
+    count = stages.size[0]
+    hessian = newton.scratch.hessian
+    last = newton.forms[count]
+    clear(last)
+    for i in range(order):
+        for j in range(order):
+            last[i, j] = 2 * model.limits.P[i, j]
+            last[i, one] += 2 * model.limits.P[i, j] * stages.nodes[count, j]
+    for k in range(count - 1, -1, -1):
+        _linearise(model, stages, steps, rows, newton, k, curvature)
+        form = newton.forms[k]
+        after = newton.forms[k + 1]
+        for i in range(order):
+            newton.costates[k, i] = after[i, one]
+            for j in range(order):
+                hessian[i, j] = (after[i, j] + after[j, i]) / 2
+        _add_quadratic(form, 1.0, hessian, newton.costates[k], newton.maps[k], newton.scratch.product, order, one)
+        for j in range(m):
+            newton.curvatures[k, j] = form[order + j, order + j]
+            if stages.samples[k] == 1:
+                form[order + m + j, order + m + j] = 1.0
+        for row in range(newton.places[k, FIRST_ROW], newton.places[k + 1, FIRST_ROW]):
+            stiffness = rows.table[row, STIFFNESS]
+            pull = rows.table[row, PULL] - stiffness * rows.gradients[row, one]
+            for i in range(one):
+                if slope := rows.gradients[row, i]:
+                    add_row(form, i, stiffness * slope, rows.gradients, row, 0)
+                    form[i, one] += pull * slope
+        for j in range(order, one):
+            if not 0 < form[j, j] < np.inf:
+                return False
+            eliminate(form, j, 0, one, 0)
+    return True
+
+
+@kernel(inner=True)
+def forward(stages: Stages, newton: Newton, start: Array) -> None:
+    """The step, and the costates after it. The path need not begin at `start` yet."""
+    order = len(start)
+    one = stages.nodes.shape[1]
+    for k in range(stages.size[0] + 1):
+        w = newton.step[k]
+        clear(w)
+        w[one] = 1.0
+        for i in range(order):
+            w[i] = dot(newton.maps[k - 1, i], 0, newton.step[k - 1], len(w)) if k else start[i] - stages.nodes[0, i]
+        for i in range(order):
+            newton.costates[k, i] = dot(newton.forms[k, i], 0, w, len(w))
+        for j in range(order, one if k < stages.size[0] else order):
+            w[j] = -dot(newton.forms[k, j], 0, w, len(w))  # the elimination left zeros in the other controls' columns

@@ -1,0 +1,179 @@
+"""From a guess to a checked path: optimise, lengthen the horizon until the path is at rest, and refine the stages."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ttgc.arrays import Array, Indices
+from ttgc.jit import kernel
+from ttgc.kernels.plant import lqr_value
+from ttgc.samplers.paths.shooting.accuracy import Errors, inspect, prescribe
+from ttgc.samplers.paths.shooting.inequalities import Rows
+from ttgc.samplers.paths.shooting.integration import Model, Steps
+from ttgc.samplers.paths.shooting.interior import MOST_ITERATIONS, Interior, optimise
+from ttgc.samplers.paths.shooting.labels import write_record
+from ttgc.samplers.paths.shooting.newton import Newton
+from ttgc.samplers.paths.shooting.stages import Stages, extend, split
+
+# These are shares of the path's cost.
+ACCURACY = 4e-4  # the largest estimated error; new stages aim at _AIM
+_AIM = 1.5e-4
+_OUTSIDE_ACCURACY = 1e-2  # for a path that cannot keep the margin, whose cost no verdict uses
+_COLD = 3e-2  # the barrier's first weight
+_WARM = 2e-3
+_AT_REST = 4e-3  # the most that LQR's value at the end may be
+_DOUBT = 1e-3  # the most that it may differ from the path's own cost, where it is _EARLIER times as large
+_EARLIER = 4.0
+_SPENT = 1e-6  # a value at the end that needs no such proof
+
+INSIDE = 0.05  # a path keeps the margin if it uses at most this share of it
+_MOST_SOLVES = 24
+_MOST_FAILURES = 1
+_MOST_STALLS = 3
+_PROGRESS = 0.9  # a longer horizon must bring the end's value below this share of what it was
+_TAIL = 2.0  # time constants
+_TAIL_ROWS = 9
+_MEMORY = 4e7  # numbers in the largest arrays, of which a path touches only what it needs
+
+
+class Workspace(NamedTuple):
+    interior: Interior
+    errors: Errors
+    tail: Array  # a trace
+
+    @staticmethod
+    def empty(d: int, m: int, order: int, constraints: int) -> "Workspace":
+        size = order + 2 * m
+        capacity = int(np.clip(_MEMORY / size**2, 60, 1000))
+        steps = int(np.clip(_MEMORY / (size * (6 + 2 * constraints)), 1000, 50_000))
+        newton = Newton.empty(capacity, d, m, order, constraints)
+        interior = Interior(
+            Stages.empty(capacity, order, m),
+            Steps.empty(steps, d, m, constraints),
+            Rows.empty(8 * m * capacity + 2 * constraints * steps, newton.step.shape[1]),
+            newton,
+            np.zeros((capacity + 1, size)),
+            np.zeros((MOST_ITERATIONS + 1, 2)),
+            np.zeros(4),
+        )
+        return Workspace(interior, Errors.empty(capacity, d, order), np.zeros((_TAIL_ROWS, size + 1)))
+
+
+class Found(NamedTuple):
+    """The best path so far from each start."""
+
+    costs: Array
+    excesses: Array  # beyond the margin; 0 if the path keeps it
+    records: Array
+    confirmed: Array  # how many further guesses led to it
+
+
+@kernel(inner=True)
+def _ends_at_rest(model: Model, stages: Stages, errors: Errors, cost: float) -> bool:
+    """LQR's value must be small at the end, and already right some way before it."""
+    k = stages.size[0]
+    value = errors.remaining[k]
+    if value > _AT_REST * cost or errors.excesses[k - 1] > 0:
+        return False
+    earlier = value
+    while k > 0 and earlier < _EARLIER * value:
+        k -= 1
+        earlier = lqr_value(model.limits.P, stages.nodes[k])
+    return value <= _SPENT * cost or abs(errors.remaining[k] - earlier) <= _DOUBT * cost  # type: ignore[no-any-return]
+
+
+@kernel(inner=True)
+def _lengthen(model: Model, stages: Stages, tail: Array, is_near: bool) -> bool:
+    """Add a decay to rest: a short one if the end `is_near`, and else one as long as the path."""
+    count = stages.size[0]
+    m, order = model.limits.gain.shape
+    horizon = 0.0
+    for k in range(count):
+        horizon += stages.samples[k] * model.pacing.tick
+    length = max(_TAIL * model.pacing.slowest, (0.25 if is_near else 1.0) * horizon)
+    last = stages.nodes[count - 1, order + (m if stages.samples[count - 1] > 1 else 0) :]
+    for row in range(len(tail)):
+        share = row / (len(tail) - 1)
+        tail[row, 0] = share * length
+        for i in range(order + m):
+            tail[row, 1 + i] = np.exp(-3 * share) * (stages.nodes[count, i] if i < order else last[i - order])
+    return extend(stages, model.pacing, tail)
+
+
+@kernel(inner=True)
+def _solve(model: Model, work: Workspace, start: Array, scale: float, beat: float) -> tuple[float, float]:
+    """The cost of the local optimum that the stages lead to, and how far it passes the margin.
+
+    The cost is infinite unless the optimiser converged, the stages are accurate and the path ends at rest; or it is
+    rough, as soon as it is clear that it will not be below `beat`.
+    """
+    stages = work.interior.stages
+    errors = work.errors
+    gap = _COLD
+    last_value = np.inf
+    failures = stalls = 0
+    for _ in range(_MOST_SOLVES):
+        work.interior.counts[2] += 1
+        converged, cost = optimise(model, work.interior, start, scale, gap)
+        failures += not converged
+        if failures > _MOST_FAILURES or not cost < np.inf:
+            work.interior.counts[3] += 1
+            break
+        error = inspect(model, work.interior, cost, errors)
+        excess = 0.0
+        for k in range(stages.size[0]):
+            excess = max(excess, errors.excesses[k])
+        if excess <= INSIDE * model.limits.margin:
+            excess = 0.0
+        accuracy = _OUTSIDE_ACCURACY if excess else ACCURACY
+        value = errors.remaining[stages.size[0]] / cost
+        is_short = converged and not _ends_at_rest(model, stages, errors, cost)
+        is_near = value < 10 * _AT_REST
+        is_priced = not excess or cost < 10 * scale  # or the excess may only have been too cheap
+        if converged and ((error <= accuracy and is_priced and not is_short) or cost * (1 - 2 * error - value) > beat):
+            return cost, excess
+        if error > accuracy * (1.0 if is_near else 30.0) or not converged:
+            prescribe(
+                model, work.interior, errors, _AIM / ACCURACY * accuracy * (1.0 if is_near and converged else 30.0)
+            )
+            if not split(stages, errors.of_ramp, errors.middles):
+                break
+        if is_short:
+            stalls += value > _PROGRESS * last_value
+            last_value = value
+            if stalls > _MOST_STALLS or not _lengthen(model, stages, work.tail, is_near):
+                break
+        gap = _WARM if converged and is_near else _COLD
+        scale = cost if converged else scale
+    return np.inf, np.inf
+
+
+@kernel(lean=True)
+def improve(
+    model: Model,
+    work: Workspace,
+    starts: Array,
+    traces: Array,
+    lengths: Indices,
+    rows: Indices,
+    margin: float,
+    found: Found,
+) -> None:
+    """Solve each start from its trace [t | s | v | cost]. A path replaces one that is dearer by the share `margin`."""
+    stages = work.interior.stages
+    for number, row in enumerate(rows):
+        trace = traces[number, : lengths[number]]
+        stages.size[0] = 0
+        stages.costates[0] = 0.0
+        if len(trace) < 2 or not extend(stages, model.pacing, trace):
+            continue
+        start = starts[number]
+        beat = np.inf if found.excesses[row] else found.costs[row] * (1 - margin)
+        scale = min(max(lqr_value(model.limits.P, start), trace[-1, -1]), found.costs[row])
+        cost, excess = _solve(model, work, start, scale, beat)
+        found.confirmed[row] += abs(cost - found.costs[row]) < 0.01 * cost
+        if excess < 0.9 * found.excesses[row] if excess or found.excesses[row] else cost < beat:
+            found.confirmed[row] *= abs(cost - found.costs[row]) < 0.01 * cost
+            found.costs[row] = cost
+            found.excesses[row] = excess
+            write_record(model, work.interior, work.errors, found.records[row])

@@ -1,0 +1,126 @@
+"""Which guesses each start gets."""
+
+import numpy as np
+
+from ttgc.arrays import Array, Indices, uniform
+from ttgc.kernels.plant import LQR, NativeFeedback, by_parameters, compiled
+from ttgc.model.problem import Problem
+from ttgc.samplers.paths.records import POINTS, Layout, Paths
+from ttgc.samplers.paths.shooting.guesses import Guesser, Guesses
+from ttgc.samplers.paths.shooting.integration import Model
+from ttgc.samplers.paths.shooting.refinement import Found, Workspace, improve
+from ttgc.samplers.paths.shooting.stages import Pacing
+
+# The less linear a start's problem proves to be, the more guesses it gets. These are ratios of costs.
+_LQR_WILL_DO = 1.05  # LQR's run to the best path so far
+_HARD = 2.0  # that path to LQR's value
+_DETOUR = 3.0  # a detour's promise to that path
+_MARGIN = 5e-4  # costs this close are the same optimum
+_GUIDED_MARGIN = 2e-3  # a guide's kind of path is kept unless another is clearly cheaper, so that labels agree
+_RUN = 60.0  # time constants
+_LONG_RUN = 1000.0
+_EXCURSIONS = 6  # of a wide search
+_TICKS = 1024  # in LQR's fastest time constant, for continuous time
+_UNSTABLE_GROWTH = 1.5  # the logarithm of how much an unstable mode may grow in one stage
+_TINY = 1e-6  # nearer the equilibrium than this, in half-widths, rounding would spoil a solve
+_BATCH = 32  # starts in one compiled call, during which Ctrl-C has to wait
+COUNTS = []
+
+
+def solve_paths(problem: Problem, starts: Array, guide: NativeFeedback | None = None, *, wide: bool = False) -> Paths:
+    """The run of `guide` is the first guess. A `wide` search adds random excursions."""
+    layout = Layout.of(problem)
+    d = problem.dimension
+    code = compiled(problem)
+    rest = problem.rest_at(starts[:, layout.states :])
+    units = np.r_[problem.scales, np.ones(layout.states - d)]
+    widths = np.r_[problem.upper - problem.lower, np.ptp(problem.control_box, axis=0)][: layout.states]
+    offsets = problem.loop_offsets(starts[:, : layout.states], rest)
+    sizes = np.abs(offsets / widths).max(axis=1, initial=0)[:, None]
+    shrink = np.minimum(sizes / _TINY, 1)  # so near rest the problem is linear, and its paths differ only in scale
+    offsets = np.where(sizes > 0, offsets / np.maximum(shrink, 1e-300), _TINY * widths)
+    count = len(starts)
+    found = Found(
+        np.full(count, np.inf), np.full(count, np.inf), np.zeros((count, POINTS, layout.width)), np.zeros(count)
+    )
+    work = Workspace.empty(d, layout.controls, layout.states, len(problem.further.keys) if problem.further else 0)
+    speed, growth = (0.0, 0.0) if problem.loop.discrete else code.speeds
+    for plant, rows in by_parameters(problem, starts, min(_BATCH * d**2, 20_000)):
+        pacing = Pacing(
+            tick=problem.loop.sample_time or plant.fastest / _TICKS,
+            delay=problem.loop.delay,
+            is_sampled=problem.loop.sample_time > 0,
+            is_map=problem.loop.discrete,
+            fastest=plant.fastest,
+            slowest=plant.slowest,
+            speed=speed,
+            longest=_UNSTABLE_GROWTH / growth if growth > 0 else np.inf,
+            all_implicit=False,
+        )
+        limits = code.loop_plant_at(starts[rows[0], layout.states :])
+        model = Model(plant, code.derivatives, limits, code.smooth_rows, pacing)
+        _Search(model, Guesser(plant, limits, problem.loop), work, offsets / units, found).run(rows, guide, wide=wide)
+    COUNTS.append(work.interior.counts)
+    paths = Paths(
+        layout, starts, np.where(np.isinf(found.costs), np.inf, found.costs * shrink[:, 0] ** 2), found.records
+    )
+    origin = np.hstack([rest.equilibrium, rest.holding])[:, None, : layout.states]
+    paths.values[:] *= shrink**2
+    paths.states[:] = origin + units * shrink[:, None] * paths.states
+    paths.gradients[:] *= shrink[:, None] / units
+    paths.gains[:] /= units[: paths.gains.shape[-1]]
+    for controls in (paths.controls, paths.demands):
+        controls[:] = rest.holding[:, None] + shrink[:, None] * controls
+    paths.excesses[found.excesses == 0] = np.minimum(paths.excesses[found.excesses == 0], 0)
+    paths.table[~paths.solved] = 0.0
+    return paths
+
+
+class _Search:
+    """For starts with one plant."""
+
+    def __init__(self, model: Model, guesser: Guesser, work: Workspace, starts: Array, found: Found) -> None:
+        self._model = model
+        self._guesser = guesser
+        self._work = work
+        self._starts = starts
+        self._found = found
+        self._margin = _MARGIN
+
+    def run(self, rows: Indices, guide: NativeFeedback | None, *, wide: bool) -> None:
+        found, starts, plant = self._found, self._starts, self._model.plant
+        self._margin = _GUIDED_MARGIN if guide else _MARGIN
+        guesses, run_costs = self._guesser.run(guide or LQR, starts[rows], _RUN)
+        self._attempt(rows, guesses)
+        self._decay(self._unsolved(rows), 2.0)
+        linear = ((starts[rows] @ self._model.limits.P) * starts[rows]).sum(axis=1)
+        is_improvable = ~(run_costs <= _LQR_WILL_DO * found.costs[rows]) | np.isinf(run_costs)
+        hard = rows[(found.costs[rows] > _HARD * linear) & is_improvable]
+        self._decay(hard, 1.0)
+        if len(some := rows[is_improvable]):
+            self._attempt(some, self._guesser.detour(0, starts[some], _DETOUR * found.costs[some]))
+        for angle in np.flatnonzero(plant.turns):  # the other way round
+            some = np.union1d(hard, rows[np.abs(starts[rows, angle]) > plant.turns[angle] / 4])
+            turned = starts[some]
+            turned[:, angle] -= np.copysign(plant.turns[angle], turned[:, angle])
+            self._attempt(some, self._guesser.decay(turned, 2.0))
+        self._decay(hard[found.confirmed[hard] == 0], 6.0, share=0.0)
+        if len(some := self._unsolved(rows)):
+            self._attempt(some, self._guesser.run(LQR, starts[some], _LONG_RUN)[0])
+        for number in range(_EXCURSIONS if wide else 0):
+            bulge = 3 * plant.half_widths * (2 * uniform(plant.half_widths.shape, 21, number // 2) - 1) * (-1) ** number
+            self._attempt(hard, self._guesser.decay(starts[hard], 4.0, bulge=bulge))
+        if not self._model.pacing.is_map:
+            self._model = self._model._replace(pacing=self._model.pacing._replace(all_implicit=True))
+        self._decay(self._unsolved(rows), 12.0)
+
+    def _unsolved(self, rows: Indices) -> Indices:
+        return rows.compress(np.isinf(self._found.costs[rows]))
+
+    def _decay(self, rows: Indices, time_constants: float, share: float = 1.0) -> None:
+        if len(rows):
+            self._attempt(rows, self._guesser.decay(self._starts[rows], time_constants, share))
+
+    def _attempt(self, rows: Indices, guesses: Guesses) -> None:
+        if guesses.lengths.any():
+            improve(self._model, self._work, *guesses, rows, self._margin, self._found)
