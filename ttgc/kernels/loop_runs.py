@@ -104,8 +104,8 @@ def _draw_in(plant: Plant, limits: LoopPlant, signals: Signals, last: Array, com
 
 
 @kernel(inner=True, merged=True)
-def _sample(plant: Plant, limits: LoopPlant, feedback: NativeFeedback, runner: Runner, number: int) -> Array:
-    """Measure, and return the new command. Whatever the feedback says, the actuators keep their bounds and rates."""
+def _sample(plant: Plant, limits: LoopPlant, feedback: NativeFeedback, runner: Runner, number: int) -> None:
+    """Measure, and add a command. Whatever the feedback says, the actuators keep their bounds and rates."""
     d = len(plant.P)
     work = runner.integrator
     signals = runner.signals
@@ -133,7 +133,6 @@ def _sample(plant: Plant, limits: LoopPlant, feedback: NativeFeedback, runner: R
     for j in range(len(last)):
         for k in range(len(last)):
             work.state[d] += (command[j] - last[j]) * limits.change[j, k] * (command[k] - last[k])
-    return command  # type: ignore[no-any-return]
 
 
 @kernel(inner=True)
@@ -272,7 +271,8 @@ def run_once(
             due = number + 1 + (number // _DENSE_ROWS if hold else 0)
         control = work.y[d:]
         if hold:
-            control = _sample(plant, limits, feedback, runner, number)
+            _sample(plant, limits, feedback, runner, number)
+            control = signals.commands[(number + 1) % len(signals.commands)]
         else:
             field(plant, feedback, work, work.state, work.first_rates, False)
         if is_traced:

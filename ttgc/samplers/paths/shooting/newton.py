@@ -258,7 +258,8 @@ def backward(model: Model, stages: Stages, steps: Steps, rows: Rows, newton: New
             stiffness = rows.table[row, STIFFNESS]
             pull = rows.table[row, PULL] - stiffness * rows.gradients[row, one]
             for i in range(one):
-                if slope := rows.gradients[row, i]:
+                slope = rows.gradients[row, i]
+                if slope:
                     add_row(form, i, stiffness * slope, rows.gradients, row, 0)
                     form[i, one] += pull * slope
         for j in range(order, one):
