@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import inspect
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -29,7 +30,8 @@ class Controller:
     whether a state is where it was fitted.
 
     `p` holds the values of the parameters in `varying`, in that order: (q,), or (N, q) for a batch. Without it they
-    have their defaults.
+    have their defaults. `last` is the control that was applied one sample ago. A controller ignores it unless it
+    `needs_last`.
     """
 
     def __init__(self, law: Law) -> None:
@@ -37,7 +39,8 @@ class Controller:
         self._packed = law.pack()
         self._varies = bool(law.problem.varying)
         self._one, self._one_at, self._many, _ = law.kernels
-        self._meta, self._data, self._code, workspace = self._packed
+        self._needs_last = law.problem.needs_last
+        self._meta, self._data, self._code, workspace, _ = self._packed
         self._work, self._controls = aligned(workspace), len(law.problem.controls)
 
     @property
@@ -52,22 +55,50 @@ class Controller:
     def varying(self) -> tuple[str, ...]:
         return self.problem.varying
 
-    def __call__(self, x: ArrayLike, p: ArrayLike | None = None) -> Array:
+    @property
+    def needs_last(self) -> bool:
+        """Whether a call must be given the last control."""
+        return self._needs_last
+
+    def __call__(self, x: ArrayLike, p: ArrayLike | None = None, *, last: ArrayLike | None = None) -> Array:
         """(d,) -> (m,), or (N, d) -> (N, m)."""
         if type(x) is np.ndarray and x.ndim == 1 and x.dtype is _FLOAT and x.flags.carray:
-            u = np.empty(self._controls)
+            if not self._needs_last:
+                u = np.empty(self._controls)
+            elif type(last) is np.ndarray and last.shape == (self._controls,) and last.dtype is _FLOAT:
+                u = last.copy()
+            else:
+                return self._checked(x, p, last)
             if p is None:
                 if self._one(x, u, self._meta, self._data, self._code, self._work):
                     return u
             elif self._varies and type(p) is np.ndarray and p.ndim == 1 and p.dtype is _FLOAT and p.flags.carray:  # noqa: SIM102
                 if self._one_at(x, p, u, self._meta, self._data, self._code, self._work):
                     return u
+        return self._checked(x, p, last)
+
+    def _checked(self, x: ArrayLike, p: ArrayLike | None, last: ArrayLike | None) -> Array:
+        if self._needs_last and last is None:
+            raise InputError(
+                "this controller needs the last control, because its loop has a delay, rates or a cost of change. "
+                "Call it as controller(x, last=u), and begin with u = controller.problem.holding."
+            )
         states, values, is_batch = self._inputs(x, p)
-        controls = self._batch(states if p is None else np.hstack([states, values]))
+        controls = self._lasts(last, values)
+        controls = self._batch(states if p is None else np.hstack([states, values]), controls)
         return controls if is_batch else controls[0]
 
-    def _batch(self, states: Array) -> Array:
-        controls = np.empty((len(states), self._controls))
+    def _lasts(self, last: ArrayLike | None, values: Array) -> Array:
+        """(N, m). Without one, the last control is the equilibrium input."""
+        if last is None or not self._needs_last:
+            return np.array(self.problem.rest_at(values).holding, order="C") if self._needs_last else np.empty((len(values), self._controls))
+        given = as_points(np.atleast_1d(as_numbers(last, "last")), self._controls, "last")
+        if given.ndim == 2 and len(given) != len(values):
+            raise InputError(f"last must have one row for each of the {len(values)} states, not {len(given)}.")
+        return np.array(np.broadcast_to(given, (len(values), self._controls)), order="C")
+
+    def _batch(self, states: Array, controls: Array) -> Array:
+        """`controls` holds the last ones, and gets the next."""
         threads = min(usable_cores(), len(states) * (len(self._data) + 500) // _THREAD_WORK)
 
         def part(x: Array, u: Array) -> bool:
@@ -101,16 +132,18 @@ class Controller:
             inside &= ((values >= family.lower) & (values <= family.upper)).all(axis=1)
         return inside if is_batch else bool(inside[0])
 
-    def value(self, x: ArrayLike, p: ArrayLike | None = None) -> Array:
+    def value(self, x: ArrayLike, p: ArrayLike | None = None, *, last: ArrayLike | None = None) -> Array:
         """The fitted value function: (d,) -> (), or (N, d) -> (N,)."""
-        return self._evaluate(x, p, 0)
+        return self._evaluate(x, p, last, 0)
 
-    def gradient(self, x: ArrayLike, p: ArrayLike | None = None) -> Array:
+    def gradient(self, x: ArrayLike, p: ArrayLike | None = None, *, last: ArrayLike | None = None) -> Array:
         """The fitted gradient of the value function: (d,) -> (d,), or (N, d) -> (N, d)."""
-        return self._evaluate(x, p, 1)
+        return self._evaluate(x, p, last, 1)[..., : self.problem.dimension]
 
-    def _evaluate(self, x: ArrayLike, p: ArrayLike | None, which: int) -> Array:
+    def _evaluate(self, x: ArrayLike, p: ArrayLike | None, last: ArrayLike | None, which: int) -> Array:
         states, values, is_batch = self._inputs(x, p)
+        if self._needs_last:
+            states = np.hstack([states, self._lasts(last, values)])
         result = self._law.value_and_gradient(states, values)[which]
         return result if is_batch else result[0]
 
@@ -142,6 +175,20 @@ def parameter_values(problem: Problem, p: Any) -> Array:
         )
         raise InputError(f"p must hold {wanted}; it has shape {values.shape}.")
     return values
+
+
+def takes_last(feedback: Any) -> bool:
+    """Whether a feedback has an argument named `last`."""
+    try:
+        return "last" in inspect.signature(feedback).parameters
+    except (TypeError, ValueError):
+        return False
+
+
+def controls_at(controller: Controller, loop_states: Array, p: Array) -> Array:
+    """For rows [x | last], or x alone where the loop has no use for the last control."""
+    states, last = np.hsplit(loop_states, [controller.problem.dimension])
+    return controller(states, p, last=last)
 
 
 def law_of(controller: Controller) -> Law:

@@ -4,6 +4,7 @@ import numpy as np
 
 from ttgc.arrays import Array, Indices
 from ttgc.control.packing import CONTROLS, STATES
+from ttgc.control.safety_runtime import keep_limits
 from ttgc.jit import kernel
 from ttgc.model.cost import TURN
 from ttgc.symbolic.tape import run_tape
@@ -12,29 +13,41 @@ from ttgc.tt.gain import store_mix, times_splines
 from ttgc.tt.lanes import store
 from ttgc.tt.splines import local_splines
 
-# Further places in `meta`, which ends with the angles' indices. `data` holds the cores, the linear map, the outward
-# map, [equilibrium | holding | low | high | p] at the defaults, and the constants of their tape in p. That tape
-# also gives the schedule, of which SCHEDULED counts the entries.
-VARYING, CORES, SPLINES, RANK, LINEAR, OUTWARD, REST, CONSTANTS, SCHEDULED, ANGLES = range(2, 12)
+# Further places in `meta`, which goes on with the angles' indices and then with the safety filter's own `meta`.
+# `data` holds the cores, the linear map, the outward map, the defaults of p, the tape's outputs there, its constants,
+# and the filter's `data`. Those outputs are [equilibrium | holding | low | high | the filter's settings | schedule].
+(
+    ORDER, VARYING, CORES, SPLINES, RANK, LINEAR, OUTWARD, DEFAULTS, CONSTANTS, FILTER_DATA, SCHEDULE, OUTPUTS,
+    FILTER_WORK, FILTER_META, ANGLES,
+) = range(2, 17)  # fmt: skip
 
 
 @kernel(inner=True)
 def control(x: Array, p: Array, u: Array, meta: Indices, data: Array, code: Indices, work: Array) -> bool:
-    """Returns whether the inputs and the control are finite. An empty p stands for the defaults."""
-    d, m, q, k, n, r = meta[STATES], meta[CONTROLS], meta[VARYING], meta[CORES], meta[SPLINES], meta[RANK]
-    wide, mapped, squares = (d + q + 3) // 4 * 4, (r + k + m + 3) // 4 * 4, 0.0
-    rest = data[meta[REST] :]
-    schedule = d + 3 * m  # its place in `rest`, once the tape has run
+    """u holds the last control, if the law needs it. An empty p stands for the defaults.
+
+    Returns whether the inputs and the control are finite.
+    """
+    d, m, order, q = meta[STATES], meta[CONTROLS], meta[ORDER], meta[VARYING]
+    k, n, r = meta[CORES], meta[SPLINES], meta[RANK]
+    wide = (order + q + 3) // 4 * 4
+    mapped = (r + k + m + 3) // 4 * 4
+    defaults = data[meta[DEFAULTS] :]
+    rest = defaults[q:]
     for i in range(q):
-        work[d + i] = p[i] - rest[d + 3 * m + i] if len(p) else 0.0
+        work[order + i] = p[i] - defaults[i] if len(p) else 0.0
     if len(p):
         rest = work[wide + mapped + r :]
-        run_tape(code, data[meta[CONSTANTS] :], p, rest[schedule + meta[SCHEDULED] :], rest)
-    for i in range(d):
-        work[i] = x[i] - rest[i]
-    for i in meta[ANGLES:]:
+        run_tape(code, data[meta[CONSTANTS] :], p, rest[meta[OUTPUTS] :], rest)
+    last = work[meta[FILTER_WORK] :]
+    for j in range(m):
+        last[j] = u[j] if order > d else rest[d + j]
+    for i in range(order):
+        work[i] = (x[i] if i < d else last[i - d]) - rest[i]
+    for i in meta[ANGLES : meta[FILTER_META]]:
         work[i] -= TURN * np.floor(work[i] / TURN + 0.5)
-    for i in range(d + q):
+    squares = 0.0
+    for i in range(order + q):
         squares += work[i] * work[i]
     for b in range(0, mapped, 4):
         store(work, wide + b, row_times_block(work, 0, wide, data, meta[LINEAR] + wide * b))
@@ -45,16 +58,25 @@ def control(x: Array, p: Array, u: Array, meta: Indices, data: Array, code: Indi
             store_mix(following, b, values, times_splines(row, data, (j * n + first) * r * r + b, r))
         row, following = following, row
     finite = squares < np.inf
+    has_filter = len(meta) > meta[FILTER_META]
     for j in range(m):
-        demand, low, high = work[wide + r + k + j], rest[d + m + j], rest[d + 2 * m + j]
+        demand = work[wide + r + k + j]
         for a in range(r):
             demand += data[meta[OUTWARD] + j * r + a] * row[a]
-        if len(p) and meta[SCHEDULED]:
-            for i in range(d):
-                demand += rest[schedule + j * d + i] * work[i]
+        if len(p) and meta[OUTPUTS] > meta[SCHEDULE]:
+            for i in range(order):
+                demand += rest[meta[SCHEDULE] + j * order + i] * work[i]
         demand += rest[d + j]
+        low, high = rest[d + m + j], rest[d + 2 * m + j]
         finite = finite and abs(demand) < np.inf and low <= high
         u[j] = min(max(demand, low), high)
+    if not (finite and has_filter):
+        return finite
+    settings = rest[d + 3 * m :]
+    for i in range(meta[SCHEDULE] - d - 3 * m):
+        finite = finite and settings[i] > 0  # or p has put the equilibrium outside a limit
+    own = meta[meta[FILTER_META] :]
+    keep_limits(own, data[meta[FILTER_DATA] :], p if len(p) else defaults, rest, settings, last[m:], x, last, u)
     return finite
 
 

@@ -10,7 +10,7 @@ import numba
 import numpy as np
 
 from ttgc.arrays import Array
-from ttgc.control.controller import Controller, law_of, packed_of
+from ttgc.control.controller import Controller, law_of, packed_of, takes_last
 from ttgc.control.packing import aligned
 from ttgc.control.simulation import Feedback
 from ttgc.jit import c_function
@@ -32,23 +32,27 @@ def native_feedback(problem: Problem, feedback: Feedback | None) -> Iterator[Nat
     """Valid inside the block, for one thread. An error of a Python function is raised when the block ends.
 
     None stands for LQR. A function gets the varying parameters as a second argument, if there are any.
+    In a sampled loop it gets the last control too, if it has an argument `last`.
     """
     if feedback is None:
         yield LQR
         return
     if type(feedback) is Controller and feedback.varying == problem.varying:
-        meta, data, code, workspace = packed_of(feedback)
+        meta, data, code, workspace, _ = packed_of(feedback)
         arrays = meta, data, code, aligned(workspace)
         context = np.array([(array.ctypes.data, len(array)) for array in arrays], np.int64).ravel()
         yield NativeFeedback(_compiled(law_of(feedback).kernels.native).address, context)
         return
     d, m, q, errors = problem.dimension, len(problem.controls), len(problem.varying), list[BaseException]()
 
+    wants_last = takes_last(feedback) and bool(problem.sample_time)
+
     def call(x: Any, p: Any, _: Any, u: Any) -> None:
         control: Array = np.full(m, np.nan)
         try:
             if not errors and np.isfinite(state := np.array(x[:d])).all():
-                control[:] = np.ravel(feedback(state, np.array(p[:q])) if q else feedback(state))
+                inputs = (state, np.array(p[:q])) if q else (state,)
+                control[:] = np.ravel(feedback(*inputs, last=np.array(u[:m])) if wants_last else feedback(*inputs))
         except BaseException as error:  # it cannot pass through the compiled caller
             errors.append(error)
         for j, value in enumerate(control.tolist()):

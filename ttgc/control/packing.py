@@ -1,6 +1,6 @@
 """A law as flat arrays, which its kernels evaluate without allocating."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ class Packed(NamedTuple):
     data: Array
     code: Indices  # the instructions of a tape, if the law has one
     workspace: int
+    natives: Sequence[object] = ()  # the machine code whose addresses are in `meta`
 
 
 class Kernels(NamedTuple):

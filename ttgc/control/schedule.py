@@ -42,9 +42,10 @@ def lqr_schedule(problem: Problem) -> Tape | None:
 def _fitted(problem: Problem, family: Family) -> Tape | None:
     q = len(family.names)
     code = compiled(problem)
-    nominal = code.plant_at(family.defaults)
+    nominal = code.loop_plant_at(family.defaults)
+    scales = np.r_[problem.scales, np.ones(problem.order - problem.dimension)]
     values = values_between(family.lower, family.upper, _VALUES * q, 18)
-    gains = np.array([code.plant_at(p).gain for p in values])  # (values, m, n), in the plant's scales
+    gains = np.array([code.loop_plant_at(p).gain for p in values])  # (values, m, n), in the plant's scales
     sizes = np.linalg.norm(gains, axis=2)
     sizes += 1e-6 * sizes.max() or 1.0
     changes = nominal.gain - gains
@@ -60,7 +61,7 @@ def _fitted(problem: Problem, family: Family) -> Tape | None:
     p = ca.SX.sym("p", q)
     scaled = (p - family.defaults) / ((family.upper - family.lower) / 2)
     parts = (
-        ca.sparsify(ca.DM(matrix / nominal.scales)) * math.prod(scaled[i] for i in term)
+        ca.sparsify(ca.DM(matrix / scales)) * math.prod(scaled[i] for i in term)
         for term, matrix in zip(terms, coefficients)
     )
     return Tape.record(p, sum(parts, ca.SX(*nominal.gain.shape)))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ttgc.arrays import Array, as_numbers, as_points
-from ttgc.control.controller import Controller, law_of, parameter_values
+from ttgc.control.controller import Controller, law_of, parameter_values, takes_last
 from ttgc.control.region import Region
 from ttgc.control.simulation import Feedback, checked_sample_time
 from ttgc.errors import InputError
@@ -30,6 +30,7 @@ def assess(
 
     Args:
         feedback: a controller or any function (d,) -> (m,). If it takes a second argument, that is p.
+            In a sampled loop, an argument named `last` gets the last control.
         starts: how many to draw from the domain, or states (N, d). A controller that was fitted from the user's own
             starts is judged on those that it has not seen.
         p: values of varying parameters, as for a controller. Those that are not given are drawn from their ranges.
@@ -42,10 +43,11 @@ def assess(
     if problem.varying and not _takes_parameters(problem, feedback):
         given = feedback
         p = parameter_values(problem, p)
-        feedback = lambda x, _: given(x)  # noqa: E731
+        feedback = (lambda x, _, last: given(x, last=last)) if takes_last(given) and problem.sample_time else (lambda x, _: given(x))
     rows = verdict_starts(problem, feedback, starts, p)
-    inputs = np.split(rows[0], [problem.dimension])[: 1 + bool(problem.varying)]
-    if np.size(feedback(*inputs)) != len(problem.controls):
+    inputs = [rows[0, : problem.dimension], rows[0, problem.order :]][: 1 + bool(problem.varying)]
+    last = {"last": problem.holding.copy()} if takes_last(feedback) and problem.sample_time else {}
+    if np.size(feedback(*inputs, **last)) != len(problem.controls):
         raise InputError(f"the feedback must return {len(problem.controls)} controls.")
     return verdict_on(PathSource(problem, Purpose.VERDICT), feedback, rows, GAP, sample_time)
 
@@ -65,8 +67,9 @@ def verdict_on(
             f"the sample time {hold:g} is so short beside the loop's time constant, {slowest:.3g}, that the runs would "
             "take hours. Leave it out: such a loop is as good as continuous."
         )
+    loop = source.problem.loop._replace(sample_time=hold) if hold else None
     with one_thread():
-        return judge(source, feedback, source(starts), stepping_for(gap, hold), tick)
+        return judge(source, feedback, source(starts), stepping_for(gap), tick, loop)
 
 
 def _takes_parameters(problem: Problem, feedback: Feedback) -> bool:
@@ -80,31 +83,32 @@ def _takes_parameters(problem: Problem, feedback: Feedback) -> bool:
 
 
 def verdict_starts(problem: Problem, feedback: Feedback, starts: Any, p: Any) -> Array:
-    """Rows [x | p]. A dict `p` may hold a column for a parameter."""
+    """A dict `p` may hold a column for a parameter."""
     region = law_of(feedback).region if isinstance(feedback, Controller) else Region(problem.lower, problem.upper)
+    fixed = _given_parameters(problem, p)
     if isinstance(starts, int | np.integer | float) and not isinstance(starts, bool):
         if not (1 <= starts <= _MOST_STARTS and starts == int(starts)):
             raise InputError(f"starts: expected a count from 1 to {_MOST_STARTS:,}, or states, not {starts}.")
-        own = region.trials
-        states = (
-            Starts(problem)(Use.VERDICT, int(starts), region.draw)[:, : problem.dimension]
-            if own is None
-            else own[: int(starts)]
-        )
+        if region.trials is not None:
+            states = region.trials[: int(starts)]
+        else:
+            single = {place: value for place, value in fixed.items() if not np.ndim(value)}
+            states = Starts(problem, fixed=single)(Use.VERDICT, int(starts), region.draw)
+            if len(single) == len(fixed):
+                return states
+            states = states[:, : problem.dimension]
     else:
         states = np.atleast_2d(as_points(starts, problem.dimension, "starts"))
         if not len(states):
             raise InputError("starts: there are none.")
-    rows = with_parameters(problem, states, Use.VERDICT, region.draw)
-    try:
-        if isinstance(p, Mapping):
-            parameter_values(problem, dict.fromkeys(p, 0.0))
-            for name, values in p.items():
-                rows[:, problem.dimension + problem.varying.index(name)] = as_numbers(values, f"p: {name}")
-        elif p is not None:
-            rows[:, problem.dimension :] = parameter_values(problem, p)
-    except ValueError as error:
-        raise (
-            error if isinstance(error, InputError) else InputError("p must be given once, or once for each start.")
-        ) from None
-    return rows
+    if any(np.shape(value) not in ((), (1,), (len(states),)) for value in fixed.values()):
+        raise InputError("p must be given once, or once for each start.")
+    return with_parameters(problem, states, Use.VERDICT, region.draw, fixed=fixed)
+
+
+def _given_parameters(problem: Problem, p: Any) -> dict[int, Any]:
+    """A number or a column for each, by its place."""
+    if isinstance(p, Mapping):
+        parameter_values(problem, dict.fromkeys(p, 0.0))
+        return {problem.varying.index(name): as_numbers(values, f"p: {name}") for name, values in p.items()}
+    return {} if p is None else dict(enumerate(parameter_values(problem, p).T))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ttgc.control.simulation import Feedback
-from ttgc.evaluation.runs import gaps_of, quantile, run_from, time_allowed
+from ttgc.evaluation.runs import gaps_of, kept_costs, quantile, run_from, time_allowed
 from ttgc.evaluation.verdict import Verdict, stepping_for
 from ttgc.threads import one_thread
 
@@ -30,7 +30,8 @@ def longest_sample_time(verdict: Verdict, feedback: Feedback, gap: float) -> flo
     def holds(hold: float) -> bool:
         gaps = np.zeros(len(paths))
         for rows in hardest_first:
-            costs = run_from(problem, feedback, paths.starts[rows], ends[rows], stepping_for(gap, hold)).costs
+            loop = problem.loop._replace(sample_time=hold)
+            costs = kept_costs(run_from(problem, feedback, paths.starts[rows], ends[rows], stepping_for(gap), loop=loop))
             gaps[rows] = gaps_of(costs, optimal[rows])
             if np.isinf(costs).any() or quantile(gaps, 0.9) > allowed:
                 return False

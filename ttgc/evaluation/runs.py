@@ -18,6 +18,7 @@ from ttgc.samplers.paths.records import Paths
 # A run has the longer of these to settle.
 _TIME_CONSTANTS = 48  # LQR's slowest
 _PATH_TIMES = 3  # the optimal path's duration
+PASSED = 1e-9  # an excess up to this is rounding
 _BATCH_WORK = 20_000
 _BATCHES = 8  # at least, so that threads can share them
 _STEPS_PER_TIME_CONSTANT = 10  # of a continuous run, roughly
@@ -76,6 +77,21 @@ def trace_states(problem: Problem, start: Array, trace: Array) -> Array:
     origin = np.r_[rest.equilibrium[0], rest.holding[0]][: problem.order]
     units = np.r_[problem.scales, np.ones(problem.order - problem.dimension)]
     return np.asarray(origin + units * trace[..., 1 : 1 + problem.order])
+
+
+def kept_costs(runs: Runs) -> Array:
+    """A run that passes a limit has failed, like one that does not settle."""
+    return np.asarray(np.where(runs.excesses <= PASSED, runs.costs, np.inf))
+
+
+def optimal_costs(problem: Problem, paths: Paths, *runs: Runs) -> Array:
+    """The least cost that is known to keep the margin from each start. It is infinite if the start is unreachable."""
+    margins = problem.numbers_at(paths.parameters).margin
+    optimal = np.where(paths.inside, paths.costs, np.inf)
+    for each in runs:
+        soft = each.peaks[:, problem.further.hard if problem.further else 0 :]
+        optimal = np.where((soft <= -margins[:, None]).all(axis=1), np.minimum(optimal, kept_costs(each)), optimal)
+    return optimal
 
 
 def gaps_of(costs: Array, optimal: Array) -> Array:

@@ -1,7 +1,9 @@
-"""Where the starts of a fit and of its verdict come from. A start is a row [x | p]."""
+"""Where the starts of a fit and of its verdict come from. A start is a row [x | last | p], or [x | p]."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
 from enum import IntEnum
 
 import numpy as np
@@ -13,6 +15,8 @@ from ttgc.sampling import coordinate_hashes
 
 FEWEST_GIVEN = 10
 _SET_ASIDE = (0.2, 500), (0.15, 300)  # of the user's starts, for the verdict and held out: a share, and the most
+_FEWEST_TRIED = 20_000  # starts, before a domain counts as outside the limits
+_MOST_NUMBERS = 3e7
 _BLUR = 0.3  # once all of them are fitted, further ones are scattered about them by this share of their spread
 _SHARING = 10  # screened starts with the same parameters, each value of which takes a Riccati solve
 
@@ -27,9 +31,13 @@ class Use(IntEnum):
 
 
 class Starts:
-    """Uniform in the domain, or from the user's own `given` states (N, d). Varying parameters are uniform."""
+    """Uniform in the part of the domain that keeps the margin, or from the user's own `given` states (N, d).
 
-    def __init__(self, problem: Problem, given: Array | None = None) -> None:
+    Varying parameters are uniform, but for those that are `fixed`, by their places.
+    """
+
+    def __init__(self, problem: Problem, given: Array | None = None, fixed: Mapping[int, float] | None = None) -> None:
+        self._fixed = dict(fixed or {})
         self.problem = problem
         self._parts = None if given is None else _split(given)
 
@@ -44,12 +52,52 @@ class Starts:
         Of those, the first `used` are passed over.
         """
         if self._parts is None:
-            states = box_points(self.problem.lower, self.problem.upper, count, use, *seed)
-        elif use in (Use.HELD_OUT, Use.VERDICT):
+            return self._in_domain(use, count, seed)
+        if use in (Use.HELD_OUT, Use.VERDICT):
             states = self._parts[use][:count]
         else:
             states = _like(self._parts[Use.FITTED], used, count, (use, *seed))
         return with_parameters(self.problem, states, use, *seed)
+
+    def _in_domain(self, use: Use, count: int, seed: tuple[int, ...]) -> Array:
+        problem = self.problem
+        drawn = count
+        while True:
+            starts = with_parameters(problem, box_points(problem.lower, problem.upper, drawn, use, *seed), use, *seed, fixed=self._fixed)
+            inside = starts[keeps_margin(problem, starts)]
+            if len(inside) >= count:
+                return np.asarray(inside[:count])
+            if drawn * problem.dimension > _MOST_NUMBERS or (drawn > _FEWEST_TRIED and not len(inside)):
+                raise _no_start_inside(problem, starts, len(inside))
+            drawn = 4 * drawn + 16
+
+
+def _state_excesses(problem: Problem, starts: Array) -> Array:
+    """Of the constraints on states alone, beyond the margin."""
+    p = starts[:, problem.order :]
+    excesses = problem.excesses(starts[:, : problem.dimension], problem.rest_at(p).holding, p)
+    return np.asarray(excesses[:, problem.further.direct if problem.further else 0 :] + problem.numbers_at(p).margin[:, None])
+
+
+def keeps_margin(problem: Problem, starts: Array) -> np.ndarray:
+    if not problem.is_constrained:
+        return np.ones(len(starts), bool)
+    return np.asarray((_state_excesses(problem, starts) <= 0).all(axis=1))
+
+
+def share_inside(problem: Problem) -> float:
+    """Of the domain, that keeps the margin."""
+    states = box_points(problem.lower, problem.upper, 4000, Use.SCREENED)
+    return float(keeps_margin(problem, with_parameters(problem, states, Use.FITTED)).mean())
+
+
+def _no_start_inside(problem: Problem, starts: Array, inside: int) -> InputError:
+    assert problem.further
+    key = problem.further.keys[problem.further.direct + int((_state_excesses(problem, starts) > 0).sum(axis=0).argmax())]
+    return InputError(
+        f"[domain]: {f'only {inside}' if inside else 'none'} of {len(starts):,} starts in it keep the constraints with "
+        f"their margin; most often {key} is passed. Move [domain] inside the limits, or loosen them."
+    )
 
 
 def _like(pool: Array, used: int, count: int, seed: tuple[int, ...]) -> Array:
@@ -61,12 +109,16 @@ def _like(pool: Array, used: int, count: int, seed: tuple[int, ...]) -> Array:
     return np.vstack([unused, scattered])
 
 
-def with_parameters(problem: Problem, states: Array, use: Use, *seed: int) -> Array:
+def with_parameters(problem: Problem, states: Array, use: Use, *seed: int, fixed: Mapping[int, Any] | None = None) -> Array:
+    """Starts at these states. Before the first sample, the last control is the equilibrium input."""
     if (family := problem.family) is None:
-        return states
+        return problem.starts_at(states, np.empty((len(states), 0)))
     sharing = _SHARING if use == Use.SCREENED else 1
     values = box_points(family.lower, family.upper, -(-len(states) // sharing), use, *seed, 1)
-    return np.hstack([states, np.repeat(values, sharing, axis=0)[: len(states)]])
+    p = np.repeat(values, sharing, axis=0)[: len(states)]
+    for place, value in (fixed or {}).items():
+        p[:, place] = value
+    return problem.starts_at(states, p)
 
 
 def _split(given: Array) -> dict[Use, Array]:

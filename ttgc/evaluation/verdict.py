@@ -13,8 +13,9 @@ from ttgc.arrays import Array
 from ttgc.control.controller import Controller
 from ttgc.control.simulation import Feedback
 from ttgc.evaluation.path_source import PathSource, Purpose
-from ttgc.evaluation.runs import gaps_of, quantile, run_from, time_allowed
-from ttgc.kernels.integration import Stepping
+from ttgc.evaluation.runs import PASSED, gaps_of, kept_costs, optimal_costs, quantile, run_from, time_allowed
+from ttgc.kernels.integration import Runs, Stepping
+from ttgc.model.loop import Loop
 from ttgc.model.problem import Problem
 from ttgc.samplers.paths.records import Paths
 from ttgc.sampling import describe_point
@@ -22,56 +23,66 @@ from ttgc.sampling import describe_point
 GAP = 0.01  # the default target
 KEYS = (
     "starts", "unreachable", "settled", "gap_median", "gap_p90", "gap_max",
-    "lqr_settled", "lqr_gap_median", "lqr_gap_p90",
+    "lqr_settled", "lqr_gap_median", "lqr_gap_p90", "kept", "excess_max", "lqr_kept", "lqr_excess_max", "without_path",
 )  # fmt: skip
 _STARTS = 200
 _FEWEST_STARTS = 30
 _WORK = 300_000  # a large plant gets the work divided by its states squared
 _CHEAPER = 1e-3  # a run that beats the path by this share is of a better kind, so the path is solved again from it
+_TOUCHING = 1e-3  # a path that comes this near its margin, in rooms, touches it
 _NOISE = 5e-4  # gaps that differ by less are equal
 _LISTED = 3
+_AT_REST = 1e-5  # in half-widths; a run that has come this near has no need to go on
 
 
 def default_size(problem: Problem) -> int:
     return int(np.clip(_WORK // problem.dimension**2, _FEWEST_STARTS, _STARTS))
 
 
-def stepping_for(gap: float, sample_time: float = 0.0) -> Stepping:
+def stepping_for(gap: float) -> Stepping:
     """The error of a run's cost is then a small part of `gap`."""
-    return Stepping(float(np.clip(gap / 300, 1e-6, 1e-4)), float(sample_time))
+    return Stepping(float(np.clip(gap / 300, 1e-6, 1e-4)), rest=_AT_REST)
 
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """The gap of a start is its closed-loop cost over the optimal cost, less one; infinite if the loop does not settle.
+    """The gap of a start is its closed-loop cost over the optimal cost, less one; infinite if its run fails.
 
-    `unreachable` is the share of the `starts` from which nothing brought the state back. The other figures are for the
-    rest: the share that `settled`, and their gaps.
+    `unreachable` is the share of the `starts` from which nothing brought the state back within the margin. The other
+    figures are for the rest: the shares that `settled` and that `kept` every constraint, and their gaps.
     """
 
     problem: Problem
     paths: Paths
-    costs: Array
-    lqr_costs: Array
+    runs: Runs
+    lqr_runs: Runs
+
+    @property
+    def costs(self) -> Array:
+        return self.runs.costs
+
+    @property
+    def lqr_costs(self) -> Array:
+        return self.lqr_runs.costs
 
     @cached_property
     def optimal(self) -> Array:
-        return np.asarray(np.minimum(self.paths.costs, np.minimum(self.costs, self.lqr_costs)))
+        return optimal_costs(self.problem, self.paths, self.runs, self.lqr_runs)
 
     @cached_property
     def reachable(self) -> np.ndarray:
         return np.isfinite(self.optimal)
 
-    def _gaps(self, costs: Array) -> Array:
-        return gaps_of(costs[self.reachable], self.optimal[self.reachable])
+    def _gaps(self, runs: Runs) -> Array:
+        return gaps_of(kept_costs(runs)[self.reachable], self.optimal[self.reachable])
 
     @cached_property
     def gaps(self) -> Array:
-        return self._gaps(self.costs)
+        return self._gaps(self.runs)
 
     @cached_property
     def lqr_gaps(self) -> Array:
-        return self._gaps(self.lqr_costs)
+        return self._gaps(self.lqr_runs)
 
     @property
     def starts(self) -> int:
@@ -83,7 +94,7 @@ class Verdict:
 
     @property
     def settled(self) -> float:
-        return _share(np.isfinite(self.gaps))
+        return _share(np.isfinite(self.costs[self.reachable]))
 
     @property
     def gap_median(self) -> float:
@@ -99,7 +110,7 @@ class Verdict:
 
     @property
     def lqr_settled(self) -> float:
-        return _share(np.isfinite(self.lqr_gaps))
+        return _share(np.isfinite(self.lqr_costs[self.reachable]))
 
     @property
     def lqr_gap_median(self) -> float:
@@ -109,27 +120,66 @@ class Verdict:
     def lqr_gap_p90(self) -> float:
         return quantile(self.lqr_gaps, 0.9)
 
+    @property
+    def kept(self) -> float:
+        return _share(self.runs.excesses[self.reachable] <= PASSED)
+
+    @property
+    def lqr_kept(self) -> float:
+        return _share(self.lqr_runs.excesses[self.reachable] <= PASSED)
+
+    @property
+    def excess_max(self) -> float:
+        return self._excess_max(self.runs)
+
+    @property
+    def lqr_excess_max(self) -> float:
+        return self._excess_max(self.lqr_runs)
+
+    def _excess_max(self, runs: Runs) -> float:
+        """A constraint on controls alone may be ridden exactly, so it counts only if it is passed."""
+        peaks = runs.peaks[self.reachable].max(axis=0, initial=-1.0)
+        is_hard = np.arange(len(peaks)) < (self.problem.further.hard if self.problem.further else 0)
+        return float(peaks[~is_hard | (peaks > PASSED)].max(initial=-1.0))
+
+    @property
+    def constraints(self) -> dict[str, dict[str, Any]]:
+        """For each by name: how many reachable runs keep it, and their closest approach, as an excess."""
+        names = np.array(self.problem.further.names if self.problem.further else ())
+        table: dict[str, dict[str, Any]] = {str(name): {} for name in names}
+        for name, figures in table.items():
+            for prefix, runs in (("", self.runs), ("lqr_", self.lqr_runs)):
+                peaks = runs.peaks[self.reachable][:, names == name].max(axis=1)
+                worst = float(peaks.max(initial=-1.0))
+                figures[f"{prefix}kept"] = int((peaks <= PASSED).sum())
+                figures[f"{prefix}excess_max"] = worst if worst < np.inf else None
+        return table
+
+    @property
+    def without_path(self) -> int:
+        return int(self.unproven.sum())
+
     @cached_property
     def unproven(self) -> np.ndarray:
         """Of the reachable starts: those without a path, whose true gap may be any."""
-        return np.asarray((~self.paths.solved & (self.costs > 0))[self.reachable])
+        return np.asarray((~self.paths.inside & (self.costs > 0))[self.reachable])
 
     def meets(self, gap: float) -> bool:
-        return self.settled == 1 and quantile(np.where(self.unproven, np.inf, self.gaps), 0.9) <= gap
+        return self.settled == self.kept == 1 and quantile(np.where(self.unproven, np.inf, self.gaps), 0.9) <= gap
 
     @property
     def is_worse_than_lqr(self) -> bool:
-        return self.settled < self.lqr_settled or self.gap_p90 > self.lqr_gap_p90 + _NOISE
+        return bool(np.isinf(self.gaps).sum() > np.isinf(self.lqr_gaps).sum() or self.gap_p90 > self.lqr_gap_p90 + _NOISE)
 
     def worst(self, gap: float) -> Array:
-        """The rows [x | p] of the starts that miss `gap`, the worst first."""
+        """The starts that miss `gap`, the worst first."""
         order = np.argsort(-self.gaps, kind="stable")
         return np.asarray(self.paths.starts[self.reachable][order[self.gaps[order] > gap]])
 
     def summary(self) -> dict[str, Any]:
         """As JSON, in which an infinite gap is null."""
         figures = {key: value if np.isfinite(value := getattr(self, key)) else None for key in KEYS}
-        return figures | {"without_path": int(self.unproven.sum())}
+        return figures | ({"constraints": self.constraints} if self.problem.is_constrained else {})
 
     def __str__(self) -> str:
         return sentence(self.summary())
@@ -138,12 +188,22 @@ class Verdict:
         return f"<Verdict: {self}>"
 
     def describe_worst(self, gap: float) -> list[str]:
-        names = self.problem.states + self.problem.varying
-        gaps = np.sort(self.gaps)[::-1]
-        return [
-            f"{describe_point(start, names)} ({'does not settle' if np.isinf(own) else percent(own)})"
-            for start, own in zip(self.worst(gap)[:_LISTED], gaps)
-        ]
+        problem = self.problem
+        lines = []
+        for row in np.argsort(-self.gaps, kind="stable")[:_LISTED]:
+            start = self.paths.starts[self.reachable][row]
+            peaks = self.runs.peaks[self.reachable][row]
+            if self.gaps[row] <= gap:
+                break
+            if np.isfinite(self.gaps[row]):
+                fault = percent(self.gaps[row])
+            elif problem.further and np.isfinite(self.costs[self.reachable][row]):
+                fault = f"passes {problem.further.keys[peaks.argmax()]} by {percent(peaks.max())} of its room"
+            else:
+                fault = "does not settle"
+            point = np.r_[start[: problem.dimension], start[problem.order :]]
+            lines.append(f"{describe_point(point, problem.states + problem.varying)} ({fault})")
+        return lines
 
 
 def _share(flags: np.ndarray) -> float:
@@ -167,30 +227,35 @@ def sentence(summary: Any) -> str:
     text = f"settles from {round(summary['settled'] * count)} of {count} {'reachable ' * bool(unreachable)}starts"
     text += "" if own is None else f", within {percent(own)} of the optimal cost from nine in ten"
     text += f"; LQR: {round(summary['lqr_settled'] * count)}" + ("." if lqr is None else f", {percent(lqr)}.")
+    if "constraints" in summary:
+        kept = [round(summary[key] * count) for key in ("kept", "lqr_kept")]
+        text += f" It keeps the constraints from {kept[0]}; LQR from {kept[1]}."
     if doubtful := summary.get("without_path"):
         text += f" From {doubtful} no optimal path was found, so their gaps may be larger."
     return text + f" From {unreachable} more no control was found that brings the state back." * bool(unreachable)
 
 
 def judge(
-    source: PathSource, feedback: Feedback | None, paths: Paths, stepping: Stepping, tick: Callable[[float], None]
+    source: PathSource,
+    feedback: Feedback | None,
+    paths: Paths,
+    stepping: Stepping,
+    tick: Callable[[float], None],
+    loop: Loop | None = None,
 ) -> Verdict:
-    """From the starts of `paths`. None stands for LQR. `tick` gets the share of the runs that is done."""
+    """From the starts of `paths`. None stands for LQR, and for the problem's own loop. `tick` gets the share done."""
     problem = source.problem
     starts = paths.starts
     ends = time_allowed(paths)
-    costs = np.empty((2, len(starts)))
+    own, lqr = list[Runs](), list[Runs]()
     for rows in np.array_split(np.arange(len(starts)), min(len(starts), 10)):
-        costs[:, rows] = run_from(problem, None, starts[rows], ends[rows], stepping).costs
-        if feedback is not None:
-            costs[0, rows] = run_from(problem, feedback, starts[rows], ends[rows], stepping).costs
+        lqr.append(run_from(problem, None, starts[rows], ends[rows], stepping, loop=loop))
+        own.append(lqr[-1] if feedback is None else run_from(problem, feedback, starts[rows], ends[rows], stepping, loop=loop))
         tick((rows[-1] + 1) / len(starts))
-    if len(again := np.flatnonzero(costs[0] < (1 - _CHEAPER) * paths.costs)):
-        guided = (source if isinstance(feedback, Controller) else PathSource(problem, Purpose.VERDICT))(
-            starts[again], feedback
-        )
-        better = guided.costs < paths.costs[again]
-        paths = replace(paths, costs=paths.costs.copy(), table=paths.table.copy())
-        paths.costs[again[better]] = guided.costs[better]
-        paths.table[again[better]] = guided.table[better]
-    return Verdict(problem, paths, costs[0], costs[1])
+    runs = Runs.join(own)
+    # A run may be cheaper by using the margin. One that is cheaper than that explains is of a better kind.
+    cheaper = _CHEAPER + float(problem.numbers.margin) * (paths.excesses.max(axis=1, initial=-1) > -_TOUCHING)
+    if len(again := np.flatnonzero(kept_costs(runs) < (1 - cheaper) * np.where(paths.inside, paths.costs, np.inf))):
+        guiding = source if isinstance(feedback, Controller) else PathSource(problem, Purpose.VERDICT)
+        paths = paths.improved(again, guiding(starts[again], feedback))[0]
+    return Verdict(problem, paths, runs, Runs.join(lqr))

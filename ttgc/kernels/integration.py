@@ -7,6 +7,7 @@ A step's own error estimate is blind to whatever lies between its stages. So f a
 points so close that no feature as wide as `NARROWEST` fits between them.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -61,6 +62,10 @@ class Runs(NamedTuple):
     def empty(count: int, rows: int, width: int, constraints: int) -> "Runs":
         costs, traces, peaks, offsets, spent = zeros(count, (count, rows, width), (count, constraints), count, count)
         return Runs(costs, traces, np.zeros(count, np.int64), peaks, offsets, spent)
+
+    @staticmethod
+    def join(parts: Sequence["Runs"]) -> "Runs":
+        return Runs._make(map(np.concatenate, zip(*parts)))
 
     @property
     def excesses(self) -> Array:

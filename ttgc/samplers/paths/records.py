@@ -72,6 +72,16 @@ class Paths:
         columns = zip(*((part.starts, part.costs, part.table) for part in parts))
         return Paths(parts[0].layout, *map(np.concatenate, columns))
 
+    def improved(self, rows: np.ndarray, others: Paths) -> tuple[Paths, np.ndarray]:
+        """With each of the `others`, which are from the starts at `rows`, where it is better; and those rows."""
+        own = self.take(rows)
+        is_better = np.where(own.inside, others.inside & (others.costs < own.costs), others.inside | ~own.solved)
+        is_better &= others.solved
+        paths = Paths(self.layout, self.starts, self.costs.copy(), self.table.copy())
+        paths.costs[rows[is_better]] = others.costs[is_better]
+        paths.table[rows[is_better]] = others.table[is_better]
+        return paths, rows[is_better]
+
     @property
     def points(self) -> Array:
         """What a cache or a cluster was asked for."""
