@@ -13,6 +13,7 @@ import ttgc
 from ttgc.evaluation.baselines import lqr_feedback
 from ttgc.evaluation.runs import run_from
 from ttgc.kernels.integration import Stepping
+from ttgc.model.loop import Loop
 from ttgc.symbolic.machine_code import Native
 from ttgc.symbolic.tape import OPERATIONS, Op, Tape
 
@@ -50,6 +51,8 @@ def test_a_sampled_loop_has_the_cost_of_its_difference_equation(hold):
     stable = np.abs(np.linalg.eigvals(step)).max() < 1
     exact = start @ scipy.linalg.solve_discrete_lyapunov(step.T, weight) @ start if stable else np.inf
     assert stable == (hold < 1)
-    assert run_from(problem, None, start[None], 0.0, Stepping(1e-6, hold)).costs[0] == pytest.approx(exact, rel=1e-5)
+    assert run_from(problem, None, start[None], 0.0, Stepping(1e-6), loop=Loop(hold)).costs[0] == pytest.approx(
+        exact, rel=1e-5
+    )
     run = ttgc.simulate(problem, lqr_feedback(problem), start, 12 if hold < 0.1 else 60, sample_time=hold)
     assert run.cost == pytest.approx(exact, rel=1e-5)

@@ -91,7 +91,11 @@ class Controller:
     def _lasts(self, last: ArrayLike | None, values: Array) -> Array:
         """(N, m). Without one, the last control is the equilibrium input."""
         if last is None or not self._needs_last:
-            return np.array(self.problem.rest_at(values).holding, order="C") if self._needs_last else np.empty((len(values), self._controls))
+            return (
+                np.array(self.problem.rest_at(values).holding, order="C")
+                if self._needs_last
+                else np.empty((len(values), self._controls))
+            )
         given = as_points(np.atleast_1d(as_numbers(last, "last")), self._controls, "last")
         if given.ndim == 2 and len(given) != len(values):
             raise InputError(f"last must have one row for each of the {len(values)} states, not {len(given)}.")

@@ -51,7 +51,12 @@ class LoopLaw(Law):
         order = problem.order
         inputs = order + len(problem.varying)
         sizes = list(map(len, (self.root.base, self.region.lower, self.control.directions, self.root.directions)))
-        if self.control.base.shape != (order, len(problem.controls)) or sizes != [order, problem.dimension, inputs, inputs]:
+        if self.control.base.shape != (order, len(problem.controls)) or sizes != [
+            order,
+            problem.dimension,
+            inputs,
+            inputs,
+        ]:
             raise ValueError("the train does not match the problem")
         if self.schedule and (not problem.varying or self.schedule.shape != self.control.base.T.shape):
             raise ValueError("the schedule does not match the problem")
@@ -98,7 +103,7 @@ class LoopLaw(Law):
     def at_defaults(self) -> Array:
         """The tape's outputs at the default parameters, without the schedule, which is zero there."""
         problem = self.problem
-        settings = settings_tape(problem)(problem.defaults[None]).ravel() if self.safety else []
+        settings = settings_tape(problem)(problem.defaults[None]).ravel() if self.safety else np.empty(0)
         return np.asarray(np.r_[problem.equilibrium, problem.holding, *problem.limits.T, settings])
 
     def controls(self, states: Array, p: Array) -> Array:
@@ -120,7 +125,9 @@ class LoopLaw(Law):
         train = self.control.in_lanes()
         linear = linear_map(problem, train)
         tape = self.tape
-        own_meta, own_data, own_work, code = self.safety.pack(problem) if self.safety else ([], np.empty(0), 0, [])
+        own_meta, own_data, own_work, code = (
+            self.safety.pack(problem) if self.safety else (np.empty(0, int), np.empty(0), 0, [])
+        )
         parts = [
             train.cores.ravel(),
             blocked(linear),
@@ -135,7 +142,9 @@ class LoopLaw(Law):
         m = len(problem.controls)
         sizes = [problem.dimension, m, problem.order, len(problem.varying), len(train.cores), train.splines, train.rank]
         outputs = tape.shape[0] if tape else len(self.at_defaults)
-        workspace = padded(len(linear)) + padded(linear.shape[1]) + train.rank + (outputs + tape.registers if tape else 0)
+        workspace = (
+            padded(len(linear)) + padded(linear.shape[1]) + train.rank + (outputs + tape.registers if tape else 0)
+        )
         angles = np.flatnonzero(problem.is_angle)
         places = [*ends[:5], len(self.at_defaults), outputs, workspace, runtime.ANGLES + len(angles)]
         meta = np.array([*sizes, *places, *angles, *own_meta], np.int64)

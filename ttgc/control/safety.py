@@ -85,7 +85,12 @@ class SafetyFilter:
         steps = problem.delay / max(self.delay_steps, 1), self.hold / max(self.held_steps, 1)
         per_control = np.column_stack([self.weights, *self.box, _NUDGE * np.ptp(self.box, axis=0)])
         data = np.r_[self.authority, self.tolerance, steps, per_control.ravel(), self.braking_steps]
-        return np.array([*sizes, *addresses, *self.braking], np.int64), data, runtime.GRADIENTS * width + 2 * c * m, code
+        return (
+            np.array([*sizes, *addresses, *self.braking], np.int64),
+            data,
+            runtime.GRADIENTS * width + 2 * c * m,
+            code,
+        )
 
     def survey(self, problem: Problem, loop_states: Array, controls: Array, p: Array) -> tuple[Array, Array]:
         """Each constraint's predicted peak (N, c) under these controls, and its gradient in them (N, c, m)."""
@@ -96,7 +101,9 @@ class SafetyFilter:
         out = np.zeros((len(points), len(self.braking), 1 + len(problem.controls)))
         settings = np.ascontiguousarray(settings_tape(problem)(p)[:, :, 0])
         rests = np.ascontiguousarray(np.hstack(rest))
-        runtime.survey(meta, data, np.array(p, order="C"), rests, settings, np.zeros(workspace), np.array(points, order="C"), out)
+        runtime.survey(
+            meta, data, np.array(p, order="C"), rests, settings, np.zeros(workspace), np.array(points, order="C"), out
+        )
         return out[:, :, 0], out[:, :, 1:]
 
     def to_record(self) -> dict[str, Any]:
@@ -139,7 +146,7 @@ def values_tape(problem: Problem) -> Tape:
 
 
 def prediction_tapes(problem: Problem, quickest: float) -> tuple[Tape, Tape]:
-    """`rates` and `brakes`. Modes that are quicker than the time `quickest` are slowed to about that, if it is not 0."""
+    """`rates` and `brakes`. Modes quicker than the time `quickest` are slowed to about that, if it is not 0."""
     x, u, p = _symbols(problem)
     w = ca.vertcat(x, u, p)
     f = (problem.family.dynamics if problem.family else problem.dynamics_tape).expression(w)
@@ -164,7 +171,7 @@ def _native(tape: Tape, sizes: tuple[int, int]) -> Native:
     """Each round of a fit brings a new law with the same tapes."""
     key = tape.digest(), sizes[0]
     with _lock:
-        native = _natives[key] = _natives.pop(key, None) or Native(tape, sizes)
+        native = _natives[key] = _natives.pop(key) if key in _natives else Native(tape, sizes)
         if len(_natives) > _KEPT:
             _natives.popitem(last=False)
     return native

@@ -11,7 +11,9 @@ from ttgc.jit import kernel
 from ttgc.symbolic.machine_code import call
 
 # Places in `meta`, which ends with the number of braking steps of each constraint. Three are native functions.
-(STATES, CONTROLS, ROWS, HARD, DIRECT, WIDTH, IS_MAP, DELAY_STEPS, HELD_STEPS, VALUES, RATES, BRAKES, BRAKING) = range(13)
+(STATES, CONTROLS, ROWS, HARD, DIRECT, WIDTH, IS_MAP, DELAY_STEPS, HELD_STEPS, VALUES, RATES, BRAKES, BRAKING) = range(
+    13
+)
 # Places in `data`, which goes on with four numbers for each control and the lengths of the braking steps.
 AUTHORITY, TOLERANCE, DELAY_STEP, HELD_STEP, PER_CONTROL = range(5)
 WEIGHT, BRAKE_LOW, BRAKE_HIGH, NUDGE = range(4)
@@ -226,7 +228,7 @@ def differentiate(meta: Indices, data: Array, p: Array, rest: Array, settings: A
 
 @kernel(inner=True)
 def _project(meta: Indices, data: Array, work: Array, u: Array) -> None:
-    """u becomes the control nearest to the wish that keeps the linearised peaks, by ascent in each multiplier in turn."""
+    """u becomes the control nearest to the wish that keeps the linearised peaks, by Hildreth's method."""
     m = meta[CONTROLS]
     low, high = slot(meta, work, LOW), slot(meta, work, HIGH)
     shifted = slot(meta, work, _SHIFT)  # the wish, less the multipliers' pull

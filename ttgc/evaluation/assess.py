@@ -43,7 +43,11 @@ def assess(
     if problem.varying and not _takes_parameters(problem, feedback):
         given = feedback
         p = parameter_values(problem, p)
-        feedback = (lambda x, _, last: given(x, last=last)) if takes_last(given) and problem.sample_time else (lambda x, _: given(x))
+        feedback = (
+            (lambda x, _, last: given(x, last=last))
+            if takes_last(given) and problem.sample_time
+            else (lambda x, _: given(x))
+        )
     rows = verdict_starts(problem, feedback, starts, p)
     inputs = [rows[0, : problem.dimension], rows[0, problem.order :]][: 1 + bool(problem.varying)]
     last = {"last": problem.holding.copy()} if takes_last(feedback) and problem.sample_time else {}

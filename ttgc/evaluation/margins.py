@@ -31,7 +31,9 @@ def longest_sample_time(verdict: Verdict, feedback: Feedback, gap: float) -> flo
         gaps = np.zeros(len(paths))
         for rows in hardest_first:
             loop = problem.loop._replace(sample_time=hold)
-            costs = kept_costs(run_from(problem, feedback, paths.starts[rows], ends[rows], stepping_for(gap), loop=loop))
+            costs = kept_costs(
+                run_from(problem, feedback, paths.starts[rows], ends[rows], stepping_for(gap), loop=loop)
+            )
             gaps[rows] = gaps_of(costs, optimal[rows])
             if np.isinf(costs).any() or quantile(gaps, 0.9) > allowed:
                 return False

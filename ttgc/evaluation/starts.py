@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
@@ -63,7 +63,9 @@ class Starts:
         problem = self.problem
         drawn = count
         while True:
-            starts = with_parameters(problem, box_points(problem.lower, problem.upper, drawn, use, *seed), use, *seed, fixed=self._fixed)
+            starts = with_parameters(
+                problem, box_points(problem.lower, problem.upper, drawn, use, *seed), use, *seed, fixed=self._fixed
+            )
             inside = starts[keeps_margin(problem, starts)]
             if len(inside) >= count:
                 return np.asarray(inside[:count])
@@ -76,7 +78,9 @@ def _state_excesses(problem: Problem, starts: Array) -> Array:
     """Of the constraints on states alone, beyond the margin."""
     p = starts[:, problem.order :]
     excesses = problem.excesses(starts[:, : problem.dimension], problem.rest_at(p).holding, p)
-    return np.asarray(excesses[:, problem.further.direct if problem.further else 0 :] + problem.numbers_at(p).margin[:, None])
+    return np.asarray(
+        excesses[:, problem.further.direct if problem.further else 0 :] + problem.numbers_at(p).margin[:, None]
+    )
 
 
 def keeps_margin(problem: Problem, starts: Array) -> np.ndarray:
@@ -93,7 +97,9 @@ def share_inside(problem: Problem) -> float:
 
 def _no_start_inside(problem: Problem, starts: Array, inside: int) -> InputError:
     assert problem.further
-    key = problem.further.keys[problem.further.direct + int((_state_excesses(problem, starts) > 0).sum(axis=0).argmax())]
+    key = problem.further.keys[
+        problem.further.direct + int((_state_excesses(problem, starts) > 0).sum(axis=0).argmax())
+    ]
     return InputError(
         f"[domain]: {f'only {inside}' if inside else 'none'} of {len(starts):,} starts in it keep the constraints with "
         f"their margin; most often {key} is passed. Move [domain] inside the limits, or loosen them."
@@ -109,7 +115,9 @@ def _like(pool: Array, used: int, count: int, seed: tuple[int, ...]) -> Array:
     return np.vstack([unused, scattered])
 
 
-def with_parameters(problem: Problem, states: Array, use: Use, *seed: int, fixed: Mapping[int, Any] | None = None) -> Array:
+def with_parameters(
+    problem: Problem, states: Array, use: Use, *seed: int, fixed: Mapping[int, Any] | None = None
+) -> Array:
     """Starts at these states. Before the first sample, the last control is the equilibrium input."""
     if (family := problem.family) is None:
         return problem.starts_at(states, np.empty((len(states), 0)))

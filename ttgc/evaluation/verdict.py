@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -169,7 +169,9 @@ class Verdict:
 
     @property
     def is_worse_than_lqr(self) -> bool:
-        return bool(np.isinf(self.gaps).sum() > np.isinf(self.lqr_gaps).sum() or self.gap_p90 > self.lqr_gap_p90 + _NOISE)
+        return bool(
+            np.isinf(self.gaps).sum() > np.isinf(self.lqr_gaps).sum() or self.gap_p90 > self.lqr_gap_p90 + _NOISE
+        )
 
     def worst(self, gap: float) -> Array:
         """The starts that miss `gap`, the worst first."""
@@ -250,7 +252,9 @@ def judge(
     own, lqr = list[Runs](), list[Runs]()
     for rows in np.array_split(np.arange(len(starts)), min(len(starts), 10)):
         lqr.append(run_from(problem, None, starts[rows], ends[rows], stepping, loop=loop))
-        own.append(lqr[-1] if feedback is None else run_from(problem, feedback, starts[rows], ends[rows], stepping, loop=loop))
+        own.append(
+            lqr[-1] if feedback is None else run_from(problem, feedback, starts[rows], ends[rows], stepping, loop=loop)
+        )
         tick((rows[-1] + 1) / len(starts))
     runs = Runs.join(own)
     # A run may be cheaper by using the margin. One that is cheaper than that explains is of a better kind.

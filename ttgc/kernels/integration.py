@@ -295,7 +295,7 @@ def find_step(plant: Plant, feedback: NativeFeedback, work: Integrator, left: fl
             factor = min(5.0, 0.85 * (tol / (error + 1e-300)) ** (1 / 3))
             proposed = h if 0.95 < factor < 1.2 else h * factor  # the same step needs no new inverse
             clock[_STEP] = max(proposed, clock[_STEP]) if factor > 1 else proposed
-            return h  # type: ignore[no-any-return]
+            return h
         clock[_STEP] = h * (max(0.2, 0.8 * (tol / error) ** (1 / 3)) if tol < error < np.inf else 0.2)
         if clock[_AGE] >= oldest // _JACOBIAN_AGE:
             clock[_AGE] = oldest
@@ -317,7 +317,7 @@ def take_step(plant: Plant, work: Integrator, h: float) -> bool:
 
 @kernel(inner=True, merged=True)
 def is_at_rest(work: Integrator, size: float, stepping: Stepping) -> bool:
-    return size <= max(stepping.rest, _AT_REST) * min(work.clock[LARGEST], 1.0)  # type: ignore[no-any-return]
+    return size <= max(stepping.rest, _AT_REST) * min(work.clock[LARGEST], 1.0)
 
 
 @kernel(inner=True)

@@ -102,7 +102,7 @@ def _rates(statement: Statement, given: Any, controls: Sequence[str], loop: Loop
         ]
     )
     if np.isfinite(usual).any() and not loop.sample_time:
-        raise needs_sample_time(f"[rates] {controls[np.argmin(usual)]}")
+        raise needs_sample_time(f"[rates] {controls[int(np.argmin(usual))]}")
     return statement.entries(given, "[rates]", listed, usual)
 
 

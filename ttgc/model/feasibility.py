@@ -25,7 +25,7 @@ def check_room(limits: Limits, names: tuple[str, ...], rest: Array, box: Array, 
 
     def rows(w: Array) -> Array:
         ends = np.column_stack([bounds[:, 0] - w[d:], w[d:] - bounds[:, 1]]) / (box[1] - box[0])[d:, None]
-        return np.r_[limits.constraints(w[None])[0, :, 0] / sizes, ends.ravel()]
+        return np.concatenate([limits.constraints(w[None])[0, :, 0] / sizes, ends.ravel()])
 
     keys = [*limits.keys, *(f"[bounds] {name}" for name in names[d:] for _ in range(2))]
     for row, (key, value, size) in enumerate(zip(limits.keys, values[0], sizes)):
@@ -41,7 +41,7 @@ def check_room(limits: Limits, names: tuple[str, ...], rest: Array, box: Array, 
             )
         if not _can_hold(rows, [row], probes):
             raise InputError(f"{key}: no state and control were found that keep it. Check its signs and its numbers.")
-        for other in np.flatnonzero(np.isfinite(rows(rest))):
+        for other in np.flatnonzero(np.isfinite(rows(rest))).tolist():
             if other != row and not _can_hold(rows, [row, other], probes):
                 partner = "its two sides" if keys[other] == key else f"it and {keys[other]}"
                 raise InputError(f"{key}: {partner} contradict each other; nothing keeps both. Loosen or remove one.")

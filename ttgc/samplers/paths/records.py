@@ -18,7 +18,7 @@ _MOST_GAINS = 256  # entries per point; larger gains are not kept
 class Layout:
     """The columns of a point: [time | duration | V | x | grad V | control | demand | weight | gain | excess].
 
-    `states` counts the loop's state, which may include the last control. Only a problem with constraints has the excess.
+    `states` counts the loop's state, which may include the last control. The excess needs constraints.
     """
 
     states: int

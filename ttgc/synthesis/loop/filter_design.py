@@ -28,7 +28,9 @@ def design_filter(problem: Problem, paths: Paths) -> SafetyFilter | None:
         return safety
     paths = paths.take(paths.inside if paths.inside.any() else paths.solved)
     states, p = paths.nodes
-    early = np.argsort(np.tile(np.arange(paths.times.shape[1]) // 2, len(paths)) + np.arange(len(p)) * 0.618 % 1 * 6)[:_POINTS]
+    early = np.argsort(np.tile(np.arange(paths.times.shape[1]) // 2, len(paths)) + np.arange(len(p)) * 0.618 % 1 * 6)[
+        :_POINTS
+    ]
     points = states[early], paths.controls.reshape(len(p), -1)[early], p[early]
     allowed = _ACCURATE * float(problem.numbers.margin)
 
@@ -48,7 +50,9 @@ def design_filter(problem: Problem, paths: Paths) -> SafetyFilter | None:
     has_brake = np.arange(len(safety.braking)) >= limits_of(problem).direct
     true = peaks(replace(safety, braking=has_brake * counts[-1]))
     # One more than the paths need, since the controller goes a little beyond them. Without any need, there is none.
-    misses = np.array([errors(replace(safety, braking=has_brake * count), true) > allowed / 3 for count in (0, *counts)])
+    misses = np.array(
+        [errors(replace(safety, braking=has_brake * count), true) > allowed / 3 for count in (0, *counts)]
+    )
     needed = np.where(misses.any(axis=0), len(misses) - np.argmax(misses[::-1], axis=0), 0)
     braking = np.where(needed > 0, counts[np.minimum(needed, len(counts) - 1)], 0)
     return replace(safety, braking=braking, braking_steps=safety.braking_steps[: braking.max()])

@@ -60,7 +60,7 @@ def _replay(model: Model, work: Interior, k: int, density: float, stairs: int, e
 
 @kernel(inner=True)
 def _effect(model: Model, costate: Array, change: float, end: Array, other: Array) -> float:
-    """What it does to the whole cost if a stage costs `change` more, and reaches `end` and not `other`, which is lost."""
+    """On the whole cost, if a stage costs `change` more and reaches `end`, not `other`. That is overwritten."""
     unsigned = 0.0
     for i in range(len(end)):
         other[i] = end[i] - other[i]

@@ -51,7 +51,7 @@ class Guesser(NamedTuple):
         return self._unwound(starts, runs.traces, lengths)
 
     def decay(self, starts: Array, time_constants: float, share: float = 1.0, bulge: Array | None = None) -> Guesses:
-        """`share` of the start decays to rest, with the controls at rest. The states swing out by `bulge` on the way."""
+        """`share` of the start decays, under the equilibrium input. The states swing out by `bulge` on the way."""
         progress = np.linspace(0, 1, _DECAY_ROWS)
         traces = np.zeros((len(starts), _DECAY_ROWS, sum(self.limits.gain.shape) + 2))
         traces[..., 0] = progress * time_constants * self.plant.slowest

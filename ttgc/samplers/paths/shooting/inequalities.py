@@ -1,8 +1,8 @@
 """The inequalities g <= 0 of a path, as rows of one table.
 
-A stage has, in turn: linear rows for the bounds and the rates; the constraints on controls alone, at a and at b; and for
-each step, those that read both kinds at its beginning, and all with a state at its end. The last are soft: g + slack -
-elastic = 0, and the elastic part has a price so high that it is zero wherever the margin can be kept.
+A stage has, in turn: linear rows for the bounds and the rates; the constraints on controls alone, at a and at b; and
+for each step, those that read both kinds at its beginning, and all with a state at its end. The last are soft:
+g + slack - elastic = 0, and the elastic part has a price so high that it is zero wherever the margin can be kept.
 """
 
 from typing import NamedTuple

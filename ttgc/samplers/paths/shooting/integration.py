@@ -1,4 +1,4 @@
-"""Integrate one stage with fixed steps: the classical Runge-Kutta method, or an L-stable SDIRK one where it is stiff."""
+"""Integrate one stage with fixed steps: classical Runge-Kutta, or an L-stable SDIRK method where it is stiff."""
 
 from typing import NamedTuple
 
@@ -16,7 +16,8 @@ EXPLICIT, IMPLICIT, MAP = range(3)
 _GAMMA = 1 - 0.5**0.5
 # Each method's Butcher tableau, with the weights in its last row. A map is Euler's step of length one.
 TABLEAUS = np.zeros((3, 5, 4))
-TABLEAUS[EXPLICIT] = [[0, 0, 0, 0], [1 / 2, 0, 0, 0], [0, 1 / 2, 0, 0], [0, 0, 1, 0], [1 / 6, 1 / 3, 1 / 3, 1 / 6]]
+TABLEAUS[EXPLICIT, [1, 2, 3], [0, 1, 2]] = 1 / 2, 1 / 2, 1
+TABLEAUS[EXPLICIT, 4] = 1 / 6, 1 / 3, 1 / 3, 1 / 6
 TABLEAUS[IMPLICIT, [0, 1, 4], :2] = [[_GAMMA, 0], [1 - _GAMMA, _GAMMA], [1 - _GAMMA, _GAMMA]]
 TABLEAUS[MAP, 4, 0] = 1
 PLACES = TABLEAUS.sum(axis=2)

@@ -276,8 +276,5 @@ def optimise(model: Model, work: Interior, start: Array, scale: float, first_gap
         elif length > _GOOD_STEP and moved < _GOOD_STEP * extent:
             mu = max(least, mu * (_AFTER_FULL_STEP if length == 1 else _AFTER_GOOD_STEP))
             entries = 0
-        if length >= _GOOD_STEP:
-            curvature = min(1.0, max(2 * curvature, _LEAST_CURVATURE))
-        else:
-            curvature = max(curvature, 0.0) / 2
+        curvature = min(1.0, max(2 * curvature, _LEAST_CURVATURE)) if length >= _GOOD_STEP else max(curvature, 0.0) / 2
     return False, cost

@@ -16,7 +16,7 @@ _BRISK = 1.5  # a stage that is longer than this many of LQR's fastest time cons
 
 @kernel(inner=True)
 def _label(model: Model, work: Interior, k: int, j: int, gain: Array) -> tuple[float, float]:
-    """The demand and the weight of control j at node k. `gain` gets the demand's derivative at a limit, else the control's.
+    """Control j's demand and weight at node k. `gain` gets the demand's derivative at a limit, else the control's.
 
     Away from its bounds and rates, the demand is where the control would go without the stage's constraints.
     """

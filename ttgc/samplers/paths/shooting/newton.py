@@ -53,7 +53,8 @@ class Newton(NamedTuple):
     costs: Array  # (capacity,) of the stages
     defects: Array  # (capacity, order): by how much each misses the next node
     maps: Array  # (capacity, order, w): w -> the next ds
-    forms: Array  # (capacity + 1, w, w). Rows of s are the remaining cost's [Hessian | 0 | gradient]; the others give -da, -db.
+    # (capacity + 1, w, w). Its rows for s are the remaining cost's [Hessian | 0 | gradient]; the others give -da, -db.
+    forms: Array
     curvatures: Array  # (capacity, m): of the cost in a, without the stage's own inequalities
     step: Array  # (capacity + 1, w)
     costates: Array  # after a full step

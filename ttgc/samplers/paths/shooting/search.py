@@ -24,7 +24,7 @@ _TICKS = 1024  # in LQR's fastest time constant, for continuous time
 _UNSTABLE_GROWTH = 1.5  # the logarithm of how much an unstable mode may grow in one stage
 _TINY = 1e-6  # nearer the equilibrium than this, in half-widths, rounding would spoil a solve
 _BATCH = 32  # starts in one compiled call, during which Ctrl-C has to wait
-COUNTS = []
+COUNTS: list[Array] = []
 
 
 def solve_paths(problem: Problem, starts: Array, guide: NativeFeedback | None = None, *, wide: bool = False) -> Paths:

@@ -58,7 +58,7 @@ def _interpolate(trace: Array, time: float, first: int, out: Array) -> None:
 
 @kernel(inner=True)
 def extend(stages: Stages, pacing: Pacing, trace: Array) -> bool:
-    """Add stages along a trace with rows [t | s | v], whose times count from the present end. False if they do not fit."""
+    """Add stages along a trace [t | s | v], whose times count from the present end. False if they do not fit."""
     order = stages.costates.shape[1]
     m = (stages.nodes.shape[1] - order) // 2
     k = stages.size[0]
@@ -88,7 +88,7 @@ def extend(stages: Stages, pacing: Pacing, trace: Array) -> bool:
 
 @kernel(inner=True)
 def split(stages: Stages, pieces: Array, middles: Array) -> bool:
-    """Cut each stage into its number of `pieces`. `middles` holds a state halfway along each. False if they do not fit."""
+    """Cut each stage into `pieces`. `middles` holds a state halfway along each. False if they do not fit."""
     order = stages.costates.shape[1]
     m = (stages.nodes.shape[1] - order) // 2
     count = 0
