@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
 from itertools import pairwise
 from typing import Any
 
@@ -14,7 +15,9 @@ from scipy.integrate import DOP853, Radau
 from ttgc.arrays import Array, as_numbers
 from ttgc.control.controller import Controller, law_of, parameter_values
 from ttgc.control.law import RunningCost
+from ttgc.control.strides import Strides
 from ttgc.errors import InputError, SimulationError
+from ttgc.model.lqr import RiccatiError
 from ttgc.model.problem import Problem
 
 Feedback = Callable[..., ArrayLike]  # of the state, and of the varying parameters if there are any
@@ -156,6 +159,17 @@ def _escape_limit(problem: Problem, start: Array) -> Array:
     return np.asarray(_ESCAPE * half * max(1, np.abs((start - problem.equilibrium) / half).max()))
 
 
+@lru_cache(maxsize=1)  # a sampled run asks at each sample
+def _usual_cost(problem: Problem) -> float:
+    """From the edge of the domain. At some values of its parameters, a plant may have no LQR to tell."""
+    half = (problem.upper - problem.lower) / 2
+    try:
+        weights = problem.lqr
+    except RiccatiError:
+        weights = problem.Q
+    return float(half**2 @ np.diag(weights)[: problem.dimension] or 1)
+
+
 def closed_loop(
     problem: Problem,
     controller: Feedback,
@@ -167,7 +181,10 @@ def closed_loop(
     cost_rate: RunningCost,
     limit: Array | None = None,
 ) -> Simulation:
-    """A continuous run without checks. The integrator's tolerances are `slack` times the usual ones."""
+    """A continuous run without checks. The integrator's tolerances are `slack` times the usual ones.
+
+    A run with slack is a rough one, whose strides are not limited.
+    """
     d, half = problem.dimension, (problem.upper - problem.lower) / 2
     escape = _escape_limit(problem, start) if limit is None else limit
     low, high = problem.limits.T
@@ -182,10 +199,18 @@ def closed_loop(
         u = control(x)
         return np.append(problem.rates(x[None], u)[0], cost_rate(x, u))
 
-    floor = np.append(1e-13 * half + 1e-12 * np.abs(problem.equilibrium), 1e-13 * (half**2 @ np.diag(problem.lqr) or 1))
+    floor = np.append(1e-13 * half + 1e-12 * np.abs(problem.equilibrium), 1e-13 * _usual_cost(problem))
+    strides = Strides(problem, limited=slack <= 1)
     with np.errstate(all="ignore"):
         moments, path, cost = _integrate(
-            rates, np.append(start - problem.equilibrium, 0), t_final, slack * 1e-9, slack * floor, escape, wanted
+            rates,
+            np.append(start - problem.equilibrium, 0),
+            t_final,
+            slack * 1e-9,
+            slack * floor,
+            escape,
+            wanted,
+            strides,
         )
     states = path[:, :d] + problem.equilibrium
     seen = problem.equilibrium + problem.offsets(states)
@@ -202,15 +227,18 @@ def _integrate(
     floor: Array,
     limit: Array,
     wanted: Array | None,
+    strides: Strides,
 ) -> tuple[Array, Array, float]:
-    solver = DOP853(rates, 0, y0, end, rtol=rtol, atol=floor)
+    solver_from = partial(DOP853, rates, t_bound=end, rtol=rtol, atol=floor)
+    solver = solver_from(0, y0)
     moments = [np.zeros(1) if wanted is None else wanted[wanted == 0]]
     path, cost = [np.tile(y0, (len(moments[0]), 1))], np.inf
-    for step in range(_MAX_STEPS):
-        if step == _EXPLICIT_STEPS:  # so many steps mean that the loop is stiff
-            solver = Radau(rates, solver.t, solver.y, end, rtol=10 * rtol, atol=10 * floor)
+    while strides.natural < _MAX_STEPS:
+        if strides.natural == _EXPLICIT_STEPS and isinstance(solver, DOP853):  # so many mean that the loop is stiff
+            solver_from = partial(Radau, rates, t_bound=end, rtol=10 * rtol, atol=10 * floor)
+            solver = solver_from(solver.t, solver.y)
         try:
-            solver.step()
+            solver = strides.step(solver, solver_from)
         except ValueError:  # Radau met dynamics that are not finite
             break
         if solver.status == "failed" or not (np.abs(solver.y[:-1]) < limit).all():
