@@ -11,10 +11,11 @@ from ttgc.arrays import Array
 from ttgc.errors import InputError, SampleError
 from ttgc.evaluation.baselines import direct_feedback, lqr_sampler, relative_error
 from ttgc.evaluation.path_source import PathSource, Purpose
-from ttgc.evaluation.runs import run_from, time_allowed
+from ttgc.evaluation.runs import quantile, run_from, time_allowed
 from ttgc.evaluation.starts import Starts, Use
 from ttgc.evaluation.verdict import Verdict, default_size, judge, percent, stepping_for
-from ttgc.kernels.integration import Stepping
+from ttgc.evaluation.weak_values import unstabilisable_values
+from ttgc.kernels.integration import Runs, Stepping
 from ttgc.model.lqr import hidden_modes
 from ttgc.model.problem import Problem
 from ttgc.model.soundness import probe_points
@@ -33,7 +34,7 @@ from ttgc_flows.waiting import telling
 _TRIALS, _SECONDS, _TIMEOUT = 40, 5.0, 60.0
 _PATH_SECONDS, _PATH_PARTS = 20.0, 10
 _MOST_STATES = 300  # beyond this a single optimal path takes too long for a check
-_LQR_KEYS = ("starts", "unreachable", "lqr_settled", "lqr_gap_median", "lqr_gap_p90")
+_LQR_KEYS = ("starts", "unreachable", "without_path", "lqr_settled", "lqr_kept")
 
 
 class _OutOfTime(Exception):
@@ -53,10 +54,13 @@ def check_problem(job: FitJob) -> dict[str, Any]:
             result = _try_points(problem, job.sampler, done)
             if trial and isinstance(job.sampler, SDRESampler) and not result["failures"]:
                 result["failures"] = _try_sdre_loop(job.sampler, trial[0])
-    result |= {key: trial[0].summary()[key] for key in _LQR_KEYS} if trial else {}
+        weak = [dict(zip(problem.varying, p.tolist())) for p in unstabilisable_values(problem)]
+    result["failures"] = [*map(_cannot_be_stabilised, weak), *result["failures"]]
+    result |= _of_lqr(trial[0]) if trial else {}
     return result | {
         "problem": problem.name,
         "choice": choice.reason if choice.kind == Kind.LOOP else None,
+        "unstabilisable_at": weak,
         "sound": not result["failures"],
         "detectable": not hidden_modes(
             problem.linearisation[0].T, problem.weights[: problem.dimension, : problem.dimension]
@@ -68,11 +72,30 @@ def check_problem(job: FitJob) -> dict[str, Any]:
     }
 
 
+def _in_words(values: dict[str, float]) -> str:
+    return ", ".join(f"{name}={value:.10g}" for name, value in values.items())
+
+
+def _cannot_be_stabilised(values: dict[str, float]) -> str:
+    return (
+        f"The plant cannot be stabilised at {_in_words(values)}. There the controls do not reach, or Q does not weigh, "
+        "a mode that does not decay. Keep the ranges in [varying] to one side of it, and fit each side apart."
+    )
+
+
+def _of_lqr(verdict: Verdict) -> dict[str, Any]:
+    """Without a path, LQR would be compared with itself. So such a start's gap counts as unbounded."""
+    gaps = np.where(verdict.unproven, np.inf, verdict.lqr_gaps)
+    quantiles = {"lqr_gap_median": quantile(gaps, 0.5), "lqr_gap_p90": quantile(gaps, 0.9)}
+    figures = {key: getattr(verdict, key) for key in _LQR_KEYS}
+    return figures | {key: gap if np.isfinite(gap) else None for key, gap in quantiles.items()}
+
+
 def _try_paths(job: FitJob, done: list[int]) -> tuple[Verdict, float]:
     """LQR's verdict on the starts of a fit's, as far as the time reaches, and the seconds that a path takes."""
     problem, source, parts = job.problem, PathSource(job.problem, Purpose.VERDICT), list[Verdict]()
     starts = Starts(problem, job.starts)(Use.VERDICT, job.options.verdict_starts or default_size(problem), 0)
-    source(np.r_[problem.equilibrium, problem.defaults][None])  # compiles
+    source(problem.starts_at(problem.equilibrium[None], problem.defaults[None]))  # compiles
     deadline = time.monotonic() + _PATH_SECONDS
     for some in np.array_split(starts, min(len(starts), _PATH_PARTS)):
         parts.append(judge(source, None, source(some), stepping_for(job.options.gap), lambda _: None))
@@ -81,21 +104,25 @@ def _try_paths(job: FitJob, done: list[int]) -> tuple[Verdict, float]:
             break
     began, paths = time.perf_counter(), source(parts[0].paths.starts)
     pace = (time.perf_counter() - began) / len(paths)
-    costs = np.concatenate([part.costs for part in parts])
-    return Verdict(problem, Paths.join([part.paths for part in parts]), costs, costs), pace
+    runs = Runs.join([part.runs for part in parts])
+    return Verdict(problem, Paths.join([part.paths for part in parts]), runs, runs), pace
 
 
 def _of_paths(verdict: Verdict, pace: float) -> dict[str, Any]:
-    problem, paths, names = verdict.problem, verdict.paths, verdict.problem.states + verdict.problem.varying
+    problem, paths = verdict.problem, verdict.paths
+    points = np.delete(paths.starts, slice(problem.dimension, problem.order), axis=1)  # without the last control
+    way_out = "shrink [domain]" + " or loosen [bounds]" * problem.is_bounded
+    names = problem.states + problem.varying
     failures = [
-        f"No control was found that brings the state back from {describe_point(start, names)}. "
-        "A fit counts and skips such starts; to be rid of them, shrink [domain] or loosen [bounds]."
-        for start in paths.starts[~verdict.reachable]
+        f"No control was found that brings the state back from {describe_point(point, names)}. "
+        f"A fit counts and skips such starts; to be rid of them, {way_out}."
+        for point in points[~verdict.reachable]
     ]
     distance = lqr_control_error(problem, paths.take(paths.solved)) if paths.solved.any() else None
     return {
         "sampler": "paths",
         "trials": verdict.starts,
+        "solved": int(paths.inside.sum()),
         "failures": failures,
         "lqr_control_error": distance,
         "seconds_per_sample": pace,
@@ -156,6 +183,7 @@ def _try_points(problem: Problem, sampler: Sampler, done: list[int]) -> dict[str
     return {
         "sampler": getattr(sampler, "settings", {}).get("sampler"),
         "trials": len(good) + len(failures),
+        "solved": len(good),
         "failures": failures,
         "lqr_control_error": distance,
         "seconds_per_sample": pace,
@@ -177,26 +205,37 @@ def _until(deadline: float, points: Array) -> Iterator[Array]:
         yield point
 
 
+def _lqr_in_words(result: dict[str, Any], count: int, gap: float) -> str:
+    """`count` is the number of reachable starts."""
+    within = result["lqr_gap_p90"]
+    text = f"settles from {round(result['lqr_settled'] * count)} of {count} starts"
+    if within is not None:
+        text += f", within {percent(within)} of the optimal cost from nine in ten"
+    if result["without_path"]:
+        return f"{text}; from {result['without_path']} no optimal path was found, so its gap there is not known"
+    is_enough = result["sound"] and result["lqr_settled"] == result["lqr_kept"] == 1 and within <= gap
+    return f"{text}; LQR may be all that you need" if is_enough else text
+
+
 def check_facts(problem: Problem, result: dict[str, Any], gap: float) -> list[tuple[str, str]]:
     failures, distance, is_paths = result["failures"], result["lqr_control_error"], result["sampler"] == "paths"
     rest = ", ".join([f"{name}={value:.10g}" for name, value in result["equilibrium"].items() if value][:24])
-    solved = result["trials"] - sum("own control" not in failure for failure in failures)
+    corners = ", corners included" * (not is_paths)
+    weak = "; ".join(map(_in_words, result["unstabilisable_at"]))
+    stabilisable = f"not at {weak}. At the defaults," if weak else "yes;"
     facts = [
         ("problem", f"{problem.name}: {problem.dimension} state(s), {len(problem.controls)} control(s)"),
         ("equilibrium", f"the dynamics are at rest at {rest or 'the origin'}"),
-        ("stabilisable", f"yes; the slowest time constant under LQR is {result['time_constant']:.3g}"),
+        ("stabilisable", f"{stabilisable} the slowest time constant under LQR is {result['time_constant']:.3g}"),
         ("detectable", "yes" if result["detectable"] else "no: Q misses an unstable mode, which is stabilised anyway"),
         *[("fit", f"to optimal paths, since {result['choice']}")] * bool(result["choice"]),
         (
             "trial samples",
-            f"{solved} of {result['trials']} solved by {result['sampler']}{', corners included' * (not is_paths)}",
+            f"{result['solved']} of {result['trials']} solved by {result['sampler']}{corners}",
         ),
     ]
     if count := round(result.get("starts", 0) * (1 - result.get("unreachable", 0))):
-        within = result["lqr_gap_p90"]
-        text = f"settles from {round(result['lqr_settled'] * count)} of {count} starts"
-        text += "" if within is None else f", within {percent(within)} of the optimal cost from nine in ten"
-        facts.append(("LQR", text + "; LQR may be all that you need" * (result["lqr_settled"] == 1 and within <= gap)))
+        facts.append(("LQR", _lqr_in_words(result, count, gap)))
     elif distance is not None:
         facts.append(("LQR", f"its control is {percent(distance)} from the samples"))
     if result["seconds_per_sample"] is not None:

@@ -136,9 +136,10 @@ def _cusps(tape: Tape, rest: Array, points: Array) -> np.ndarray:
 
 
 def _probe_controls(problem: Checked, points: Array) -> Array:
-    """Within the limits. A free control goes as far as costs what a typical state does."""
+    """Within the limits. A free control goes as far as costs what a typical state does, or to 1 if it costs nothing."""
     z = points - problem.equilibrium
     reach = np.sqrt((np.median(((z @ problem.Q) * z).sum(axis=1)) or 1.0) / np.diag(problem.R))
+    reach = np.where(np.isfinite(reach), reach, 1.0)
     low, high = np.where(np.isfinite(problem.limits.T), problem.limits.T, problem.holding + [[-1], [1]] * reach)
     return np.asarray(low + (high - low) * uniform((len(points), len(low)), 13))
 
@@ -202,7 +203,9 @@ def _check_curvature(problem: Checked, reach: Array) -> None:
     d, weights = len(problem.states), problem.weights * np.outer(reach, reach)
     sizes = np.sqrt(np.maximum(np.abs(np.diag(weights)), 1e-12 * np.abs(weights).max()))
     unit = weights / np.outer(sizes, sizes)
-    for part, first, least in ((unit, 0, -_NEGLIGIBLE), (unit[d:, d:], d, 1e-13)):
+    # A sampled loop may charge for the controls' changes in place of R.
+    least_of_controls = 1e-13 if np.linalg.matrix_rank(problem.R) == len(problem.R) else -_NEGLIGIBLE
+    for part, first, least in ((unit, 0, -_NEGLIGIBLE), (unit[d:, d:], d, least_of_controls)):
         values, vectors = np.linalg.eigh(part)
         if values[0] <= least:
             names = (problem.states + problem.controls)[first:]

@@ -54,21 +54,36 @@ def sample(
     cluster: flag.ClusterClass = None,
     solve_timeout: flag.SolveTimeout = None,
 ) -> None:
-    """Print V and its gradient at the given states as CSV, solving only what the store lacks."""
+    """Print V and its gradient at the given states as CSV, solving only what the store lacks.
+
+    Named columns may give varying parameters, which are then printed last.
+    """
     import numpy as np
 
-    from ttgc.reading.points import read_points
+    from ttgc.errors import located
+    from ttgc.reading.points import read_points_and_parameters
     from ttgc_flows.fitting import FitJob
     from ttgc_flows.solving.cluster import Cluster, ClusterSettings
+    from ttgc_flows.varying_samples import path_cache, starts_of, values_and_gradients
     from ttgc_storage.cache import CachedSampler
     from ttgc_storage.tables import sample_columns, write_csv
 
-    job = FitJob.prepare(source, flag.assignments(parameters, "-p"), {"sampler": sampler, "horizon": horizon})
-    states = read_points(points, job.problem.states)
+    given = flag.assignments(parameters, "-p")
+    job = FitJob.prepare(source, given, {"sampler": sampler, "horizon": horizon})
+    problem = job.problem
+    states, columns = read_points_and_parameters(points, problem.states, problem.varying)
+    flag.check_given_once(given, columns, points)
+    with located(points):
+        starts = starts_of(problem, states, columns) if columns else states
     if workers is None and not (scheduler or cluster) and len(states) <= 20:
         workers = 0  # starting workers would take longer than the solves
     with Cluster(ClusterSettings.parse(flag.cluster_flags(workers, scheduler, cluster, solve_timeout))) as solving:
-        cache = CachedSampler(solving.sampler(job.sampler), store, read_from=read_from or ())
-        table = np.column_stack([states, *cache(states)])
-    write_csv(sys.stdout, sample_columns(job.problem.states), (row.tolist() for row in table))
+        if columns:
+            cache = path_cache(problem, solving, store, read_from or ())
+            values, gradients = values_and_gradients(problem, starts, cache)
+        else:
+            cache = CachedSampler(solving.sampler(job.sampler), store, read_from=read_from or ())
+            values, gradients = cache(starts)
+    table = np.column_stack([states, values, gradients, *columns.values()])
+    write_csv(sys.stdout, [*sample_columns(problem.states), *columns], (row.tolist() for row in table))
     logging.getLogger("ttgc").info("%d solved, %d from the store %s.", cache.solved, cache.cached, store)

@@ -1,0 +1,44 @@
+"""V and its gradient at states that each have their own values of the varying parameters."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ttgc.arrays import Array
+from ttgc.errors import InputError, SampleError
+from ttgc.evaluation.path_source import PathRequest, PathSource, Purpose
+from ttgc.model.problem import Problem
+from ttgc.samplers.paths.sampler import PathSampler
+from ttgc.sampling import describe_point
+from ttgc_flows.solving.cluster import Cluster
+from ttgc_storage.cache import CachedSampler, of_paths
+
+
+def starts_of(problem: Problem, states: Array, columns: Mapping[str, Array]) -> Array:
+    """A parameter without a column has its default."""
+    assert problem.family
+    values = []
+    for name, default, low, high in zip(problem.varying, problem.defaults, problem.family.lower, problem.family.upper):
+        column = columns.get(name, np.full(len(states), default))
+        if len(outside := column[(column < low) | (column > high)]):
+            raise InputError(
+                f"{name} = {outside[0]:g} is outside its range, [{low:g}, {high:g}]. Correct it, or widen [varying]."
+            )
+        values.append(column)
+    return problem.starts_at(states, np.column_stack(values))
+
+
+def path_cache(problem: Problem, cluster: Cluster, store: str, read_from: Sequence[str]) -> CachedSampler:
+    """A store keys paths by their parameters too, unlike samples. They are kept as a verdict's, apart from a fit's."""
+    request = PathRequest(PathSampler(problem), Purpose.VERDICT)
+    return of_paths(CachedSampler(cluster.sampler(request), store, read_from=read_from), request)
+
+
+def values_and_gradients(problem: Problem, starts: Array, cache: CachedSampler) -> tuple[Array, Array]:
+    paths = PathSource(problem, Purpose.VERDICT, lambda _: cache)(starts)
+    d = problem.dimension
+    if not paths.inside.all():
+        start = starts[np.argmin(paths.inside)]
+        where = describe_point(np.r_[start[:d], start[problem.order :]], problem.states + problem.varying)
+        raise SampleError(f"No optimal path to rest was found at {where}. The other paths were kept in the store.")
+    return paths.costs, paths.gradients[:, 0, :d]
