@@ -7,6 +7,9 @@ from measuring import inside, relative
 from support import EXAMPLES, differences, example, references
 
 import ttgc
+from ttgc.kernels.plant import compiled
+from ttgc.samplers.paths.collocation.search import solve_paths
+from ttgc.samplers.paths.collocation.survey import is_stiff, without_free_modes
 
 PLANTS = [
     "pendulum", "van-der-pol", "hicks", "f8", "cart-pole", "acrobot", "pvtol", "quadrotor", "allen-cahn-14",
@@ -55,6 +58,35 @@ def test_it_finds_that_a_pendulum_may_better_swing_through_first():
     assert ttgc.PathSampler(example("pendulum"))([-0.916983, -4.946166])[0] == pytest.approx(36.5785, rel=1e-4)
 
 
+def test_a_pendulum_swings_through_even_where_lqr_is_a_local_optimum():
+    """LQR's run is next to an optimum that costs 56.6. IPOPT, from a guess that lets it fall, gives this."""
+    assert ttgc.PathSampler(example("pendulum"))([0.1, 4.0])[0] == pytest.approx(36.0643, rel=3e-4)
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_it_finds_that_a_pole_may_better_fall_and_swing_back(wide):
+    starts, optimal = (each[[10, 25, 29]] for each in references("cart-pole"))
+    paths = solve_paths(example("cart-pole"), np.vstack([starts, -starts]), wide=wide)
+    assert paths.costs == pytest.approx(np.tile(optimal, 2), rel=1e-3)
+    assert (np.abs(paths.states[:, :, 1]).max(axis=1) > 2).all()
+
+
+def test_a_wide_search_finds_a_path_that_is_only_a_little_cheaper():
+    """Caught at once, the pole costs 2650.5. IPOPT confirms the cheaper path."""
+    problem, start = example("cart-pole"), np.array([[-0.3997, 0.7471, -0.9895, 0.6425]])
+    assert solve_paths(problem, start, wide=True).costs == pytest.approx([2592.5], rel=1e-3)
+
+
+def test_a_mode_that_costs_nothing_sets_no_time_scale():
+    """LQR all but ignores the grid's common angle, whose time constant is 7e8. So a shift of it changes nothing."""
+    problem = example("grid")
+    start = inside(problem, 1)
+    shift = np.repeat([0.05, 0], 10)
+    paths = solve_paths(problem, np.vstack([start, start + shift]))
+    assert paths.costs == pytest.approx([0.05914, 0.05914], rel=2e-3)  # IPOPT's, on 60 intervals
+    assert not is_stiff(without_free_modes(compiled(problem).plant_at(np.zeros(0)), compiled(problem).derivatives))
+
+
 def test_the_equilibrium_costs_nothing():
     problem = example("hicks")
     value, gradient = ttgc.PathSampler(problem)(problem.equilibrium)
@@ -90,11 +122,12 @@ def test_a_concave_hamiltonian_still_demands_the_limit_that_is_optimal():
     assert (paths.controls[:, 0, 0] * paths.gradients[:, 0, 1] < 0).all()
 
 
-def test_a_path_does_not_depend_on_its_batch():
-    sampler = ttgc.PathSampler(problem := example("cart-pole"))
+@pytest.mark.parametrize("wide", [False, True])
+def test_a_path_does_not_depend_on_its_batch(wide):
+    problem = example("cart-pole")
     starts = inside(problem, 12)
-    alone = [sampler.paths(start[None]).table[0] for start in starts[::-1]]
-    assert np.array_equal(sampler.paths(starts).table, alone[::-1])
+    alone = [solve_paths(problem, start[None], wide=wide).table[0] for start in starts[::-1]]
+    assert np.array_equal(solve_paths(problem, starts, wide=wide).table, alone[::-1])
 
 
 def test_a_start_that_cannot_be_brought_back_is_named():

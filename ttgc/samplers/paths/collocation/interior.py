@@ -1,4 +1,4 @@
-"""The optimal path on a fixed mesh: a primal-dual interior-point method with a filter line search.
+"""The optimal path on a given mesh: a primal-dual interior-point method with a filter line search.
 
 The path need not obey the dynamics until the end, so an unstable plant never has to be run open loop.
 """
@@ -10,7 +10,8 @@ import numpy as np
 from ttgc.arrays import Array, zeros
 from ttgc.jit import kernel
 from ttgc.kernels.plant import Derivatives, Plant, lqr_value
-from ttgc.samplers.paths.collocation.mesh import END, MIDDLE, START, Mesh, copy_numbers, weighted
+from ttgc.samplers.paths.collocation.anchors import longest_stretch, set_holds
+from ttgc.samplers.paths.collocation.mesh import END, MIDDLE, NO_ANCHOR, START, Mesh, copy_numbers, weighted
 from ttgc.samplers.paths.collocation.newton import Newton, backward, defects, forward
 from ttgc.symbolic.machine_code import call
 
@@ -33,23 +34,31 @@ class Interior(NamedTuple):
     newton: Newton
     duals: Array  # (capacity, 2 m, 2): of the lower and upper limit of each control of an interval
     trial: Array  # like the mesh's points
+    trial_times: Array
     history: Array  # the filter: pairs (defect, cost)
 
     @staticmethod
     def empty(capacity: int, d: int, m: int) -> "Interior":
-        shapes = [(capacity, 2 * m, 2), (capacity, 3, d + m), (_MOST_ITERATIONS + 1, 2)]
+        shapes = [(capacity, 2 * m, 2), (capacity, 3, d + m), capacity + 1, (_MOST_ITERATIONS + 1, 2)]
         return Interior(Newton.empty(capacity, d, m), *zeros(*shapes))
 
 
-@kernel(inner=True, merged=True)
-def _measure(plant: Plant, mesh: Mesh, points: Array, rates: Array, start: Array) -> tuple[float, float, float]:
-    """The cost, the sum of the defects, and minus the sum of the logarithms of the distances to the limits."""
+class Measures(NamedTuple):
+    cost: float
+    defect: float  # the sum over all equations
+    barrier: float  # minus the sum of the logarithms of the distances to the limits
+
+
+@kernel(inner=True)
+def _measure(plant: Plant, mesh: Mesh, times: Array, points: Array, rates: Array, start: Array) -> Measures:
+    """Of the path with these `times` and `points`, whose `rates` this sets."""
     d, n = len(start), mesh.size[0]
-    cost, defect, barrier = lqr_value(plant.P, points[n - 1, END]), 0.0, 0.0
+    cost = lqr_value(plant.P, points[n - 1, END])
+    defect = barrier = 0.0
     for i in range(d):
         defect += abs(start[i] - points[0, START, i])
     for k in range(n):
-        h = mesh.times[k + 1] - mesh.times[k]
+        h = times[k + 1] - times[k]
         for j in range(3):
             call(plant.rates, points[k, j], points[k, j], plant.context, rates[k, j])
         cost += h * weighted(mesh.scheme.weights, rates[k], d)
@@ -57,26 +66,34 @@ def _measure(plant: Plant, mesh: Mesh, points: Array, rates: Array, start: Array
             middle, end = defects(mesh.scheme, points[k], rates[k], h, i)
             defect += abs(middle) + abs(end)
         for j in range(len(plant.low)):
-            a, b, room = points[k, START, d + j], points[k, END, d + j], 1.0
-            for limit in (plant.low[j], plant.high[j]):
-                room *= (1 - a / limit) * (1 - b / limit)  # 1 at rest, and for no limit
-            barrier -= np.log(room) if room != 1 else 0.0
-    return cost, defect, barrier
+            first, last = points[k, START, d + j], points[k, END, d + j]
+            room = (1 - first / plant.low[j]) * (1 - last / plant.low[j])  # 1 at rest, and for no limit
+            room *= (1 - first / plant.high[j]) * (1 - last / plant.high[j])
+            if room != 1:
+                barrier -= np.log(room)
+    return Measures(cost, defect, barrier)
 
 
 @kernel(inner=True, merged=True)
 def _move_inside(plant: Plant, mesh: Mesh, margin: float) -> int:
     """Returns the number of limits on the mesh."""
-    d, limits = len(plant.P), 0
-    for k in range(mesh.size[0]):
-        for j in range(len(plant.low)):
-            for end in (START, END):
-                v = mesh.points[k, end, d + j]
-                mesh.points[k, end, d + j] = min(max(v, (1 - margin) * plant.low[j]), (1 - margin) * plant.high[j])
-                limits += (plant.low[j] > -np.inf) + (plant.high[j] < np.inf)
-            first, last = mesh.points[k, START, d + j], mesh.points[k, END, d + j]
+    d = len(plant.P)
+    limits = 0
+    for j in range(len(plant.low)):
+        low, high = (1 - margin) * plant.low[j], (1 - margin) * plant.high[j]
+        limits += 2 * mesh.size[0] * ((low > -np.inf) + (high < np.inf))
+        for k in range(mesh.size[0]):
+            first = min(max(mesh.points[k, START, d + j], low), high)
+            last = min(max(mesh.points[k, END, d + j], low), high)
+            mesh.points[k, START, d + j] = first
             mesh.points[k, MIDDLE, d + j] = first + mesh.scheme.middle * (last - first)
+            mesh.points[k, END, d + j] = last
     return limits
+
+
+@kernel(inner=True, merged=True)
+def _near(dual: float, central: float) -> float:
+    return min(max(dual, central / _DUAL_LEEWAY), central * _DUAL_LEEWAY)
 
 
 @kernel(inner=True, merged=True)
@@ -84,14 +101,14 @@ def _barrier(plant: Plant, mesh: Mesh, work: Interior, mu: float, fresh: bool) -
     """The limits' terms of the Newton system. Duals are kept near mu over their distance, and start there."""
     d, m = len(plant.P), len(plant.low)
     for k in range(mesh.size[0]):
-        for j in range(m):
-            for end in range(2):
-                v, at = mesh.points[k, 2 * end, d + j], end * m + j
-                below, above, duals = 1 / (v - plant.low[j]), 1 / (plant.high[j] - v), work.duals[k, at]
-                for side, central in ((0, mu * below), (1, mu * above)):
-                    duals[side] = (
-                        central if fresh else min(max(duals[side], central / _DUAL_LEEWAY), central * _DUAL_LEEWAY)
-                    )
+        for end in range(2):
+            for j in range(m):
+                at = end * m + j
+                v = mesh.points[k, END * end, d + j]
+                below, above = 1 / (v - plant.low[j]), 1 / (plant.high[j] - v)
+                duals = work.duals[k, at]
+                duals[0] = mu * below if fresh else _near(duals[0], mu * below)
+                duals[1] = mu * above if fresh else _near(duals[1], mu * above)
                 work.newton.barrier[k, 0, at] = duals[0] * below + duals[1] * above
                 work.newton.barrier[k, 1, at] = mu * (above - below)
 
@@ -99,16 +116,17 @@ def _barrier(plant: Plant, mesh: Mesh, work: Interior, mu: float, fresh: bool) -
 @kernel(inner=True, merged=True)
 def _step_duals(plant: Plant, mesh: Mesh, work: Interior, mu: float) -> float:
     """Each dual takes its own step. Returns the longest step that keeps the controls inside their limits."""
-    d, m, longest = len(plant.P), len(plant.low), 1.0
+    d, m = len(plant.P), len(plant.low)
+    longest = 1.0
     for k in range(mesh.size[0]):
-        for j in range(m):
-            for end in range(2):
-                v, dv, duals = (
-                    mesh.points[k, 2 * end, d + j],
-                    work.newton.step[k, 2 * end, d + j],
-                    work.duals[k, end * m + j],
-                )
-                for side, distance, change in ((0, v - plant.low[j], dv), (1, plant.high[j] - v, -dv)):
+        for end in range(2):
+            for j in range(m):
+                v = mesh.points[k, END * end, d + j]
+                dv = work.newton.step[k, END * end, d + j]
+                duals = work.duals[k, end * m + j]
+                for side in range(2):
+                    distance = plant.high[j] - v if side else v - plant.low[j]
+                    change = -dv if side else dv
                     if longest * change < -_TO_BOUNDARY * distance:
                         longest = -_TO_BOUNDARY * distance / change
                     duals[side] = max((mu - duals[side] * change) / distance, (1 - _TO_BOUNDARY) * duals[side])
@@ -118,19 +136,43 @@ def _step_duals(plant: Plant, mesh: Mesh, work: Interior, mu: float) -> float:
 @kernel(inner=True, merged=True)
 def _extents(mesh: Mesh, step: Array, d: int) -> tuple[float, float]:
     """The largest state of the path, and the largest change of one."""
-    extent, moved = 1e-300, 0.0
+    extent = 1e-300
+    moved = 0.0
     for k in range(mesh.size[0]):
         for i in range(d):
             extent = max(extent, abs(mesh.points[k, START, i]))
-            moved = max(moved, abs(step[k, END, i]), abs(step[k, MIDDLE, i]))
+            moved = max(moved, max(abs(step[k, END, i]), abs(step[k, MIDDLE, i])))
     return extent, moved
 
 
 @kernel(inner=True, merged=True)
-def _beats(history: Array, defect: float, merit: float, length: float, extent: float) -> bool:
+def _try_step(mesh: Mesh, work: Interior, length: float) -> None:
+    n = mesh.size[0]
+    for i in range(n * mesh.points[0].size):
+        work.trial.flat[i] = mesh.points.flat[i] + length * work.newton.step.flat[i]
+    delay = 0.0
+    for k in range(n):
+        delay += length * work.newton.stretches[k] * (mesh.times[k + 1] - mesh.times[k])
+        work.trial_times[k + 1] = mesh.times[k + 1] + delay
+
+
+@kernel(inner=True, merged=True)
+def _take_step(mesh: Mesh, work: Interior, length: float) -> None:
+    n = mesh.size[0]
+    copy_numbers(work.trial, mesh.points, n * mesh.points[0].size)
+    copy_numbers(work.trial_times, mesh.times, n + 1)
+    for i in range((n + 1) * mesh.costates.shape[1]):
+        mesh.costates.flat[i] += length * (work.newton.costates.flat[i] - mesh.costates.flat[i])
+
+
+@kernel(inner=True, merged=True)
+def _beats(history: Array, entries: int, defect: float, merit: float, length: float, extent: float) -> bool:
     """The filter: a trial must improve on each earlier pair in its defect or in its cost."""
-    for old in history:
-        if not (defect <= (1 - _LESS_DEFECT * length) * old[0] or merit <= old[1] * (1 - _LESS_COST * old[0] / extent)):
+    for entry in range(entries):
+        old_defect, old_merit = history[entry, 0], history[entry, 1]
+        less_defect = defect <= (1 - _LESS_DEFECT * length) * old_defect
+        less_cost = merit <= old_merit * (1 - _LESS_COST * old_defect / extent)
+        if not (less_defect or less_cost):
             return False
     return merit < np.inf
 
@@ -143,47 +185,55 @@ def optimise(
 
     The barrier at the limits holds the cost up by about the share `first_gap` at first, and by `tol` at the end.
     """
-    d, n, newton, history = len(start), mesh.size[0], work.newton, work.history
-    limits, count = _move_inside(plant, mesh, min(first_gap, _DEEPEST)), n * mesh.points[0].size
-    cost, defect, barrier = _measure(plant, mesh, mesh.points, newton.rates, start)
-    mu = first_gap * (cost if cost > 0 else lqr_value(plant.P, start)) / limits if limits else 0.0
-    curvature, entries, largest_defect = 1.0, 0, defect
+    newton, history = work.newton, work.history
+    limits = _move_inside(plant, mesh, min(first_gap, _DEEPEST))
+    now = _measure(plant, mesh, mesh.times, mesh.points, newton.rates, start)
+    mu = first_gap * (now.cost if now.cost > 0 else lqr_value(plant.P, start)) / limits if limits else 0.0
+    largest_defect = now.defect
+    last_step = _LAST_STEP if mesh.anchor == NO_ANCHOR else 1  # damped stretches converge only linearly
+    curvature = 1.0
+    mending = False
+    entries = 0
     for iteration in range(_MOST_ITERATIONS):
         _barrier(plant, mesh, work, mu, iteration == 0)
-        while not backward(plant, derivatives, mesh, newton, curvature):
-            if curvature == 0:
-                return False, cost
+        if mesh.anchor != NO_ANCHOR:
+            set_holds(plant, mesh, newton, now.cost, now.defect, iteration == 0)
+        while not backward(plant, derivatives, mesh, newton, curvature, mending):
+            if curvature == 0 and mending:
+                return False, now.cost
+            mending |= curvature == 0  # a convex model fails only if a derivative is not a number
             curvature = curvature / 2 if curvature > _LEAST_CURVATURE else 0.0
         forward(mesh, newton, start)
-        extent, moved = _extents(mesh, newton.step, d)
+
+        extent, moved = _extents(mesh, newton.step, len(start))
         largest_defect = max(largest_defect, _MOST_DEFECT * extent)
-        history[entries, 0], history[entries, 1] = defect, cost + mu * barrier
-        length = _step_duals(plant, mesh, work, mu)
+        old_merit = now.cost + mu * now.barrier
+        history[entries, 0] = now.defect
+        history[entries, 1] = old_merit
+        length = min(_step_duals(plant, mesh, work, mu), longest_stretch(mesh, newton))
         while True:
-            for i in range(count):
-                work.trial.flat[i] = mesh.points.flat[i] + length * newton.step.flat[i]
-            new_cost, new_defect, new_barrier = _measure(plant, mesh, work.trial, newton.rates, start)
-            merit = new_cost + mu * new_barrier
+            _try_step(mesh, work, length)
+            new = _measure(plant, mesh, work.trial_times, work.trial, newton.rates, start)
+            merit = new.cost + mu * new.barrier
             if moved < _ROUNDING * extent and merit < np.inf:
                 break
-            if new_defect <= largest_defect and _beats(history[: entries + 1], new_defect, merit, length, extent):
+            if new.defect <= largest_defect and _beats(history, entries + 1, new.defect, merit, length, extent):
                 break
             length /= 2
             if length < _SHORTEST_STEP:
-                _measure(plant, mesh, mesh.points, newton.rates, start)
-                return False, cost
-        copy_numbers(work.trial, mesh.points, count)
-        for i in range((n + 1) * d):
-            mesh.costates.flat[i] += length * (newton.costates.flat[i] - mesh.costates.flat[i])
-        if merit > history[entries, 1] or defect > _NEARLY_FEASIBLE * extent:
+                return False, _measure(plant, mesh, mesh.times, mesh.points, newton.rates, start).cost
+        _take_step(mesh, work, length)
+        if merit > old_merit or now.defect > _NEARLY_FEASIBLE * extent:
             entries += 1
-        small = length == 1 and max((moved / extent) ** 2, abs(new_cost - cost) / new_cost) <= _LAST_STEP * tol
-        cost, defect, barrier = new_cost, new_defect, new_barrier
-        least = tol * cost / max(limits, 1)
+        change = max((moved / extent) ** 2, abs(new.cost - now.cost) / new.cost)
+        now = new
+
+        least = tol * now.cost / max(limits, 1)
         if mu <= 2 * least:
-            if small:
-                return True, cost
+            if length == 1 and change <= last_step * tol:
+                return True, now.cost
         elif length > _GOOD_STEP and moved < _GOOD_STEP * extent:
-            mu, entries = max(least, mu * (_AFTER_FULL_STEP if length == 1 else _AFTER_GOOD_STEP)), 0
+            mu = max(least, mu * (_AFTER_FULL_STEP if length == 1 else _AFTER_GOOD_STEP))
+            entries = 0
         curvature = min(1.0, max(2 * curvature, _LEAST_CURVATURE)) if length >= _GOOD_STEP else curvature / 2
-    return False, cost
+    return False, now.cost

@@ -11,6 +11,7 @@ from ttgc.arrays import Array, Indices, zeros
 from ttgc.jit import kernel
 
 START, MIDDLE, END = range(3)
+NO_ANCHOR = -1
 
 
 class Scheme(NamedTuple):
@@ -36,6 +37,7 @@ class Mesh(NamedTuple):
     """The first `size[0]` intervals are in use."""
 
     scheme: Scheme
+    anchor: int  # the state whose values at the nodes are fixed, in place of the times
     size: Indices
     times: Array  # (capacity + 1,)
     points: Array  # (capacity, 3, d + m): [z | v] at the start, middle and end of each interval
@@ -44,7 +46,7 @@ class Mesh(NamedTuple):
     @staticmethod
     def empty(capacity: int, d: int, m: int) -> "Mesh":
         shapes = [capacity + 1, (capacity, 3, d + m), (capacity + 1, d)]
-        return Mesh(HERMITE_SIMPSON, np.zeros(1, np.int64), *zeros(*shapes))
+        return Mesh(HERMITE_SIMPSON, NO_ANCHOR, np.zeros(1, np.int64), *zeros(*shapes))
 
 
 @kernel(inner=True, merged=True)
@@ -56,6 +58,12 @@ def place(scheme: Scheme, point: int) -> float:
 def parabola(middle: float, s: float) -> tuple[float, float, float]:
     """The weights of the values at 0, `middle` and 1 in the value at s."""
     return (s - middle) * (s - 1) / middle, s * (s - 1) / (middle * (middle - 1)), s * (s - middle) / (1 - middle)
+
+
+@kernel(inner=True, merged=True)
+def parabola_slope(middle: float, s: float) -> tuple[float, float, float]:
+    """Their weights in the slope at s."""
+    return (2 * s - middle - 1) / middle, (2 * s - 1) / (middle * (middle - 1)), (2 * s - middle) / (1 - middle)
 
 
 @kernel(inner=True, merged=True)

@@ -6,10 +6,10 @@ import numpy as np
 
 from ttgc.arrays import Array
 from ttgc.jit import kernel
-from ttgc.kernels.integration import Integrator, Stepping, run_loop
+from ttgc.kernels.integration import NARROWEST, Integrator, Stepping, run_loop
 from ttgc.kernels.plant import Derivatives, NativeFeedback, Plant, lqr_value
 from ttgc.samplers.paths.collocation.interior import Interior, optimise
-from ttgc.samplers.paths.collocation.mesh import END, Mesh, append_decay, copy_mesh, resample
+from ttgc.samplers.paths.collocation.mesh import END, NO_ANCHOR, START, Mesh, append_decay, copy_mesh, resample
 from ttgc.samplers.paths.collocation.mesh_error import Probe, mesh_error
 
 # All of these are shares of the path's cost.
@@ -20,12 +20,26 @@ _WARM, _COLD = 1e-3, 1e-2  # the barrier's first weight, after a small change of
 _TRUSTED, _CRUDE = 0.05, 0.3  # mesh errors up to which the cost, and the end of the path, mean something
 _AT_REST, _DOUBT = 2e-3, 2e-4  # the most that LQR's value at the end may be, and may differ from LQR's true cost there
 _NEAR_REST = 0.02
+_NOTHING = 1e-6
 
-_MOST_MESHES, _MOST_FAILURES, _MOST_STALLS = 30, 1, 2
+_MOST_MESHES, _MOST_STALLS = 30, 2
+_MOST_FAILURES, _MOST_ANCHORED_FAILURES = 1, 3
+_SAME_COST, _SAME_GRADIENT = 3e-3, 0.03
+_HOPELESS = 1.5  # times the cost to beat
 _PROGRESS = 0.9  # a longer horizon must bring the end's value below this share of what it was
-_SPLITS = 0.6, 6.0  # the fewest and most new intervals for an old one
+_FEWEST_SPLITS, _MOST_SPLITS = 0.6, 6.0  # new intervals for an old one
+_FEWEST_INTERVALS = 4
+_NARROW_INTERVALS = 3  # across the narrowest feature, where an anchored mesh has a large error
 _TAIL = 3.0  # time constants
+_NEAR_INTERVALS, _FAR_INTERVALS = 4, 8  # that lengthen a path
 _CHECK_TIME, _CHECK_TOL, _CHECK_STEPS = 1e3, 2e-2, 200  # LQR's run from the end of the path
+
+
+class Rival(NamedTuple):
+    """The best path so far."""
+
+    beat: float  # the cost below which a new path replaces it
+    gradient: Array  # its costate at the start
 
 
 class Refinement(NamedTuple):
@@ -39,28 +53,61 @@ class Refinement(NamedTuple):
     @staticmethod
     def empty(capacity: int, d: int, m: int) -> "Refinement":
         return Refinement(
-            Interior.empty(capacity, d, m), Probe.empty(d, m), Mesh.empty(capacity, d, m), np.zeros(capacity),
-            Integrator.empty(d, m), np.zeros((max(2 * capacity, _CHECK_STEPS), d + m + 2)),
-        )  # fmt: skip
+            interior=Interior.empty(capacity, d, m),
+            probe=Probe.empty(d, m),
+            spare=Mesh.empty(capacity, d, m),
+            errors=np.zeros(capacity),
+            integrator=Integrator.empty(d, m),
+            trace=np.zeros((max(2 * capacity, _CHECK_STEPS), d + m + 2)),
+        )
 
 
 @kernel(inner=True)
-def _refine(mesh: Mesh, spare: Mesh, errors: Array, aim: float) -> bool:
+def traced_run(
+    plant: Plant,
+    feedback: NativeFeedback,
+    work: Integrator,
+    start: Array,
+    end: float,
+    tol: float,
+    trace: Array,
+    scale: float,
+) -> tuple[float, int]:
+    """The cost of a run that fits into `trace`, and its rows.
+
+    States that cost nothing need not settle: it is enough that LQR's value at the end is nothing beside `scale`.
+    """
+    cost, rows = run_loop(plant, feedback, work, start, end, Stepping(tol, 0.0), trace, True)
+    last = trace[rows - 1]
+    if cost == np.inf and last[0] >= end and lqr_value(plant.P, last[1:]) < _NOTHING * scale:
+        return last[-1], rows
+    return cost, rows
+
+
+@kernel(inner=True)
+def _refine(plant: Plant, mesh: Mesh, spare: Mesh, errors: Array, aim: float) -> bool:
     """Spread the error evenly, so that its sum is `aim`. False if the mesh has no room for that."""
-    n, order, total = mesh.size[0], mesh.scheme.order, 0.0
+    n, order = mesh.size[0], mesh.scheme.order
     while n > 1 and errors[n - 1] == 0:
-        mesh.size[0] = n = n - 1
+        n -= 1
+    mesh.size[0] = n
+    roots = 0.0
     for k in range(n):
-        errors[k] **= 1 / (order + 1)
-        total += errors[k]
-    wanted, density, total = errors, (total / aim) ** (1 / order), 0.0
+        roots += errors[k] ** (1 / (order + 1))
+    density = (roots / aim) ** (1 / order)
+    wanted = errors  # each entry is read before it is written
+    total = 0.0
     for k in range(n):
-        wanted[k] = min(max(density * errors[k], _SPLITS[0]), _SPLITS[1])
-        total += wanted[k]
-    count = max(int(total) + 1, 4)
-    if count > len(mesh.points):
+        splits = min(max(density * errors[k] ** (1 / (order + 1)), _FEWEST_SPLITS), _MOST_SPLITS)
+        if mesh.anchor != NO_ANCHOR and errors[k] > _TRUSTED:
+            # The order says nothing of a feature that lies between the points.
+            travel = abs(mesh.points[k, END, mesh.anchor] - mesh.points[k, START, mesh.anchor])
+            splits = max(splits, _NARROW_INTERVALS * travel / (2 * NARROWEST * plant.half_widths[mesh.anchor]))
+        wanted[k] = splits
+        total += splits
+    if not total < len(mesh.points):
         return False
-    resample(mesh, spare, wanted, count)
+    resample(mesh, spare, wanted, max(int(total) + 1, _FEWEST_INTERVALS))
     copy_mesh(spare, mesh)
     return True
 
@@ -68,7 +115,8 @@ def _refine(mesh: Mesh, spare: Mesh, errors: Array, aim: float) -> bool:
 @kernel(inner=True)
 def _lengthen(plant: Plant, mesh: Mesh, near: bool) -> bool:
     """Add a tail if the path is `near` rest, and double the horizon if not. False if the mesh has no room for that."""
-    n, count = mesh.size[0], 4 if near else 8
+    n = mesh.size[0]
+    count = _NEAR_INTERVALS if near else _FAR_INTERVALS
     if n + count > len(mesh.points):
         return False
     length = max(_TAIL * plant.slowest, (0.1 if near else 1.0) * mesh.times[n])
@@ -76,17 +124,25 @@ def _lengthen(plant: Plant, mesh: Mesh, near: bool) -> bool:
     return True
 
 
-@kernel(inner=True)
+@kernel(inner=True, merged=True)
 def _unrest(plant: Plant, lqr: NativeFeedback, end: Array, work: Refinement, cost: float) -> tuple[float, float]:
     """LQR's value at the end of the path, and by how much clipped LQR's run from there differs, as shares of `cost`."""
     value = lqr_value(plant.P, end)
     if value > _CRUDE * cost:
         return value / cost, np.inf
     trace = work.trace[:_CHECK_STEPS]
-    true = run_loop(
-        plant, lqr, work.integrator, end, _CHECK_TIME * plant.slowest, Stepping(_CHECK_TOL, 0.0), trace, True
-    )[0]
+    true, _ = traced_run(plant, lqr, work.integrator, end, _CHECK_TIME * plant.slowest, _CHECK_TOL, trace, cost)
     return value / cost, abs(true - value) / cost
+
+
+@kernel(inner=True, merged=True)
+def _is_rival(mesh: Mesh, cost: float, rival: Rival) -> bool:
+    """Whether a rough path is the one that is known already."""
+    distance = size = 0.0
+    for i in range(len(rival.gradient)):
+        distance += (mesh.costates[0, i] - rival.gradient[i]) ** 2
+        size += rival.gradient[i] ** 2
+    return abs(cost - rival.beat) < _SAME_COST * cost and distance < _SAME_GRADIENT**2 * size
 
 
 @kernel(inner=True)
@@ -98,34 +154,58 @@ def solve(
     work: Refinement,
     start: Array,
     first_gap: float,
-    beat: float,
+    first_anchor: int,
+    rival: Rival,
+    long_shot: bool,
 ) -> float:
-    """The cost of the local optimum that the guess in `mesh` leads to.
+    """The cost of the local optimum that the guess in `mesh` leads to. The first mesh has the anchor `first_anchor`.
 
     It is infinite unless the optimiser converged, the mesh is accurate and the path ends at rest; or it is rough, as
-    soon as it is clear that it will not be below `beat`.
+    soon as it is clear that it will not beat `rival`. A `long_shot` is given up at the first bad sign.
     """
-    gap, tol, last_value, failures, stalls, rates = first_gap, _ROUGH, np.inf, 0, 0, work.interior.newton.rates
+    anchor = first_anchor
+    gap = first_gap
+    tol = _ROUGH
+    thorough = mesh.anchor != NO_ANCHOR
+    last_value = np.inf
+    failures = stalls = 0
     for _ in range(_MOST_MESHES):
-        converged, cost = optimise(plant, derivatives, mesh, work.interior, start, tol, gap)
+        current = Mesh(mesh.scheme, anchor, mesh.size, mesh.times, mesh.points, mesh.costates)
+        converged, cost = optimise(plant, derivatives, current, work.interior, start, tol, gap)
         failures += not converged
-        if failures > _MOST_FAILURES or not cost < np.inf:
+        if failures > (_MOST_FAILURES if anchor == NO_ANCHOR else _MOST_ANCHORED_FAILURES) or not cost < np.inf:
             break
-        error = mesh_error(plant, derivatives, mesh, rates, work.probe, cost, work.errors)
+        if long_shot and (not converged or cost > _HOPELESS * rival.beat):
+            break
+        thorough |= tol == _FINE
+        error = mesh_error(
+            plant, derivatives, mesh, work.interior.newton.rates, work.probe, cost, thorough, work.errors
+        )
         value, doubt = _unrest(plant, lqr, mesh.points[mesh.size[0] - 1, END], work, cost)
         short = converged and error < _CRUDE and (value > _AT_REST or doubt > _DOUBT)
         far = short and max(value, doubt) > _NEAR_REST
-        if converged and error < _TRUSTED and cost * (1 - error - tol - min(value, doubt)) > beat:
-            return cost
+        if converged and error < _TRUSTED:
+            dearer = cost * (1 - error - tol - min(value, doubt)) > rival.beat
+            # Beside a sharp feature, the known path may only be where the optimiser stalled.
+            known = not far and mesh.anchor == NO_ANCHOR and _is_rival(mesh, cost, rival)
+            if dearer or known:
+                return max(cost, rival.beat)
         if converged and not short and error <= ACCURACY and tol == _FINE:
             return cost
+
         rough = not converged or far or error > _TRUSTED
         aim = _ROUGH_AIM if rough else _AIM
-        if (not converged or error > aim * ACCURACY / _AIM) and not _refine(mesh, work.spare, work.errors, aim):
+        coarse = not converged or error > aim * ACCURACY / _AIM
+        if coarse and not _refine(plant, mesh, work.spare, work.errors, aim):
             break
         if short:
-            stalls, last_value = stalls + (value > _PROGRESS * last_value), value
+            stalls += value > _PROGRESS * last_value
+            last_value = value
             if stalls > _MOST_STALLS or not _lengthen(plant, mesh, not far):
                 break
-        gap, tol = (_COLD if converged else first_gap, _ROUGH) if rough else (_WARM, _FINE)
+        anchor = mesh.anchor
+        tol = _ROUGH if rough else _FINE
+        gap = _COLD if rough else _WARM
+        if not converged:
+            gap = first_gap
     return np.inf
