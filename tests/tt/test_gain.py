@@ -8,7 +8,7 @@ from support import differences, random_gain_train
 
 from ttgc.fit import crew, descent
 from ttgc.fit.crew import training_threads
-from ttgc.fit.descent import Deck, descend, misfits
+from ttgc.fit.descent import descend, losses
 from ttgc.fit.examples import LABELS, OUTPUTS, Examples
 from ttgc.tt.gain_passes import SHARD, unflattened
 from ttgc.tt.splines import spline_table
@@ -41,10 +41,10 @@ def target(z):
 
 def fitted(steps, shards, report=lambda _: None):
     rng = np.random.default_rng(0)
-    z, evenly = rng.normal(size=(5000, 2)), np.ones(5000)
-    examples = Examples.of(squared_error, (2, 1), z, 1e-3 * evenly, [target(z)])
-    train, deck = random_gain_train(rng, np.array([[1.0], [0]])), Deck.dealt(evenly, evenly, 5000, rng)
-    return descend(train, examples, deck, steps=steps, shards=shards, rate=0.02, random=rng, report=report)
+    z = rng.normal(size=(5000, 2))
+    examples = Examples.of(squared_error, (2, 1), z, np.full(len(z), 1e-3), [target(z)])
+    train = random_gain_train(rng, np.array([[1.0], [0]]))
+    return descend(train, examples, steps=steps, shards=shards, rate=0.02, random=rng, report=report)
 
 
 def test_descent_learns_a_nonlinear_gain_and_keeps_the_linear_part():
@@ -73,10 +73,13 @@ def test_a_report_can_stop_a_long_descent():
     assert stop.value.args[0] < 0.01
 
 
-def test_a_deck_draws_by_chance_and_counts_by_weight():
-    deck = Deck.dealt(np.array([1.0, 1, 2, 1]), np.array([6.0, 3, 1, 0]), 1000, np.random.default_rng(0))
-    assert np.bincount(deck.rows).tolist() == [600, 300, 100]
-    assert np.bincount(deck.rows, deck.factors) == pytest.approx([250, 250, 500], rel=1e-5)
+def test_examples_are_drawn_by_their_chances():
+    z, labels = np.ones((3, 1)), np.array([0.0, 4, 100])
+    examples = Examples.of(squared_error, (1, 1), z, np.zeros(3), [labels])
+    rng = np.random.default_rng(0)
+    train = random_gain_train(rng, np.ones((1, 1)))
+    train = descend(train, examples, steps=400, shards=1, rate=0.02, random=rng, chances=np.array([1.0, 3, 0]))
+    assert train(z) == pytest.approx(3, abs=0.03)
 
 
 @pytest.mark.parametrize(("d", "m", "more_rank"), [(3, 2, 2), (9, 10, 6)])
@@ -86,17 +89,14 @@ def test_the_training_loss_is_the_definitions_and_its_gradient_that_of_finite_di
     train = train.wider(rng.normal(size=(d, more_rank)), rng.normal(size=(more_rank, m)))
     train = replace(train, cores=train.cores + 0.05 * rng.normal(size=train.cores.shape))
     inputs, labels, rows = rng.normal(size=(SHARD, d + 1)), rng.normal(size=(SHARD, m)), np.arange(SHARD)
-    factors = rng.uniform(0.5, 2, SHARD).astype(np.float32)
     examples = Examples.of(squared_error, (d, m), inputs, np.zeros(SHARD), [labels])
 
-    def losses(train):
+    def expected(train):
         return ((train(inputs) - labels) ** 2).sum(axis=1) / 2
 
-    found = misfits(train, examples, rows)
-    assert found.losses == pytest.approx(losses(train), rel=1e-4)
-    assert found.pulls == pytest.approx(np.sqrt(2 * losses(train)), rel=1e-4)
+    assert losses(train, examples) == pytest.approx(expected(train), rel=1e-4)
 
-    one_step = descent._prepared(train, examples, Deck(rows, factors), 1, None)._replace(paces=descent._paces(1, 0.01))
+    one_step = descent._prepared(train, examples, rows, 1, None)._replace(paces=descent._paces(1, 0.01))
     descent._run(one_step, 1, lambda _: None)
     gradient = unflattened(one_step.gradients[0], train)
     for name in ("directions", "inward", "cores", "outward"):
@@ -105,5 +105,5 @@ def test_the_training_loss_is_the_definitions_and_its_gradient_that_of_finite_di
         pinned = change
         if name == "cores":  # G(0) stays I
             pinned = change - np.einsum("i,kiab->kab", spline_table(np.zeros(1), train.splines)[0][0], change)[:, None]
-        ahead, behind = (factors @ losses(replace(train, **{name: part + h * pinned})) for h in (1e-6, -1e-6))
+        ahead, behind = (expected(replace(train, **{name: part + h * pinned})).sum() for h in (1e-6, -1e-6))
         assert (getattr(gradient, name) * change).sum() == pytest.approx((ahead - behind) / 2e-6, rel=1e-4)

@@ -14,7 +14,7 @@ from ttgc.control.loop_law import LoopLaw, train_inputs
 from ttgc.evaluation.baselines import relative_error
 from ttgc.evaluation.runs import run_from, trace_states
 from ttgc.evaluation.starts import Starts, Use, with_parameters
-from ttgc.fit.descent import Deck, descend
+from ttgc.fit.descent import descend
 from ttgc.fit.examples import LABELS, OUTPUTS, Examples
 from ttgc.kernels.integration import Stepping
 from ttgc.threads import one_thread
@@ -22,7 +22,7 @@ from ttgc.tt.gain import GainTrain
 from ttgc.tt.single_lanes import Pointer
 
 _RUNS, _ROWS, _SPENT = 1000, 200, 0.999  # a run's states count until it has spent this share of its cost
-_STEPS, _SHARDS, _RATE = 4000, 4, 0.01
+_STEPS, _SHARDS, _RATE = 6000, 2, 0.005
 _SAMPLE = 2048  # points on which the directions to keep are chosen
 _TARGETS, _LOW, _HIGH = range(LABELS, LABELS + 3)
 
@@ -87,9 +87,7 @@ def _imitation(law: LoopLaw, rank: int, states: Array, p: Array) -> GainTrain:
         train, inward=train.inward @ kept, cores=kept.T @ train.cores @ kept, outward=kept.T @ train.outward
     )
     examples = Examples.of(_clipped_loss, train.base.shape, inputs, np.zeros(len(inputs)), (targets, low, high))
-    evenly = np.ones(len(inputs))
-    deck = Deck.dealt(evenly, evenly, len(inputs), random)
-    train = descend(train, examples, deck, steps=_STEPS, shards=_SHARDS, rate=_RATE, random=random)
+    train = descend(train, examples, steps=_STEPS, shards=_SHARDS, rate=_RATE, random=random)
     return replace(train.between(np.diag(1 / sizes), np.diag(units)), base=law.control.base)
 
 

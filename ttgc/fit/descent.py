@@ -6,7 +6,6 @@ are the tasks that threads share. All of it is compiled, and in single precision
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -40,37 +39,16 @@ from ttgc.tt.single_lanes import (
 from ttgc.tt.splines import local_splines
 
 _MOMENTUM, _MEMORY = 0.9, 0.98  # Adam's two averages
-_WARM_UP = 40  # steps; then the rate falls linearly to zero
-_FLAT_RATE = 0.3  # of the parts other than the cores, which every input moves
+_WARM_UP = 40  # steps
+_DECAY = 1.5  # then the rate is this power of the share of the steps that is left
+_FLAT_RATE = 1.5  # of the parts other than the cores, over theirs
 _FLOOR = 0.01  # of the typical gradient; entries that inputs rarely touch move no faster than this allows
 _SMOOTHING = 0.01  # each step flattens the splines' second differences by this times the rate
 _TINY = 1e-25  # keeps subnormal numbers away
 _NOISE = 4093  # random numbers from which the moves are cut; a prime
 _MEASURING_SHARDS = 8
+_DECK_COPIES, _DECK_SHARDS = 2, 1024  # a deck holds so many draws for each example, and at least so many shards
 _CORE_PACE, _FLAT_PACE, _SMOOTHING_PACE, _PACES = range(4)
-
-
-class Deck(NamedTuple):
-    """The points in the order in which they are drawn, over and over, and a factor for the loss of each draw."""
-
-    rows: Indices
-    factors: Singles
-
-    @staticmethod
-    def dealt(weights: Array, chances: Array, count: int, random: np.random.Generator) -> Deck:
-        """Each point comes up in proportion to its chance. The factors make it count by its weight all the same."""
-        edges = np.cumsum(chances, dtype=float)
-        passed = np.floor(edges * (count / edges[-1]) + random.random()).astype(np.int64)
-        rows = random.permutation(np.repeat(np.arange(len(chances)), np.diff(passed, prepend=0)))
-        factors = weights[rows] / chances[rows]
-        return Deck(rows, (factors / factors.mean()).astype(np.float32))
-
-
-class Misfits(NamedTuple):
-    """At each point: the loss, and the length of its gradient in the outputs."""
-
-    losses: Array
-    pulls: Array
 
 
 class _Descent(NamedTuple):
@@ -78,7 +56,7 @@ class _Descent(NamedTuple):
 
     shape: Shape
     examples: Examples
-    deck: Deck
+    deck: Indices  # the rows of the examples for a whole number of shards, which are drawn in turn, over and over
     draws: int  # for a shard
     noise: Singles  # of variance 1
     is_state: Singles  # 1 or 0 for each input
@@ -89,21 +67,25 @@ class _Descent(NamedTuple):
     at_zero: Singles  # each spline's value
     identity: Singles  # as a core with one spline
     paces: Singles  # (steps, _PACES)
-    misfits: Singles  # (draws, 2), as in `Misfits`. If it has rows, the steps only fill them.
+    losses: Singles  # unless it is empty, the steps only fill it, for each row of the deck
 
 
 def descend(
     train: GainTrain,
     examples: Examples,
-    deck: Deck,
     *,
     steps: int,
     shards: int,
     rate: float,
     random: np.random.Generator,
+    chances: Array | None = None,
     report: Callable[[float], None] = lambda _: None,
 ) -> GainTrain:
-    """Adam from `train`, whose inputs and outputs should be of size one. `base` stays. `report` gets the share done."""
+    """Adam from `train`, whose inputs and outputs should be of size one. `base` stays.
+
+    The examples are drawn evenly, or in proportion to their `chances`. `report` gets the share that is done.
+    """
+    deck = _dealt(np.ones(len(examples.points)) if chances is None else chances, steps * shards, random)
     descent = _prepared(train, examples, deck, shards, random)._replace(paces=_paces(steps, rate))
     _run(descent, steps, report)
     train = unflattened(descent.numbers, train)
@@ -112,13 +94,22 @@ def descend(
     return replace(train, cores=train.cores - offsets[:, None])
 
 
-def misfits(train: GainTrain, examples: Examples, rows: Indices) -> Misfits:
-    """At those rows of the examples, which are not moved."""
-    steps = -(-len(rows) // (_MEASURING_SHARDS * _draws(examples)))
-    deck = Deck(rows.astype(np.int64), np.ones(len(rows), np.float32))
-    descent = _prepared(train, examples, deck, _MEASURING_SHARDS, None)._replace(misfits=aligned_zeros(len(rows), 2))
+def losses(train: GainTrain, examples: Examples) -> Array:
+    """At each of the examples, which are not moved."""
+    count = len(examples.points)
+    steps = -(-count // (_MEASURING_SHARDS * _draws(examples)))
+    deck = np.resize(np.arange(count), steps * _MEASURING_SHARDS * _draws(examples))
+    descent = _prepared(train, examples, deck, _MEASURING_SHARDS, None)._replace(losses=aligned_zeros(len(deck)))
     _run(descent, steps, lambda _: None)
-    return Misfits(*descent.misfits.T.astype(float))
+    return descent.losses[:count].astype(float)
+
+
+def _dealt(chances: Array, shards: int, random: np.random.Generator) -> Indices:
+    """Shuffled rows for up to so many shards. Each comes up in proportion to its chance, to within one time."""
+    count = SHARD * min(shards, max(-(-len(chances) // SHARD) * _DECK_COPIES, _DECK_SHARDS))
+    edges = np.cumsum(chances, dtype=float)
+    rows = np.searchsorted(edges, (np.arange(count) + random.random()) * (edges[-1] / count))
+    return random.permutation(np.minimum(rows, len(chances) - 1))
 
 
 def _draws(examples: Examples) -> int:
@@ -131,7 +122,7 @@ def _run(descent: _Descent, steps: int, report: Callable[[float], None]) -> None
 
 
 def _prepared(
-    train: GainTrain, examples: Examples, deck: Deck, shards: int, random: np.random.Generator | None
+    train: GainTrain, examples: Examples, deck: Indices, shards: int, random: np.random.Generator | None
 ) -> _Descent:
     train = train.in_lanes()
     shape = Shape.of(train)
@@ -152,7 +143,7 @@ def _prepared(
         at_zero=in_rows(_at_zero(train.splines)),
         identity=flat_cores(np.eye(train.rank)[None, None]),
         paces=aligned_zeros(0, _PACES),
-        misfits=aligned_zeros(0, 2),
+        losses=aligned_zeros(0),
     )
 
 
@@ -163,7 +154,7 @@ def _at_zero(n: int) -> Array:
 
 def _paces(steps: int, rate: float) -> Singles:
     count = np.arange(1, steps + 1)
-    pace = rate * np.minimum(count / _WARM_UP, 1 - (count - 1) / steps)
+    pace = rate * np.minimum(count / _WARM_UP, (1 - (count - 1) / steps) ** _DECAY)
     unbiased = pace * np.sqrt(1 - _MEMORY**count) / (1 - _MOMENTUM**count)
     return np.column_stack([unbiased, _FLAT_RATE * unbiased, _SMOOTHING * pace]).astype(np.float32)
 
@@ -177,8 +168,7 @@ def _run_tasks(descent: _Descent, work: Work, moves: Singles, counters: Indices,
     shape = descent.shape
     shards, size = descent.gradients.shape
     numbers = at(descent.numbers, 0)
-    draws = descent.draws
-    is_learning = len(descent.misfits) == 0
+    is_learning = len(descent.losses) == 0
     while True:
         task = claim(counters, end, shards, shape.cores + 1)
         if task < 0:
@@ -186,10 +176,10 @@ def _run_tasks(descent: _Descent, work: Work, moves: Singles, counters: Indices,
         step = task // (shards + shape.cores + 1)
         place = task % (shards + shape.cores + 1)
         if place < shards:
-            first = (step * shards + place) * draws
-            _draw(descent, first, draws, at(work.inputs, 0), at(moves, 0))
+            first = (step * shards + place) * descent.draws
+            _draw(descent, first, at(work.inputs, 0), at(moves, 0))
             forward(numbers, at(descent.base, 0), shape, work)
-            _apply_loss(descent, first, draws, at(work.outputs, 0), at(moves, 0))
+            _apply_loss(descent, first % len(descent.deck), at(work.outputs, 0), at(moves, 0))
             if is_learning:
                 backward(numbers, at(descent.gradients, place * size), shape, work)
         elif is_learning:
@@ -198,15 +188,16 @@ def _run_tasks(descent: _Descent, work: Work, moves: Singles, counters: Indices,
 
 
 @kernel(inner=True)
-def _draw(descent: _Descent, first: int, draws: int, inputs: Pointer, moves: Pointer) -> None:
+def _draw(descent: _Descent, first: int, inputs: Pointer, moves: Pointer) -> None:
     """The inputs of a shard. If it has half as many draws as points, its second half gets the opposite moves."""
-    points, rows, width = descent.examples.points, descent.deck.rows, descent.shape.input_width
+    points, draws, width = descent.examples.points, descent.draws, descent.shape.input_width
+    card = first % len(descent.deck)
     for p in range(draws):
-        point = at(points, rows[(first + p) % len(rows)] * points.shape[1])
+        point = at(points, descent.deck[card + p] * points.shape[1])
         for c in range(0, points.shape[1], LINE):
             prefetch(point, c)
     for p in range(draws):
-        point = at(points, rows[(first + p) % len(rows)] * points.shape[1])
+        point = at(points, descent.deck[card + p] * points.shape[1])
         noise = at(descent.noise, (first + p) * width % _NOISE)
         scatter = repeat(point, descent.shape.inputs)
         for c in range(0, width, LANES):
@@ -217,25 +208,16 @@ def _draw(descent: _Descent, first: int, draws: int, inputs: Pointer, moves: Poi
 
 
 @kernel(inner=True)
-def _apply_loss(descent: _Descent, first: int, draws: int, outputs: Pointer, moves: Pointer) -> None:
-    """Replace the outputs by the loss's gradient in them."""
-    examples, deck, width = descent.examples, descent.deck, descent.shape.output_width
-    for p in range(draws):
-        card = (first + p) % len(deck.rows)
-        point = at(examples.points, deck.rows[card] * examples.points.shape[1])
+def _apply_loss(descent: _Descent, card: int, outputs: Pointer, moves: Pointer) -> None:
+    """Replace the outputs by the loss's gradient in them. The shard begins at that `card` of the deck."""
+    examples, width = descent.examples, descent.shape.output_width
+    for p in range(descent.draws):
+        point = at(examples.points, descent.deck[card + p] * examples.points.shape[1])
         move = at(moves, p * descent.shape.input_width)
-        opposite = at(outputs, (SHARD - draws + p) * width)
+        opposite = at(outputs, (SHARD - descent.draws + p) * width)
         loss = call_loss(examples.loss, point, examples.places, move, at(outputs, p * width), opposite)
-        if first + p < len(descent.misfits):
-            squares = spread(0.0)
-            for c in range(p * width, (p + 1) * width, LANES):
-                squares = fused(load(outputs, c), load(outputs, c), squares)
-            descent.misfits[first + p, 0] = loss
-            descent.misfits[first + p, 1] = math.sqrt(summed(squares))
-    for p in range(SHARD):
-        factor = repeat(deck.factors, (first + (p if p < draws else p - draws)) % len(deck.rows))
-        for c in range(p * width, (p + 1) * width, LANES):
-            store(outputs, c, load(outputs, c) * factor)
+        if len(descent.losses):
+            descent.losses[card + p] = loss
 
 
 @kernel(inner=True)

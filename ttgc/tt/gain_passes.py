@@ -35,6 +35,7 @@ from ttgc.tt.single_lanes import (
 )  # fmt: skip
 
 SHARD = 128  # points
+_USUAL_RANK = 8  # gets a copy of the loops over a core, which the compiler unrolls
 # The rows of a table of splines, which has a column for each point.
 _VALUES, _SLOPES, _FIRST, _TABLE = 0, 4 * SHARD, 8 * SHARD, 9 * SHARD
 
@@ -144,7 +145,7 @@ def _add_product(out: Pointer, a: Pointer, strides: tuple[int, int], b: Pointer,
 
 
 @kernel(inner=True)
-def clear(numbers: Pointer, count: int) -> None:
+def _clear(numbers: Pointer, count: int) -> None:
     for i in range(0, count, LANES):
         store(numbers, i, spread(0.0))
 
@@ -186,23 +187,24 @@ def _mix(weights: Pointer, s0: Lanes, s1: Lanes, s2: Lanes, s3: Lanes) -> Lanes:
     return fused(repeat(weights, 3 * SHARD), s3, fused(repeat(weights, 2 * SHARD), s2, total))
 
 
-@kernel(inner=True)
-def _through_core(core: Pointer, table: Pointer, rows: Pointer, slopes: Pointer, shape: Shape) -> None:
+@kernel(inner=True, merged=True)
+def _through_core(core: Pointer, table: Pointer, rows: Pointer, slopes: Pointer, shape: Shape, r: int) -> None:
     """The next rows are these times G(y), and `slopes` their derivatives in y."""
-    width, step = shape.rank_width, shape.splines * LANES
+    width = (r + LANES - 1) // LANES * LANES
+    step = shape.splines * LANES
     for p in range(SHARD):
         entry = at(core, int(table[_FIRST + p]) * LANES)
-        for c in range(p * width, (p + 1) * width, LANES):
+        for c in range(0, width, LANES):
             s0 = s1 = s2 = s3 = spread(0.0)
-            for a in range(p * width, p * width + shape.rank):
-                factor = repeat(rows, a)
+            for a in range(r):
+                factor = repeat(rows, p * width + a)
                 s0 = fused(factor, load(entry, 0), s0)
                 s1 = fused(factor, load(entry, LANES), s1)
                 s2 = fused(factor, load(entry, 2 * LANES), s2)
                 s3 = fused(factor, load(entry, 3 * LANES), s3)
                 entry = at(entry, step)
-            store(rows, SHARD * width + c, _mix(at(table, _VALUES + p), s0, s1, s2, s3))
-            store(slopes, c, _mix(at(table, _SLOPES + p), s0, s1, s2, s3))
+            store(rows, (SHARD + p) * width + c, _mix(at(table, _VALUES + p), s0, s1, s2, s3))
+            store(slopes, p * width + c, _mix(at(table, _SLOPES + p), s0, s1, s2, s3))
 
 
 @kernel(inner=True, merged=True)
@@ -213,12 +215,13 @@ def _pull_row(entry: Pointer, gradient: Pointer, factor: Lanes, pulls: tuple[Lan
     return total
 
 
-@kernel(inner=True)
+@kernel(inner=True, merged=True)
 def _back_through_core(
-    core: Pointer, gradient: Pointer, table: Pointer, rows: Pointer, pulls: Pointer, in_y: Pointer, shape: Shape
+    core: Pointer, gradient: Pointer, table: Pointer, rows: Pointer, pulls: Pointer, in_y: Pointer, shape: Shape, r: int
 ) -> None:
     """From the gradient in the next rows, add to that in the core, and find those in y and in these rows."""
-    r, width, step = shape.rank, shape.rank_width, shape.splines * LANES
+    width = (r + LANES - 1) // LANES * LANES
+    step = shape.splines * LANES
     for p in range(SHARD):
         row, before, after = at(rows, p * width), at(pulls, p * width), at(pulls, (SHARD + p) * width)
         along = spread(0.0)
@@ -247,17 +250,20 @@ def forward(numbers: Pointer, base: Pointer, shape: Shape, work: Work) -> None:
     """From the inputs to the outputs."""
     inputs, outputs, y, rows = at(work.inputs, 0), at(work.outputs, 0), at(work.coordinates, 0), at(work.rows, 0)
     by_point, block = (shape.input_width, 1), SHARD * shape.rank_width
-    clear(y, len(work.coordinates))
+    _clear(y, len(work.coordinates))
     _add_product(y, inputs, by_point, numbers, (SHARD, shape.inputs, shape.core_width))
-    clear(rows, block)
+    _clear(rows, block)
     _add_product(rows, inputs, by_point, at(numbers, shape.inward_at), (SHARD, shape.states, shape.rank_width))
     for j in range(shape.cores):
         core, table = at(numbers, shape.cores_at + j * shape.core_size), at(work.tables, j * _TABLE)
         _tabulate(table, at(y, j), shape.core_width, shape.splines)
-        _through_core(core, table, at(rows, j * block), at(work.pulls, j * block), shape)
+        if shape.rank == _USUAL_RANK:
+            _through_core(core, table, at(rows, j * block), at(work.pulls, j * block), shape, _USUAL_RANK)
+        else:
+            _through_core(core, table, at(rows, j * block), at(work.pulls, j * block), shape, shape.rank)
     change, outward = at(rows, (shape.cores + 1) * block), at(numbers, shape.outward_at)
     _subtract(change, at(rows, shape.cores * block), rows, block)
-    clear(outputs, len(work.outputs))
+    _clear(outputs, len(work.outputs))
     _add_product(outputs, inputs, by_point, base, (SHARD, shape.states, shape.output_width))
     _add_product(outputs, change, (shape.rank_width, 1), outward, (SHARD, shape.rank, shape.output_width))
 
@@ -272,14 +278,18 @@ def backward(numbers: Pointer, gradient: Pointer, shape: Shape, work: Work) -> N
     for a in range(shape.rank):
         for j in range(shape.outputs):
             transposed[j * width + a] = numbers[shape.outward_at + a * shape.output_width + j]
-    clear(gradient, shape.cores_at)
+    _clear(gradient, shape.cores_at)
     _add_product(at(gradient, shape.outward_at), change, (1, width), outputs, (shape.rank, SHARD, shape.output_width))
-    clear(last, block)
+    _clear(last, block)
     _add_product(last, outputs, (shape.output_width, 1), transposed, (SHARD, shape.outputs, width))
     for j in range(shape.cores - 1, -1, -1):
         place, table, rows = shape.cores_at + j * shape.core_size, at(work.tables, j * _TABLE), at(work.rows, j * block)
-        clear(at(gradient, place), shape.core_size)
-        _back_through_core(at(numbers, place), at(gradient, place), table, rows, at(pulls, j * block), at(y, j), shape)
+        core, in_core = at(numbers, place), at(gradient, place)
+        _clear(in_core, shape.core_size)
+        if shape.rank == _USUAL_RANK:
+            _back_through_core(core, in_core, table, rows, at(pulls, j * block), at(y, j), shape, _USUAL_RANK)
+        else:
+            _back_through_core(core, in_core, table, rows, at(pulls, j * block), at(y, j), shape, shape.rank)
     _subtract(pulls, pulls, last, block)
     by_input = 1, shape.input_width
     _add_product(gradient, inputs, by_input, y, (shape.inputs, SHARD, shape.core_width))

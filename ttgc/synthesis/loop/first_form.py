@@ -1,19 +1,38 @@
 """The shape with which a train begins, and the ways in which it grows. All is in the data set's units."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 
 from ttgc.arrays import Array
 from ttgc.synthesis.loop.data import DataSet
+from ttgc.tt.compiled import padded
 from ttgc.tt.gain import GainTrain
 
-_FIRST_SPLINES = 7
-_FEWEST_CORES = 6
-_FIRST_CORES = 10  # at most
-_MOST_CORES = 16
-_MORE_CORES = 2
+_FEW_STATES = 6
+_MOST_CORES = 18
+_MORE_CORES = 4
 _MORE_RANK = 4
+_LEAST_RANK = 8
+_MOST_SPLINES = 35
 _SPREAD = 1.5  # a coordinate's 90th percentile starts at 1 over this, well inside the splines' range
+
+
+class Size(NamedTuple):
+    cores: int  # beside one for each varying parameter
+    splines: int
+    rank: int
+
+    @staticmethod
+    def of_control(states: int, controls: int, max_rank: int) -> "Size":
+        """For their time, cores gain more than rank. Fine splines need paths that fill the space, so few states."""
+        splines = 19 if states <= 4 else 11 if states <= 8 else 7
+        return Size(min(states + 6, 14), splines, min(padded(max(_LEAST_RANK, controls)), max_rank))
+
+    @staticmethod
+    def of_root(states: int) -> "Size":
+        return Size(int(np.clip(states + 2, 6, 10)), 7, _LEAST_RANK)
 
 
 def first_axes(data: DataSet, own_axes: Array, control: GainTrain, root: GainTrain) -> Array:
@@ -22,7 +41,7 @@ def first_axes(data: DataSet, own_axes: Array, control: GainTrain, root: GainTra
     A few states are taken as they are, since plants are mostly nonlinear in single ones, and LQR's controls beside
     them. Of many, those mixtures come first in which the root of V differs most from LQR's.
     """
-    if len(own_axes) <= _FEWEST_CORES:
+    if len(own_axes) <= _FEW_STATES:
         return _unit_columns(np.hstack([own_axes, control.base]))
     linear = data.states @ root.base
     misfit = data.root_slopes - linear @ root.base.T / (np.linalg.norm(linear, axis=1, keepdims=True) + 1e-30)
@@ -31,27 +50,31 @@ def first_axes(data: DataSet, own_axes: Array, control: GainTrain, root: GainTra
     return _unit_columns(np.linalg.eigh(misfit.T @ misfit)[1][:, ::-1])
 
 
-def first_form(linear: GainTrain, axes: Array, rank: int, inputs: Array, random: np.random.Generator) -> GainTrain:
+def first_form(linear: GainTrain, axes: Array, size: Size, inputs: Array, random: np.random.Generator) -> GainTrain:
     """The linear map, as a train whose first rank goes to scaling that map's own leading parts."""
     d, m = linear.base.shape
-    spare = np.hstack([axes, _unit_columns(_small(random, d, rank + _FIRST_CORES))])
+    rank = size.rank
+    spare = np.hstack([axes, _unit_columns(_small(random, d, rank + size.cores))])
     inward, sizes, outward = np.linalg.svd(linear.base, full_matrices=False)
     own = min(len(sizes), rank)
     mixing = _small(random, rank, m) / 2
     mixing[:own] += np.minimum(sizes, 3)[:own, None] * outward[:own]
-    directions = spare[:, : int(np.clip(d + 2, _FEWEST_CORES, _FIRST_CORES))]
+    directions = spare[:, : size.cores]
     directions = _spread(scipy.linalg.block_diag(directions, np.eye(inputs.shape[1] - d)), inputs)
-    cores = np.tile(np.eye(rank), (directions.shape[1], _FIRST_SPLINES, 1, 1))
+    cores = np.tile(np.eye(rank), (directions.shape[1], size.splines, 1, 1))
     return GainTrain(linear.base, directions, np.hstack([inward, spare])[:, :rank], cores, mixing)
 
 
-def larger(train: GainTrain, max_rank: int, inputs: Array, random: np.random.Generator) -> GainTrain:
-    """The same function, with more rank and more coordinates."""
+def larger(train: GainTrain, max_rank: int, inputs: Array, random: np.random.Generator) -> list[GainTrain]:
+    """The same function with more coordinates, with finer splines, and with more rank, as far as each may grow."""
     d, m = train.base.shape
-    rank = min(_MORE_RANK, max_rank - train.rank)
     cores = int(np.clip(_MOST_CORES - len(train.cores), 0, _MORE_CORES))
-    train = train.wider(_small(random, d, rank), _small(random, rank, m))
-    return train.longer(_spread(_small(random, len(train.directions), cores), inputs))
+    rank = int(np.clip(max_rank - train.rank, 0, _MORE_RANK))
+    return [
+        train.longer(_spread(_small(random, len(train.directions), cores), inputs)),
+        train.finer() if train.splines < _MOST_SPLINES else train,
+        train.wider(_small(random, d, rank), _small(random, rank, m)),
+    ]
 
 
 def _small(random: np.random.Generator, rows: int, columns: int) -> Array:

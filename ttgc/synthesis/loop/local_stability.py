@@ -1,4 +1,4 @@
-"""With varying parameters the gain at the equilibrium is learned and not LQR's, so its stability has to be checked."""
+"""With varying parameters the train can change the gain at the equilibrium, so that gain is anchored, and checked."""
 
 import numpy as np
 
@@ -6,11 +6,33 @@ from ttgc.arrays import Array
 from ttgc.control.controller import Controller
 from ttgc.kernels.plant import compiled
 from ttgc.model.moving_equilibrium import values_between
+from ttgc.samplers.paths.records import POINTS
+from ttgc.synthesis.loop.data import DataSet
+from ttgc.tt.gain import GainTrain
 
 _VALUES = 64  # of the parameters
 _SLOWEST = 0.5  # the loop must decay at least at this share of LQR's rate
 _STEP = 1e-6  # of the differences, in half-widths
 _NEAR = 0.03  # how far out the returned starts are
+_ANCHOR_SIZE = 0.01  # of each state, in the data set's units
+_ANCHOR_WEIGHT = 0.3  # the gap that an anchor charges, over the square of the gain's relative error
+
+
+def anchors(data: DataSet, train: GainTrain, random: np.random.Generator) -> DataSet:
+    """A point beside the equilibrium for each path's parameters, at which the train should add nothing to LQR."""
+    points = data.take(slice(0, None, POINTS))
+    states = _ANCHOR_SIZE * random.normal(size=points.states.shape)
+    demands = states @ train.base
+    shares = data.weights.mean(axis=0)
+    weights = _ANCHOR_WEIGHT * shares / ((demands**2 @ shares).mean() + 1e-20)
+    points = points._replace(
+        inputs=np.hstack([states, points.inputs[:, len(train.base) :]]),
+        demands=demands,
+        limits=np.broadcast_to([[-np.inf], [np.inf]], points.limits.shape),
+        weights=np.broadcast_to(weights, points.weights.shape),
+        scatter=np.zeros(len(states)),
+    )
+    return DataSet._make(part.astype(np.float32) for part in points)
 
 
 def sluggish_starts(controller: Controller, seed: int) -> tuple[Array, float]:

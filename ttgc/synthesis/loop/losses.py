@@ -57,7 +57,7 @@ def root_examples(data: DataSet, outputs: int) -> Examples:
     return Examples.of(root_loss, (data.states.shape[1], outputs), data.inputs, scatter, labels, is_mirrored=True)
 
 
-def root_weights(data: DataSet) -> Array:
+def root_chances(data: DataSet) -> Array:
     return np.tile(np.diff(np.linspace(0, 1, POINTS + 1) ** (1 / _EARLY)), len(data.roots) // POINTS)
 
 

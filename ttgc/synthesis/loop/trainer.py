@@ -11,27 +11,29 @@ import numpy as np
 from ttgc.arrays import Array
 from ttgc.control.loop_law import LoopLaw
 from ttgc.control.region import Region
-from ttgc.fit.descent import Deck, descend, misfits
+from ttgc.fit.descent import descend, losses
 from ttgc.model.problem import Problem
 from ttgc.samplers.paths.records import Paths
 from ttgc.synthesis.loop.data import DataSet, Units
-from ttgc.synthesis.loop.first_form import first_axes, first_form, larger
-from ttgc.synthesis.loop.losses import control_examples, root_examples, root_weights
-from ttgc.tt.compiled import padded
+from ttgc.synthesis.loop.first_form import Size, first_axes, first_form, larger
+from ttgc.synthesis.loop.local_stability import anchors
+from ttgc.synthesis.loop.losses import control_examples, root_chances, root_examples
 from ttgc.tt.gain import GainTrain
+from ttgc.tt.gain_passes import SHARD
 
 Report = Callable[[float], None]  # gets the share that is done
 
-_STEPS_PER_PATH = 4  # that is new in the round
-_FEWEST_STEPS = 1500
-_VALUE_STEPS = 150  # in each round
-_LAST_VALUE_STEPS = 1500
-_MOST_SPLINES = 35
+_DRAWS_PER_PATH = 2048  # that is new in the round
+_FEWEST_DRAWS, _MOST_DRAWS = 800_000, 16_000_000
+_FEWEST_SHARDS, _MOST_SHARDS = 2, 16  # small batches learn more from each draw
+_ENOUGH_STEPS = 4000  # beyond so many, the batch grows instead, and with it the threads that can share a step
+_VALUE_STEPS = 100  # in each round
+_LAST_VALUE_STEPS = 3000
+_VALUE_RATE = 0.01
 _FINE_VALUES = 8, 4  # up to each of these dimensions, V's splines are halved once
 _MOST_VALUE_SPLINES = 19
-_LEAST_RANK = 8
 _MOST_NUMBERS = 120_000  # in the cores; beyond this a control leaves the processor's cache and takes over 10 µs
-_RATE = 0.015  # Adam's
+_RATE = 0.02  # Adam's
 _SLOWING = 0.85  # from one round to the next
 _SLOWEST = 0.004
 _UNDERFIT = 2.0  # the train grows while its loss on held-out paths is within this factor of that on its own
@@ -64,9 +66,9 @@ class Trainer:
         control = lqr.control.between(units.back, np.diag(1 / units.controls))
         root = lqr.root.between(units.back, np.eye(len(units.back)) / np.sqrt(units.cost))
         axes = first_axes(data, units.back, control, root)
-        rank = min(padded(max(_LEAST_RANK, len(problem.controls))), max_rank)
-        control = first_form(control, axes, rank, data.inputs, random)
-        root = first_form(root, axes, _LEAST_RANK, data.inputs, random)
+        states, controls = control.base.shape
+        control = first_form(control, axes, Size.of_control(states, controls, max_rank), data.inputs, random)
+        root = first_form(root, axes, Size.of_root(states), data.inputs, random)
         visited = _visited(problem, first, keep_all=trials is not None)
         return Trainer(problem, units, data, data, control, root, visited, trials, max_rank, random)
 
@@ -75,18 +77,19 @@ class Trainer:
         latest = DataSet.of(self.problem, self.units, fresh, fresh.costs)
         return replace(
             self,
-            data=self.data.plus(latest.plus(DataSet.of(self.problem, self.units, beside, whole_costs))),
+            data=self.data.plus(latest, DataSet.of(self.problem, self.units, beside, whole_costs)),
             fresh=latest if len(latest.states) else self.fresh,
             visited=np.vstack([self.visited, _visited(self.problem, fresh, keep_all=self.trials is not None)]),
         )
 
     def trained(self, new_paths: int, report: Report) -> Trainer:
         random = deepcopy(self.random)
-        steps = max(_FEWEST_STEPS, _STEPS_PER_PATH * new_paths)
-        evenly = np.ones(len(self.data.inputs))
-        deck = Deck.dealt(evenly, evenly, len(evenly), random)
-        examples = control_examples(self.data)
-        train = descend(self.train, examples, deck, steps=steps, shards=4, rate=self.rate, random=random, report=report)
+        passes = int(np.clip(_DRAWS_PER_PATH * new_paths, _FEWEST_DRAWS, _MOST_DRAWS)) // SHARD
+        shards = int(np.clip(passes // _ENOUGH_STEPS, _FEWEST_SHARDS, _MOST_SHARDS))
+        steps = passes // shards
+        data = self.data.plus(anchors(self.data, self.train, random)) if self.problem.varying else self.data
+        examples = control_examples(data)
+        train = descend(self.train, examples, steps=steps, shards=shards, rate=self.rate, random=random, report=report)
         root = _fitted_root(self.root, self.data, _VALUE_STEPS, random, lambda _: None)
         return replace(self, train=train, root=root, random=random, rate=max(_SLOWING * self.rate, _SLOWEST))
 
@@ -107,11 +110,9 @@ class Trainer:
         others = DataSet.of(self.problem, self.units, held_out, held_out.costs)
         if _mean_loss(self.train, others, random) > _UNDERFIT * own:
             return replace(self, random=random)
-        ways: list[Callable[[], GainTrain]] = [
-            lambda: self.train.finer() if self.train.splines < _MOST_SPLINES else self.train,
-            lambda: larger(self.train, self.max_rank, self.fresh.inputs, random),
-        ]
-        candidates = (way() for way in (ways[::-1] if self.growths % 2 else ways))
+        ways = larger(self.train, self.max_rank, self.fresh.inputs, random)
+        turn = self.growths % len(ways)
+        candidates = ways[turn:] + ways[:turn]
         train = next((each for each in candidates if self.train.cores.size < each.cores.size <= _MOST_NUMBERS), None)
         return replace(self, train=train or self.train, random=random, growths=self.growths + 1)
 
@@ -132,14 +133,22 @@ class Trainer:
 
 def _mean_loss(train: GainTrain, data: DataSet, random: np.random.Generator) -> float:
     sample = data.take(random.permutation(len(data.inputs))[:_SAMPLE])
-    return float(misfits(train, control_examples(sample), np.arange(len(sample.inputs))).losses.mean())
+    return float(losses(train, control_examples(sample)).mean())
 
 
 def _fitted_root(root: GainTrain, data: DataSet, steps: int, random: np.random.Generator, report: Report) -> GainTrain:
-    weights = root_weights(data)
-    deck = Deck.dealt(weights, weights, len(weights), random)
+    chances = root_chances(data)
     examples = root_examples(data, root.base.shape[1])
-    return descend(root, examples, deck, steps=steps, shards=4, rate=_RATE, random=random, report=report)
+    return descend(
+        root,
+        examples,
+        steps=steps,
+        shards=_FEWEST_SHARDS,
+        rate=_VALUE_RATE,
+        chances=chances,
+        random=random,
+        report=report,
+    )
 
 
 def _visited(problem: Problem, paths: Paths, *, keep_all: bool) -> Array:
