@@ -16,7 +16,9 @@ from ttgc.model.problem import Problem
 from ttgc_storage.controllers import LAWS
 
 # Only the dataclasses, named tuples and enumerations of these packages are ever built.
-_PACKAGES = ("ttgc.synthesis.", "ttgc.evaluation.", "ttgc.control.", "ttgc.samplers.", "ttgc.fit.", "ttgc.tt.")
+_PACKAGES = tuple(
+    f"ttgc.{name}." for name in ("synthesis", "evaluation", "control", "samplers", "kernels", "model", "fit", "tt")
+)
 NUMERIC = "biufc"  # the kinds of array
 
 
