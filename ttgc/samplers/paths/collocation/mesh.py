@@ -12,6 +12,7 @@ from ttgc.jit import kernel
 
 START, MIDDLE, END = range(3)
 NO_ANCHOR = -1
+_DECAY = 4  # a guessed decay ends at exp(-_DECAY) of where it began
 
 
 class Scheme(NamedTuple):
@@ -79,7 +80,8 @@ def copy_numbers(source: Array, target: Array, count: int) -> None:
 
 @kernel(inner=True)
 def copy_mesh(source: Mesh, target: Mesh) -> None:
-    target.size[0] = n = source.size[0]
+    n = source.size[0]
+    target.size[0] = n
     copy_numbers(source.times, target.times, n + 1)
     copy_numbers(source.points, target.points, n * source.points[0].size)
     copy_numbers(source.costates, target.costates, (n + 1) * source.costates.shape[1])
@@ -89,14 +91,15 @@ def copy_mesh(source: Mesh, target: Mesh) -> None:
 def append_decay(mesh: Mesh, z: Array, first: float, length: float, count: int) -> None:
     """Add `count` intervals that grow from about `first` and last `length` together, on which z decays to rest."""
     n, d = mesh.size[0], mesh.costates.shape[1]
-    growth, began = np.log1p(length / (3 * first)) / count, mesh.times[n]
+    began = mesh.times[n]
+    growth = np.log1p(length / (3 * first)) / count
     for k in range(n, n + count):
         mesh.times[k + 1] = began + length * np.expm1(growth * (k + 1 - n)) / np.expm1(growth * count)
-        for j in range(3):
-            time = mesh.times[k] + (mesh.times[k + 1] - mesh.times[k]) * place(mesh.scheme, j)
-            left = np.exp(-4 * (time - began) / length)
+        for point in range(3):
+            time = mesh.times[k] + (mesh.times[k + 1] - mesh.times[k]) * place(mesh.scheme, point)
+            left = np.exp(-_DECAY * (time - began) / length)
             for i in range(mesh.points.shape[2]):
-                mesh.points[k, j, i] = z[i] * left if i < d else 0.0
+                mesh.points[k, point, i] = z[i] * left if i < d else 0.0
         for i in range(d):
             mesh.costates[k + 1, i] = mesh.costates[n, i] * left
     mesh.size[0] = n + count
@@ -105,38 +108,53 @@ def append_decay(mesh: Mesh, z: Array, first: float, length: float, count: int) 
 @kernel(inner=True)
 def from_trace(mesh: Mesh, trace: Array, rows: int) -> None:
     """One interval for every two steps of a run. Rows of `trace` are [t | z | v | cost]."""
-    mesh.size[0] = n = (rows - 1) // 2
+    n = (rows - 1) // 2
+    mesh.size[0] = n
     for k in range(n):
         steps = trace[2 * k :]
         mesh.times[k + 1] = steps[2, 0]
         weights = parabola((steps[1, 0] - steps[0, 0]) / (steps[2, 0] - steps[0, 0]), mesh.scheme.middle)
         for i in range(mesh.points.shape[2]):
-            mesh.points[k, START, i], mesh.points[k, END, i] = steps[0, i + 1], steps[2, i + 1]
+            mesh.points[k, START, i] = steps[0, i + 1]
             mesh.points[k, MIDDLE, i] = weighted(weights, steps, i + 1)
-    mesh.costates[: n + 1] = 0.0
+            mesh.points[k, END, i] = steps[2, i + 1]
+    for i in range((n + 1) * mesh.costates.shape[1]):
+        mesh.costates.flat[i] = 0.0
+
+
+@kernel(inner=True, merged=True)
+def _spread_times(old: Mesh, new: Mesh, wanted: Array, count: int) -> None:
+    n = old.size[0]
+    total = 0.0
+    for k in range(n):
+        total += wanted[k]
+    k = 0
+    passed = 0.0
+    for node in range(1, count + 1):
+        goal = total * node / count
+        while k < n - 1 and passed + wanted[k] < goal:
+            passed += wanted[k]
+            k += 1
+        share = min(1.0, (goal - passed) / wanted[k])
+        new.times[node] = old.times[k] + share * (old.times[k + 1] - old.times[k])
 
 
 @kernel(inner=True)
 def resample(old: Mesh, new: Mesh, wanted: Array, count: int) -> None:
     """`count` new intervals, shared among the old ones in proportion to `wanted`."""
-    n, total = old.size[0], 0.0
-    for k in range(n):
-        total += wanted[k]
-    k, passed = 0, 0.0
-    for node in range(1, count + 1):
-        while k < n - 1 and passed + wanted[k] < total * node / count:
-            k, passed = k + 1, passed + wanted[k]
-        share = min(1.0, (total * node / count - passed) / wanted[k])
-        new.times[node] = old.times[k] + share * (old.times[k + 1] - old.times[k])
-    new.size[0], k, d = count, 0, old.costates.shape[1]
+    _spread_times(old, new, wanted, count)
+    new.size[0] = count
+    k = 0
     for interval in range(count):
-        for j in range(3):
-            time = new.times[interval] + (new.times[interval + 1] - new.times[interval]) * place(old.scheme, j)
-            while k < n - 1 and old.times[k + 1] < time:
+        for point in range(3):
+            time = new.times[interval] + (new.times[interval + 1] - new.times[interval]) * place(old.scheme, point)
+            while k < old.size[0] - 1 and old.times[k + 1] < time:
                 k += 1
             s = (time - old.times[k]) / (old.times[k + 1] - old.times[k])
             weights = parabola(old.scheme.middle, s)
             for i in range(old.points.shape[2]):
-                new.points[interval, j, i] = weighted(weights, old.points[k], i)
-            for i in range(0 if j == MIDDLE else d):
-                new.costates[interval + j // 2, i] = (1 - s) * old.costates[k, i] + s * old.costates[k + 1, i]
+                new.points[interval, point, i] = weighted(weights, old.points[k], i)
+            if point != MIDDLE:
+                node = interval if point == START else interval + 1
+                for i in range(old.costates.shape[1]):
+                    new.costates[node, i] = (1 - s) * old.costates[k, i] + s * old.costates[k + 1, i]

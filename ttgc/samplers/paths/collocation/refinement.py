@@ -32,6 +32,7 @@ _FEWEST_INTERVALS = 4
 _NARROW_INTERVALS = 3  # across the narrowest feature, where an anchored mesh has a large error
 _TAIL = 3.0  # time constants
 _NEAR_INTERVALS, _FAR_INTERVALS = 4, 8  # that lengthen a path
+_RUN_REST = 1e-3  # a run ends this near rest, as a share of its size
 _CHECK_TIME, _CHECK_TOL, _CHECK_STEPS = 1e3, 2e-2, 200  # LQR's run from the end of the path
 
 
@@ -77,7 +78,7 @@ def traced_run(
 
     States that cost nothing need not settle: it is enough that LQR's value at the end is nothing beside `scale`.
     """
-    cost, rows = run_loop(plant, feedback, work, start, end, Stepping(tol, 0.0), trace, True)
+    cost, rows = run_loop(plant, feedback, work, start, end, Stepping(tol, _RUN_REST), trace, True)
     last = trace[rows - 1]
     if cost == np.inf and last[0] >= end and lqr_value(plant.P, last[1:]) < _NOTHING * scale:
         return last[-1], rows
