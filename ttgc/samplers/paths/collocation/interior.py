@@ -192,7 +192,7 @@ def optimise(
     largest_defect = now.defect
     last_step = _LAST_STEP if mesh.anchor == NO_ANCHOR else 1  # damped stretches converge only linearly
     curvature = 1.0
-    mending = False
+    mending = not now.defect < np.inf  # as a rule False; for that literal Numba would compile `backward` twice
     entries = 0
     for iteration in range(_MOST_ITERATIONS):
         _barrier(plant, mesh, work, mu, iteration == 0)
