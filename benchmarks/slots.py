@@ -57,7 +57,7 @@ def closed_loop_fit(problem, client, store):
         caches.append(cache := of_paths(CachedSampler(remote, store), sampler))
         return cache
 
-    progress = Progress(Runner(), threading.Event(), quiet=True, overlaps=True)
+    progress = Progress(Runner(), threading.Event(), quiet=True, overlaps=lambda: True)
     seconds = timed(Synthesiser(problem, options, path_layers=layers, monitor=progress).run)[1]
     return sum(cache.solved for cache in caches), seconds
 

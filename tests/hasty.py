@@ -4,7 +4,5 @@ from ttgc.synthesis.loop import trainer
 
 
 def shorten_training(patch):
-    patch.setattr(trainer, "_FEWEST_STEPS", 150)
-    patch.setattr(trainer, "_STEPS_PER_PATH", 0)
-    patch.setattr(trainer, "_VALUE_STEPS", 10)
-    patch.setattr(trainer, "_LAST_VALUE_STEPS", 10)
+    descend = trainer.descend
+    patch.setattr(trainer, "descend", lambda *given, steps, **named: descend(*given, steps=min(steps, 300), **named))

@@ -5,16 +5,29 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
 
 Result = TypeVar("Result")
+_is_confined = ContextVar("confined to one core", default=False)
 _lock, _limit, _users = threading.Lock(), ExitStack(), 0
 
 
+@contextmanager
+def one_core() -> Iterator[None]:
+    """For work that is one of many, and should start no threads of its own."""
+    token = _is_confined.set(True)
+    try:
+        yield
+    finally:
+        _is_confined.reset(token)
+
+
 def usable_cores() -> int:
+    if _is_confined.get():
+        return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

@@ -26,6 +26,7 @@ from ttgc.synthesis.options import LOOP_SETTINGS, SynthesisOptions
 from ttgc.synthesis.result import Synthesis
 from ttgc.synthesis.synthesize import Synthesiser, given_starts
 from ttgc_flows.journal import RunJournal
+from ttgc_flows.precompiling import compiling_ahead
 from ttgc_flows.progress import Progress
 from ttgc_flows.services import Services
 from ttgc_flows.stock import stock_of
@@ -34,6 +35,7 @@ from ttgc_flows.waiting import telling
 from ttgc_storage.checkpoints import Checkpoints
 from ttgc_storage.controllers import CONTROLLER, drop_replaced, save_controller
 
+TIMING = ("sample_time", "delay")  # settings that belong to the problem
 _log = logging.getLogger("ttgc")
 
 
@@ -50,20 +52,22 @@ class FitJob:
     stored: str = ""
     starts: Array | None = None
     given: Mapping[str, Any] = field(default_factory=dict)  # the settings that the user named
+    timing: Mapping[str, float] = field(default_factory=dict)  # those of them that changed the problem
 
     @staticmethod
     def prepare(source: str, parameters: Mapping[str, Any], settings: Mapping[str, Any], stored: str = "") -> FitJob:
         # Flags are checked alone first, so that their faults are not blamed on the file. Cross admits any rank.
         given = {key: value for key, value in settings.items() if value is not None}
+        timing = {key: given.pop(key) for key in TIMING if key in given}
         needs_box = given.keys() & {"rank", "truncation"} or given.get("verdict_starts") == 0
         SynthesisOptions.parse({"method": "cross"} | given if needs_box else given)
         with telling(f"Reading {source}, and solving for its LQR"):
-            problem = load_problem(source, parameters)
+            problem = load_problem(source, parameters, **timing)
         with located(source, ", "):
-            options = SynthesisOptions.for_problem(problem, settings)
+            options = SynthesisOptions.for_problem(problem, given)
             sampler = options.build_sampler(problem)
         Starts(problem, starts := given_starts(problem, options))
-        return FitJob(problem, options, sampler, stored, starts, given)
+        return FitJob(problem, options, sampler, stored, starts, given, timing)
 
     def as_box_fit(self) -> FitJob:
         """For a store of single samples."""
@@ -99,7 +103,7 @@ class FitJob:
         given = self.options.model_dump(mode="json", exclude_unset=True)
         if isinstance(given.get("starts"), list):
             given["starts"] = f"{len(given['starts'])} states"
-        return {"parameters": self.problem.to_record()["parameters"], "settings": given}
+        return {"parameters": self.problem.to_record()["parameters"], "settings": given | dict(self.timing)}
 
 
 @dataclass
@@ -112,7 +116,7 @@ class _Run:
 
     def __call__(self) -> Summary:
         self.began = time.perf_counter()
-        with closing(self.services.progress()) as progress:
+        with closing(self.services.progress()) as progress, compiling_ahead(self.job.problem, self.job.options):
             result = self._synthesise(progress)
         job = self.job
         summary = self._summary(result, progress)
@@ -135,7 +139,10 @@ class _Run:
             layers=lambda sampler: progress.watch(services.cached(sampler)),
             path_layers=lambda request: progress.watch(services.cached_paths(request), request.purpose),
             monitor=progress,
-            journal=RunJournal(self.out, job.identity, self.checkpoints, summarise, retries=bool(job.stored)),
+            labour=services.labour(),
+            journal=RunJournal(
+                self.out, job.identity, self.checkpoints, summarise, retries=bool(job.stored), sparing=services.in_sweep
+            ),
             stock=stock_of(services, job.problem, job.sampler, progress, only=job.stored == "only")
             if job.stored
             else None,

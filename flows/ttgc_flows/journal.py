@@ -1,6 +1,8 @@
 """What a closed-loop fit leaves in its run's folder while it is at work."""
 
 import logging
+import math
+import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -15,13 +17,15 @@ from ttgc.synthesis.result import Synthesis
 from ttgc_storage.checkpoints import Checkpoints
 from ttgc_storage.controllers import CONTROLLER, keep_replaced, load_run, save_controller
 
+_SPARING_SECONDS = 60.0
 _log = logging.getLogger("ttgc")
 
 
 class RunJournal(Journal):
-    """`identity` is that of the fit. With `retries`, a fit that ended short of its gap begins anew."""
+    """`identity` is that of the fit. With `retries`, a fit that ended short of its gap begins anew.
 
-    wants_controllers = True
+    A `sparing` journal saves controllers only now and then, for a driver that steers many fits.
+    """
 
     def __init__(
         self,
@@ -31,10 +35,13 @@ class RunJournal(Journal):
         summarise: Callable[[Synthesis], Mapping[str, Any]],
         *,
         retries: bool,
+        sparing: bool,
     ) -> None:
         self._out = out
         self._checkpoints = checkpoints
         self._summarise = summarise
+        self._pause = _SPARING_SECONDS * sparing
+        self._next_save = time.monotonic() + self._pause
         state = checkpoints.load()
         if state and state.phase == Phase.DONE:
             if not retries or state.reason == StopReason.CONVERGED:
@@ -51,7 +58,10 @@ class RunJournal(Journal):
             is_finished = "settled" in saved
             is_ahead = is_finished or state is None or len(saved["history"]) > len(state.rounds)
             self.incumbent = controller if is_ahead else None
-            self.wants_controllers = not is_finished
+            self._next_save = math.inf if is_finished else self._next_save
+
+    def wants_controller(self) -> bool:
+        return time.monotonic() >= self._next_save
 
     def record(self, state: FitState) -> None:
         self._checkpoints.save(state)
@@ -60,6 +70,7 @@ class RunJournal(Journal):
         if self._displaces and (kept := keep_replaced(self._out)):
             _log.info("Until this fit ends, the controller that it replaces is kept as %s.", kept)
         self._displaces = False
+        self._next_save = time.monotonic() + self._pause
         save_controller(result.controller, self._out, self._summarise(result))
 
 

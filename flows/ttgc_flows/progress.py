@@ -25,7 +25,7 @@ _log = logging.getLogger("ttgc")
 class Progress(Monitor):
     """Runs each phase as a task. `stop` ends a fit that runs in another thread than the one that hears signals."""
 
-    def __init__(self, runner: Runner, stop: threading.Event, *, quiet: bool, overlaps: bool) -> None:
+    def __init__(self, runner: Runner, stop: threading.Event, *, quiet: bool, overlaps: Callable[[], bool]) -> None:
         self._runner, self._stop, self._quiet = runner, stop, quiet
         self._caches: list[tuple[Purpose | None, CachedSampler]] = []
         self._overlaps, self._owner, self._over = overlaps, threading.current_thread(), False
@@ -60,7 +60,7 @@ class Progress(Monitor):
 
     def ahead(self, work: Callable[[], Result]) -> Callable[[], Result]:
         """With workers, their solves go on while this thread trains."""
-        if not self._overlaps:
+        if not self._overlaps():
             return work
         future, use = in_background(work), self._watched
 

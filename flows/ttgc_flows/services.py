@@ -9,12 +9,15 @@ from pathlib import Path
 from typing import Any
 
 from ttgc.errors import InputError
+from ttgc.evaluation.labour import Labour
 from ttgc.evaluation.path_source import PathRequest
 from ttgc.sampling import Sampler, Solver
+from ttgc_flows.errors import Stopped
 from ttgc_flows.orchestration.opening import open_runner
 from ttgc_flows.orchestration.runner import Runner
 from ttgc_flows.progress import Progress
 from ttgc_flows.solving.cluster import Cluster, ClusterSettings
+from ttgc_flows.solving.labour import Delegated, Spread
 from ttgc_flows.solving.neighbours import Hinted
 from ttgc_storage.cache import CachedSampler, ReadingSampler, of_paths
 from ttgc_storage.folders import local_path
@@ -31,6 +34,7 @@ class Services:
     quiet: bool = False
     stop: threading.Event = field(default_factory=threading.Event)
     writing: bool = True
+    in_sweep: bool = False  # the fit is one of several
 
     def cached(self, sampler: Sampler) -> CachedSampler:
         """The sampler behind the store and on the cluster."""
@@ -46,7 +50,16 @@ class Services:
         return kind(solver, self.stores[0], read_from=self.stores[1:])
 
     def progress(self) -> Progress:
-        return Progress(self.runner, self.stop, quiet=self.quiet, overlaps=self.cluster.settings.workers != 0)
+        return Progress(self.runner, self.stop, quiet=self.quiet, overlaps=lambda: self.cluster.solves_elsewhere)
+
+    def labour(self) -> Labour:
+        is_delegated = self.in_sweep and self.cluster.solves_elsewhere
+        return (Delegated if is_delegated else Spread)(self.cluster, self._check)
+
+    def _check(self) -> None:
+        if self.stop.is_set():
+            raise Stopped(0)
+        self.runner.check()
 
 
 @contextmanager
@@ -59,11 +72,12 @@ def open_services(
     direct: bool,
     writing: bool = True,
     quiet: bool = False,
+    eager: bool = False,
 ) -> Iterator[Services]:
     """The quick checks come first, and Prefect, which is slow to start, last."""
     settings = ClusterSettings.parse(where)
     check_writable(out)
-    with Cluster(settings) as cluster:
+    with Cluster(settings, eager=eager) as cluster:
         stores = open_stores(out, store, read_from or (), writing=writing)
         with open_runner(direct) as runner:
             yield Services(stores, cluster, runner, quiet, writing=writing)

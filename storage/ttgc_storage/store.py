@@ -39,6 +39,7 @@ class Store:
         self.location = os.fspath(location).rstrip("/") or os.fspath(location)
         self.folder = _open_folder(self.location)
         self._collections, self._lock = dict[str, Collection](), threading.Lock()
+        self._labels: dict[str, dict[str, Any]] = {}
         try:
             if isinstance(self.folder, LocalFolder) and os.path.isdir(self.folder.root / STORE_IN_RUN):
                 self.location += "/" + STORE_IN_RUN
@@ -82,6 +83,12 @@ class Store:
             return dict(json.loads(self.folder.read(f"{group}/{METADATA}".lstrip("/")) or b"")["attributes"])
         except (ValueError, KeyError, TypeError):
             return None
+
+    def label(self, fingerprint: str) -> dict[str, Any]:
+        """That of a collection, or nothing. It never changes, so it is read once."""
+        if not self._labels.get(fingerprint):
+            self._labels[fingerprint] = self.attributes(fingerprint) or {}
+        return self._labels[fingerprint]
 
     def _write_group(self, group: str, attributes: Mapping[str, Any]) -> None:
         document = {"zarr_format": 3, "node_type": "group", "attributes": attributes}

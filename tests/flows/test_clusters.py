@@ -1,5 +1,7 @@
 import logging
 import os
+from functools import partial
+from pathlib import Path
 
 import dask
 import faulty
@@ -7,11 +9,16 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from measuring import inside
-from support import cli
+from support import HERE, cli
 
 import ttgc
+from ttgc.evaluation import runs
+from ttgc.synthesis.loop import trainer
 from ttgc_flows import DaskSampler, ServiceError
+from ttgc_flows.solving import labour
+from ttgc_flows.solving.cluster import Cluster, ClusterSettings
 from ttgc_storage import CachedSampler
+from ttgc_storage.controllers import load_run
 
 POINTS = np.column_stack([np.arange(40.0), np.ones(40)])
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
@@ -51,6 +58,36 @@ def test_a_point_that_fails_is_named_and_others_are_kept(client, sampler, messag
         CachedSampler(DaskSampler(sampler, client, timeout=0.5), "store", name="bowl")(POINTS)
     assert "at x1=7," in str(caught.value)
     assert cli("store", "verify", "store", "--json").json["samples"] > 0
+
+
+def test_a_sweep_trains_and_judges_on_workers_to_the_controllers_of_one_process(client, monkeypatch):
+    Path("mine.py").write_text(
+        "import ttgc\nproblem = ttgc.Problem(lambda x, u: x**3 + u, states=1, controls=1, domain=(-1, 1), bounds=5)"
+    )
+    Path("grid.toml").write_text('problem = "mine.py:problem"\n[fit]\nseed = [0, 1]\nverdict_starts = 10')
+    assert cli("fit", "mine.py:problem", "--out", "here", "--set", "verdict_starts=10", *HERE).status == 0
+    monkeypatch.setattr(trainer, "descend", None)
+    monkeypatch.setattr(runs, "by_parameters", None)
+    ran = cli("sweep", "grid.toml", "--out", "out", "--scheduler", client.scheduler.address, "--direct")
+    assert ran.status == 0, ran.out
+    here, summary = load_run("here")
+    assert np.array_equal(load_run(f"out/runs/{summary['identity']}")[0](POINTS[:, :1] / 40), here(POINTS[:, :1] / 40))
+
+
+def test_work_whose_worker_dies_is_done_again_unless_it_keeps_killing(client, tmp_path, monkeypatch):
+    with Cluster(ClusterSettings(scheduler=client.scheduler.address)) as cluster:
+        delegated = labour.Delegated(cluster, lambda: None)
+        marker = tmp_path / "killed"
+        assert (
+            delegated.do(partial(exec, f"import os\nif not os.path.exists(f := '{marker}'): os.mkdir(f); os._exit(1)"))
+            is None
+        )
+        assert marker.exists()
+        with pytest.raises(ServiceError, match=r"failed on its worker .ZeroDivisionError"):
+            delegated.do(partial(divmod, 1, 0))
+        monkeypatch.setattr(labour, "_ATTEMPTS", 1)
+        with pytest.raises(ServiceError, match="keeps killing its worker"):
+            delegated.do(partial(os._exit, 1))
 
 
 def test_a_dead_workers_chunk_is_solved_again(client, tmp_path):

@@ -10,6 +10,8 @@ from measuring import inside, relative
 from support import HERE, PENDULUM, SDRE, cli, free_port
 
 import ttgc
+from ttgc_flows.fitting import FitJob
+from ttgc_flows.sweeps.experiment import cases_of
 from ttgc_storage import load_controller
 
 
@@ -96,6 +98,8 @@ def test_a_point_without_a_solution_keeps_the_samples_and_the_earlier_result(pen
         (["lorenz", "-p", "gamma=nan"], "finite"),
         (["lorenz", "--tol", "nan"], "tol"),
         (["lorenz", "--tol", "small"], "--tol"),
+        (["lorenz", "--sample-time", "-1"], "sample"),
+        ([PENDULUM, "--set", "delay=soon"], "delay"),
         (["lorenz", "--nodes", "1"], "nodes"),
         (["lorenz", "--nodes", "4,5"], "each of the 3"),
         (["lorenz", "--method", "magic"], "'auto', 'cross' or 'sketch'"),
@@ -198,6 +202,17 @@ def test_a_sweep_survives_a_failure_and_does_only_what_is_missing():
     assert (second.status, second.json["ran"]) == (0, 2)
     Path("pendulum.toml").write_text(PENDULUM.read_text().replace("R = 0.5", "R = 1"))
     assert sweep(text).json["ran"] == 6
+
+
+def test_the_timing_is_a_setting_and_an_axis():
+    tables = {"problem": str(PENDULUM), "sample_time": [0.02, 0.05], "variant": [{}, {"fit": {"delay": 0.01}}]}
+    cases = cases_of(tables, Path())
+    jobs = [FitJob.prepare(case.problem, case.parameters, case.settings) for case in cases]
+    loops = [(job.problem.loop.sample_time, job.problem.loop.delay) for job in jobs]
+    assert loops == [(0.02, 0), (0.05, 0), (0.02, 0.01), (0.05, 0.01)]
+    assert len({job.identity for job in jobs}) == 4
+    assert cases[3].label == "variant=2, sample_time=0.05"
+    assert jobs[3].described()["settings"] == {"sample_time": 0.05, "delay": 0.01}
 
 
 def test_a_case_that_fails_while_solving_does_not_stop_the_sweep():

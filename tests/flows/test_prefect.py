@@ -5,18 +5,23 @@ import re
 import shutil
 import signal
 import socket
+import sqlite3
 import subprocess
 import sys
 import threading
+from contextlib import closing
 from pathlib import Path
 
 import httpx
+import psutil
 import pytest
 from prefect.settings import PREFECT_API_URL, temporary_settings
 from support import PENDULUM, ROOT, TTGC, alive, background, cli, free_port, listening, wait_for
 
-from ttgc_flows.orchestration import prefect_runner
+from ttgc_flows.errors import Cancelled
+from ttgc_flows.orchestration import opening, prefect_runner, spooled_runner
 from ttgc_flows.orchestration.runner import slug
+from ttgc_flows.orchestration.spool import append, spool_folder
 from ttgc_storage import load_controller
 
 QUICK = ["--sampler", "sdre", "--tol", 1e-3]
@@ -37,20 +42,68 @@ def listed(url, what, **filters):
     return httpx.post(f"{url}/{what}/filter", json=filters, timeout=60).raise_for_status().json()
 
 
-def test_a_fit_needs_no_set_up_even_behind_a_proxy_and_leaves_no_process(monkeypatch):
+def recorded(query):
+    with closing(sqlite3.connect(Path(os.environ["PREFECT_HOME"], "prefect.db"))) as database:
+        return sorted(database.execute(query).fetchall())
+
+
+def test_commands_need_no_set_up_even_behind_a_proxy_and_share_a_recorder_that_leaves_no_process(monkeypatch):
+    """A third command has died in the middle of a task."""
     for name in ("no_proxy", "NO_PROXY"):
         monkeypatch.delenv(name, raising=False)
-    proxy = dict.fromkeys(("http_proxy", "https_proxy"), f"http://127.0.0.1:{free_port()}")
-    with background([*TTGC, "fit", PENDULUM, "--out", "run", "--workers", 1, *QUICK], "log", **proxy) as driver:
-        wait_for(lambda: any(Path("run").glob("samples.zarr/*/segments")) or not alive([driver]))
-        children = driver.children(recursive=True)
-        commands = [" ".join(child.cmdline()) for child in children]
-        assert driver.wait(200) == 0, Path("log").read_text()
-        wait_for(lambda: not alive(children), 20)
-    assert any("prefect.server" in command for command in commands)
-    assert "Traceback" not in Path("log").read_text()
-    assert "not recording" not in Path("log").read_text()
-    assert load_controller("run").problem.name == "pendulum"
+    for name in ("http_proxy", "https_proxy"):
+        monkeypatch.setenv(name, f"http://127.0.0.1:{free_port()}")
+    monkeypatch.setattr(opening, "_may_have_server", lambda: False)
+    Path("grid.toml").write_text('name = "pair"\nproblem = "lorenz"\n[fit]\nsampler = "sdre"\nseed = [0, 1]')
+    before = set(psutil.Process().children(recursive=True))
+    with (spool_folder() / "0.events").open("wb") as events:
+        append(events, "flow", 0, 0.0, None, "fit", "killed", {})
+        append(events, "task", 0, 0.0, "training 1")
+    for command in (["fit", PENDULUM, "--out", "run", *QUICK], ["sweep", "grid.toml", "--workers", 0]):
+        ran = cli(*command)
+        assert (ran.status, "not recording" in ran.err) == (0, False), ran.err
+    wait_for(lambda: not alive(set(psutil.Process().children(recursive=True)) - before), 400)
+    assert [path.name for path in spool_folder().iterdir()] == ["recorder.lock"]
+    assert recorded("select name, state_type, parent_task_run_id is not null from flow_run") == [
+        ("killed", "CRASHED", 0),
+        ("pair", "COMPLETED", 0),
+        ("pendulum", "COMPLETED", 0),
+        ("seed=0", "COMPLETED", 1),
+        ("seed=1", "COMPLETED", 1),
+    ]
+    assert recorded("select state_type from task_run where name = 'save'") == [("COMPLETED",)] * 3
+    assert {("fit-pendulum",), ("sweep-pair",), ("times",)} <= set(recorded("select key from artifact where key > ''"))
+
+
+@pytest.mark.parametrize(
+    ("file", "text", "expected"),
+    [
+        ("pyproject.toml", "[tool.ruff]", False),
+        ("pyproject.toml", "[tool.prefect]", True),
+        ("prefect.toml", "", True),
+        (".env", "PREFECT_API_URL=x", True),
+        ("profiles.toml", 'active = "ephemeral"', False),
+        ("profiles.toml", '[profiles.team]\nPREFECT_API_URL = "x"', True),
+    ],
+)
+def test_settings_that_may_name_a_server_are_left_to_prefect(monkeypatch, tmp_path, file, text, expected):
+    monkeypatch.delitem(sys.modules, "prefect")
+    monkeypatch.setenv("PREFECT_HOME", str(tmp_path))
+    Path(file).write_text(text)
+    assert opening._may_have_server() == expected
+
+
+def test_a_command_hears_that_its_flow_was_cancelled_and_that_its_recorder_died(monkeypatch, tmp_path, caplog):
+    monkeypatch.setattr(spooled_runner, "_NEWS_SECONDS", 0)
+    monkeypatch.setattr(sys, "executable", "true")
+    with closing(spooled_runner.SpooledRunner(tmp_path)) as runner:
+        with next(tmp_path.glob("*.news")).open("ab") as news:
+            append(news, "following", None)
+            append(news, "cancelled", 1)
+        runner.flow("fit", "first", {}, runner.check)
+        with pytest.raises(Cancelled):
+            runner.flow("fit", "second", {}, runner.check)
+    assert "Prefect is not recording this run (its recorder has stopped)" in caplog.text
 
 
 def test_work_does_not_wait_for_a_server_that_never_answers(monkeypatch, caplog):
@@ -144,8 +197,6 @@ def test_a_schedule_on_a_server_of_our_own():
         "out",
         "--port",
         port,
-        "--workers",
-        1,
         "--name",
         "often",
         "--tol",
@@ -177,7 +228,7 @@ def test_a_schedule_on_a_server_of_our_own():
 
 def test_a_fit_and_its_report_are_flows_with_tasks_and_artifacts(server):
     Path("mine.toml").write_text(PENDULUM.read_text().replace('"pendulum"', '"{my} <b>Arm</b> 5%"'))
-    assert cli("fit", "mine.toml", "--out", "run", "--workers", 0, "--json").json["converged"]
+    assert cli("fit", "mine.toml", "--out", "run", "--gap", 0.1, "--json").json["converged"]
     assert cli("report", "run", "--starts", 2).status == 0
     artifacts = {artifact["key"]: artifact for artifact in listed(server, "artifacts")}
     summary = artifacts["fit-my-b-arm-b-5"]

@@ -93,7 +93,8 @@ def test_a_separate_cluster_over_tls_and_the_loss_of_its_scheduler(tmp_path):
         for number in range(2):
             stack.enter_context(background(worker(address), f"worker{number}.log", elsewhere, **tls))
         wait_for(lambda: listening(port))
-        ran = shell("fit", "mine.py:problem", "--out", "run", "--scheduler", address, "--direct", "--json", **tls)
+        flags = ["--out", "run", "--gap", 0.1, "--scheduler", address, "--direct", "--json"]
+        ran = shell("fit", "mine.py:problem", *flags, **tls)
         assert ran.json["solved"] == ran.json["samples"]
         assert ran.status == 0
         long_fit = [*TTGC, *LONG_FIT, "--out", "long", "--scheduler", address]

@@ -3,6 +3,7 @@
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import faulty
@@ -10,15 +11,22 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from measuring import inside, relative
-from support import HERE, cli, example, ridge
+from support import HERE, cli, example, ridge, wait_for
 
 import ttgc
-from ttgc.evaluation.path_source import PathSource, Purpose
+from ttgc.evaluation.path_source import PathRequest, PathSource, Purpose
+from ttgc.evaluation.runs import run_from
 from ttgc.samplers.paths.collocation import search
-from ttgc_flows import DaskSampler
+from ttgc.synthesis.loop.visits import ROUGH
+from ttgc.synthesis.options import SynthesisOptions
+from ttgc_flows import DaskSampler, precompiling
 from ttgc_flows.orchestration.runner import Runner
 from ttgc_flows.services import Services
+from ttgc_flows.solving import labour
 from ttgc_flows.solving.cluster import Cluster, ClusterSettings
+from ttgc_flows.solving.here_first import Threaded
+from ttgc_flows.sweeps.experiment import cases_of
+from ttgc_flows.sweeps.sweep import Sweep, Work
 from ttgc_storage import CachedSampler
 from ttgc_storage.store import Store
 
@@ -82,6 +90,56 @@ def test_the_store_alone_serves_after_a_default_fit_of_sdre():
     assert (stored["converged"], stored["solved"], stored["history"][-1]["phase"]) == (True, 0, "fibres 1")
     reused = cli(*flock, "--reuse", "--seed", 2).json
     assert (reused["sampler"], reused["settings"]["method"], reused["converged"]) == ("sdre", "auto", True)
+
+
+def test_solves_begin_in_this_process_and_move_to_workers_once_those_pay(client, monkeypatch):
+    monkeypatch.setattr(Cluster, "_start", lambda _: client.cluster)
+    monkeypatch.setattr("ttgc_flows.solving.cluster.usable_cores", lambda: 2)
+    with Cluster(ClusterSettings()) as cluster:
+        sampler = cluster.sampler(faulty.slow)
+        sampler(POINTS[:3])
+        assert not cluster.solves_elsewhere
+        monkeypatch.setattr("ttgc_flows.solving.cluster._WORTH_WORKERS", 0)
+        sampler = cluster.sampler(counted)
+        before = client.cluster.scheduler.n_tasks
+        wait_for(lambda: np.array_equal(sampler(POINTS)[1], 2 * POINTS) and client.cluster.scheduler.n_tasks > before)
+
+
+def test_threads_find_the_same_paths_as_one_thread():
+    problem = example("pendulum")
+    request, starts = PathRequest(ttgc.PathSampler(problem), Purpose.FIT), inside(problem, 20)
+    assert np.array_equal(Threaded(request).solve(starts).table, request.solve(starts).table)
+
+
+def test_long_runs_are_spread_over_a_cluster_with_many_slots(client, monkeypatch):
+    monkeypatch.setattr(labour, "usable_cores", lambda: 2)
+    monkeypatch.setattr(labour, "_LEAST_SECONDS", 1e-9)
+    monkeypatch.setattr(labour, "_PART_SECONDS", 1e-9)
+    problem = example("pendulum")
+    run = partial(run_from, problem, None, stepping=ROUGH)
+    before = client.cluster.scheduler.n_tasks
+    with Cluster(ClusterSettings(scheduler=client.scheduler.address)) as cluster:
+        spread = labour.Spread(cluster, lambda: None)
+        here, there = (spread.runs(run, inside(problem, 20), 10.0).costs for _ in range(2))
+    assert client.cluster.scheduler.n_tasks - before == 8
+    assert np.array_equal(here, there)
+
+
+def test_a_sweep_runs_enough_fits_side_by_side_to_fill_its_cluster(client):
+    together = threading.Barrier(12, timeout=60)
+
+    def prepare(case):
+        return Work(case.label, lambda *_: {"error": 0.0, "samples": together.wait()})
+
+    sweep = Sweep.plan(cases_of({"problem": "any", "fit": {"seed": list(range(12))}}, Path()), Path("out"), prepare)
+    with Cluster(ClusterSettings(scheduler=client.scheduler.address)) as cluster:
+        sweep.run("many", Services([], cluster, Runner()), None)
+    assert sweep.failures == []
+
+
+def test_the_pieces_that_helpers_compile_run_without_a_path():
+    for piece in (precompiling.try_runs, precompiling.try_training):
+        piece(example("pendulum"), SynthesisOptions())
 
 
 def test_fits_that_ask_for_the_same_batches_at_once_solve_each_once():

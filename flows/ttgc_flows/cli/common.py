@@ -20,7 +20,9 @@ Direct = Annotated[bool, Option("--direct", help="Run without Prefect.")]
 
 StoreAt = Annotated[str | None, Option(metavar="PATH_OR_URL", help="The sample store. Default: samples.zarr in --out.")]
 ReadFrom = Annotated[list[str] | None, Option(metavar="STORE", help="Also look in this store, which is only read.")]
-Workers = Annotated[int | None, count_option(help="Dask workers; 0 solves in this process. Default: one per core.")]
+Workers = Annotated[
+    int | None, count_option(help="Dask workers; 0 solves in this process. Default: one per core, once they pay.")
+]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Join a running Dask scheduler.")]
 ClusterClass = Annotated[
     str | None, Option(metavar="NAME", help="slurm, pbs or module.Class, set up by Dask's configuration.")
@@ -32,6 +34,7 @@ Gap = Annotated[float | None, Option(help="How far above the optimal cost nine s
 MaxPaths = Annotated[int | None, count_option(help="Default: 20000, and more for a smaller gap.")]
 OwnStarts = Annotated[Path | None, Option(metavar="FILE", help="Your own starts, as CSV or .npy. Default: the domain.")]
 SampleTime = Annotated[float | None, Option(metavar="T", help="Hold the control for this long between samples.")]
+Delay = Annotated[float | None, Option(metavar="T", help="The time from a sample until its control acts.")]
 Varying = Annotated[
     list[str] | None, Option("--parameter", "-p", metavar="NAME=VALUE", help="Set a varying parameter.")
 ]

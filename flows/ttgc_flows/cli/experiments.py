@@ -10,7 +10,9 @@ from ttgc.errors import located
 from ttgc_flows.cli import common as flag
 from ttgc_flows.cli.options import count_option, output_option
 
-Parallel = Annotated[int, count_option(1, 256, help="Fits to run side by side.")]
+Parallel = Annotated[
+    int | None, count_option(1, 4096, help="Fits to run side by side. Default: enough to fill the cluster.")
+]
 
 
 def fit(
@@ -20,6 +22,8 @@ def fit(
     gap: flag.Gap = None,
     max_paths: flag.MaxPaths = None,
     starts: flag.OwnStarts = None,
+    sample_time: flag.SampleTime = None,
+    delay: flag.Delay = None,
     sampler: flag.SamplerKind = None,
     tol: flag.Tol = None,
     horizon: flag.Horizon = None,
@@ -54,6 +58,7 @@ def fit(
     settings = flag.fit_settings(
         further, tol=tol, sampler=sampler, horizon=horizon, method=method, nodes=nodes, gradient_weight=gradient_weight,
         max_rank=max_rank, max_samples=max_samples, seed=seed, origin=origin, gap=gap, max_paths=max_paths,
+        sample_time=sample_time, delay=delay,
     )  # fmt: skip
     settings |= {"starts": str(starts)} if starts else {}
     job = FitJob.prepare(
@@ -69,7 +74,7 @@ def fit(
 def sweep(
     file: Annotated[Path, Argument(metavar="FILE", help="An experiment file.")],
     out: Annotated[Path | None, output_option(metavar="DIR", help="Default: runs/ and the file's name.")] = None,
-    parallel: Parallel = 4,
+    parallel: Parallel = None,
     store: flag.StoreAt = None,
     read_from: flag.ReadFrom = None,
     workers: flag.Workers = None,
@@ -91,7 +96,10 @@ def sweep(
         tables = read_toml(file)
         planned = Sweep.plan(cases_of(tables, file.parent, RESERVED), out)
     where = flag.cluster_flags(workers, scheduler, cluster, solve_timeout)
-    with open_services(out, store, read_from, where, direct=direct or not planned.missing, quiet=True) as services:
+    direct = direct or not planned.missing
+    with open_services(
+        out, store, read_from, where, direct=direct, quiet=True, eager=len(planned.missing) > 1
+    ) as services:
         planned.run(tables.get("name", file.stem), services, parallel)
     result = planned.counts | {"files": list(map(str, save_results(planned)))}
     failures = [("FAILED", f"{label}: {cause}") for label, cause in planned.failures]
@@ -103,7 +111,7 @@ def reproduce(
     name: Annotated[str, Argument(help="functions, two-d, bounded, lorenz, cucker-smale, network, or all.")],
     quick: Annotated[bool, Option("--quick", help="At reduced size.")] = False,
     out: Annotated[Path | None, output_option(metavar="DIR", help="Default: runs/paper, or runs/paper-quick.")] = None,
-    parallel: Parallel = 3,
+    parallel: Parallel = None,
     store: flag.StoreAt = None,
     workers: flag.Workers = None,
     scheduler: flag.Scheduler = None,
@@ -118,7 +126,7 @@ def reproduce(
     out = out or Path("runs", "paper-quick" if quick else "paper")
     planned = plan_reproductions(name, quick, out)
     where = flag.cluster_flags(workers, scheduler, cluster, solve_timeout)
-    with open_services(out, store, (), where, direct=direct, quiet=True) as services:
+    with open_services(out, store, (), where, direct=direct, quiet=True, eager=True) as services:
         for each in planned:
             page = each.run(services, parallel)
             failures = [("FAILED", f"{label}: {cause}") for label, cause in each.page.sweep.failures]

@@ -26,6 +26,8 @@ def serve(
     parameters: flag.Parameters = None,
     gap: flag.Gap = None,
     starts: flag.OwnStarts = None,
+    sample_time: flag.SampleTime = None,
+    delay: flag.Delay = None,
     tol: flag.Tol = None,
     further: flag.Further = None,
     store: flag.StoreAt = None,
@@ -45,7 +47,8 @@ def serve(
 
     if not 0 <= min_stabilised <= 1:
         raise InputError(f"--min-stabilised: expected a share from 0 to 1, not {min_stabilised:g}.")
-    given = {"parameters": flag.assignments(parameters, "-p"), "settings": flag.fit_settings(further, tol=tol, gap=gap)}
+    settings = flag.fit_settings(further, tol=tol, gap=gap, sample_time=sample_time, delay=delay)
+    given = {"parameters": flag.assignments(parameters, "-p"), "settings": settings}
     if own_starts := starts or given["settings"].get("starts"):
         given["settings"]["starts"] = str(Path(str(own_starts)).expanduser().absolute())
     problem = FitJob.prepare(source, given["parameters"], given["settings"]).problem

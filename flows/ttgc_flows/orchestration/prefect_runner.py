@@ -25,7 +25,7 @@ from prefect.client.schemas.objects import State
 from prefect.context import FlowRunContext
 from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, temporary_settings
 
-from ttgc_flows.errors import Cancelled, one_line
+from ttgc_flows.errors import CANCELLED, NOT_RECORDING, Cancelled, one_line
 from ttgc_flows.orchestration.runner import ProgressBar, Result, Runner, slug
 
 _POLL_SECONDS = 2.0  # between asking whether the run was cancelled
@@ -38,9 +38,13 @@ _Step = Callable[[], object] | State[Any]  # something to tell Prefect, or how t
 
 
 class PrefectRunner(Runner):
-    """Results stay in this process: Prefect neither inspects nor stores them."""
+    """Results stay in this process: Prefect neither inspects nor stores them.
 
-    def __init__(self) -> None:
+    `patience` is for how many seconds more than usual a server is waited for.
+    """
+
+    def __init__(self, patience: float = 0.0) -> None:
+        self.patience = patience
         self.reachable, self._warning = True, threading.Lock()
 
     def flow(self, name: str, label: str, settings: Mapping[str, Any], work: Callable[[], Result]) -> Result:
@@ -62,7 +66,7 @@ class PrefectRunner(Runner):
 
     def check(self) -> None:
         if (record := _current.get()) is not None and record.cancelled:
-            raise Cancelled("The flow run was cancelled in Prefect. The samples solved so far are kept.")
+            raise Cancelled(CANCELLED)
 
     def progress_bar(self) -> ProgressBar:
         record, identity, unsent = _current.get(), list[Any](), [(0.0, "starting")]
@@ -95,7 +99,7 @@ class PrefectRunner(Runner):
     def lose(self, cause: str) -> None:
         self.reachable = False
         if self._warning.acquire(blocking=False):
-            _log.warning("Prefect is not recording this run (%s). The work does not depend on it.", cause)
+            _log.warning(NOT_RECORDING, cause)
 
 
 class _Record:
@@ -112,7 +116,7 @@ class _Record:
     def start(self, name: str, label: str, settings: dict[str, Any]) -> None:
         context = (self._parent and self._parent._context) or copy_context()
         threading.Thread(target=context.copy().run, args=[self._run_flow, name, label, settings], daemon=True).start()
-        self._begun.wait(_START_SECONDS * self._runner.reachable)
+        self._begun.wait((_START_SECONDS + self._runner.patience) * self._runner.reachable)
 
     def ending(self, work: Callable[[], Result]) -> Result:
         """Do the work, and end the open task or flow as it ends."""
@@ -132,7 +136,7 @@ class _Record:
     def wait(self) -> None:
         self._moved = time.monotonic()
         while self._runner.reachable and not self._over.wait(0.05):
-            if time.monotonic() > self._moved + _SILENT_SECONDS:
+            if time.monotonic() > self._moved + _SILENT_SECONDS + self._runner.patience:
                 self._runner.lose("its server does not answer")
 
     def _run_flow(self, name: str, label: str, settings: dict[str, Any]) -> None:

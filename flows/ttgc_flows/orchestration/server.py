@@ -22,7 +22,7 @@ _DEFAULTS = {
     "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
 }
 # Prefect's temporary server is its usual application with these set: no UI, and only the services that record runs.
-_TEMPORARY = {"PREFECT_UI_ENABLED": "0", "PREFECT__SERVER_EPHEMERAL": "1", "PREFECT__SERVER_FINAL": "1"}
+_TEMPORARY = {"PREFECT_UI_ENABLED": "0", "PREFECT__SERVER_EPHEMERAL": "1", "PREFECT_API_BLOCKS_REGISTER_ON_START": "0"}
 _START_SECONDS = 300
 _LOOPBACK = ("127.0.0.1", "localhost")
 _log = logging.getLogger("ttgc")
@@ -83,12 +83,11 @@ def _own_server(settings: Any, lasting: bool, port: int) -> Iterator[str]:
         starting.enter_context(in_turn(folder / "ttgc-start.lock", _START_SECONDS))
         port = _free_port(port)
         url, log = f"http://127.0.0.1:{port}/api", stack.enter_context(tempfile.TemporaryFile())
-        application = ["uvicorn", "--factory", "prefect.server.api.server:create_app", "--log-level", "error"]
-        command = [sys.executable, "-P", "-m", *application, "--host", "127.0.0.1", "--port", str(port)]
+        command = [sys.executable, "-P", str(Path(__file__).with_name("application.py")), str(port)]
         process = subprocess.Popen(
             [sys.executable, "-P", str(Path(__file__).with_name("tether.py")), *command],
             env={**os.environ, **database, **({"PREFECT_UI_API_URL": url} if lasting else _TEMPORARY)},
-            stdin=subprocess.PIPE, stdout=log, stderr=log, start_new_session=True,
+            stdin=subprocess.PIPE, stdout=log, stderr=log, process_group=0,
         )  # fmt: skip
         stack.enter_context(process)
         if not _comes_up(process, port):

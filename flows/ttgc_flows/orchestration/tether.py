@@ -12,7 +12,7 @@ from contextlib import suppress
 
 
 def _main(command: list[str]) -> None:
-    child = subprocess.Popen(command, stdin=subprocess.DEVNULL, start_new_session=True)
+    child = subprocess.Popen(command, stdin=subprocess.DEVNULL, process_group=0)
 
     def watch() -> None:
         os.read(0, 1)

@@ -25,7 +25,7 @@ class Reproduction:
     module: ModuleType
     page: Page
 
-    def run(self, services: Services, parallel: int) -> Path | None:
+    def run(self, services: Services, parallel: int | None) -> Path | None:
         """The page, or None if a case failed."""
         sweep = self.page.sweep
         sweep.run(self.page.name, services, parallel)

@@ -6,20 +6,24 @@ import logging
 import pkgutil
 import threading
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from pydantic import Field, model_validator
 
 from ttgc.errors import InputError, unknown
+from ttgc.evaluation.path_source import PathRequest
 from ttgc.fit.options import Settings
 from ttgc.sampling import Sampler, Solver
 from ttgc.streaming import Pace, Streaming
-from ttgc.threads import usable_cores
+from ttgc.threads import in_background, usable_cores
 from ttgc_flows.errors import ServiceError, one_line
-from ttgc_flows.solving.fanout import WORKER_WAIT, DaskSampler
+from ttgc_flows.solving.calls import WORKER_WAIT, Roster
+from ttgc_flows.solving.fanout import DaskSampler
+from ttgc_flows.solving.here_first import HereFirst, Threaded
 from ttgc_flows.solving.jobs import Jobs
 from ttgc_flows.solving.security import remove_keys, secured
 from ttgc_flows.solving.watched import SOLVE_TIMEOUT, InProcess
@@ -27,9 +31,12 @@ from ttgc_flows.solving.watched import SOLVE_TIMEOUT, InProcess
 if TYPE_CHECKING:
     from distributed import Client
 
+Paced = TypeVar("Paced", InProcess, DaskSampler)
 _CLASSES = {name.lower(): f"dask_jobqueue.{name}Cluster" for name in ("SLURM", "PBS", "SGE", "LSF", "HTCondor")}
 _QUEUE_WAIT = 24 * 3600.0
 _WATCH_SECONDS = 1.0
+_WORTH_WORKERS = 2.0  # seconds of solves; local workers take about as long to start
+_WORTH_WORKERS_FOR_PATHS = 15.0  # threads already solve those on all cores
 _log = logging.getLogger("ttgc")
 
 
@@ -53,15 +60,28 @@ class ClusterSettings(Settings):
 
 
 class Cluster:
-    """A running scheduler is joined at once. Workers of our own start with the first point that the store lacks."""
+    """A running scheduler is joined at once. Workers of our own start with the first point that the store lacks.
 
-    def __init__(self, settings: ClusterSettings) -> None:
-        self.settings, self._lock, self._closing = settings, threading.Lock(), ExitStack()
+    Where the settings name none, and the cluster is not `eager`, this process solves until they are worth their start.
+    """
+
+    def __init__(self, settings: ClusterSettings, *, eager: bool = False) -> None:
+        self.settings = settings
+        self.fits = 1  # that are at work side by side
+        self.worker_wait = _QUEUE_WAIT if settings.cluster else WORKER_WAIT
+        self._is_lazy = settings.workers is None and settings.scheduler is None and not eager
+        self._lock = threading.Lock()
+        self._closing = ExitStack()
         self._client: Client | None = None
         self._started: Any = None
         self._jobs: Jobs | None = None
-        self._paces: dict[str, Pace] = {}
-        self._closed, self._progressed, self._watched = False, False, 0.0
+        self._roster = Roster()
+        self._paces = defaultdict[tuple[str, type], Pace](Pace)
+        self._closed = False
+        self._progressed = False
+        self._watched = 0.0
+        self._solved_here = 0.0  # seconds
+        self._is_starting = False
 
     def __enter__(self) -> Cluster:
         if self.settings.scheduler:
@@ -76,22 +96,54 @@ class Cluster:
             self._closed = True
             self._closing.close()
 
+    @property
+    def solves_elsewhere(self) -> bool:
+        return self._client is not None if self._is_lazy else self.settings.workers != 0
+
+    def slots(self) -> int:
+        """Of the workers that are up. It starts none."""
+        return self._roster.count(self._client) if self._client else 0
+
     def sampler(self, sampler: Sampler | Solver, check: Callable[[], None] = lambda: None) -> Streaming:
         """`check` is called while workers are waited for, and may raise."""
         timeout = self.settings.solve_timeout
-        solver: InProcess | DaskSampler = InProcess(sampler, timeout)
-        if self.settings.workers != 0:
-            solver = DaskSampler(
-                sampler, self.client, timeout=timeout, wait=_QUEUE_WAIT if self.settings.cluster else WORKER_WAIT
-            )
-            solver.watch = partial(self._watch, check)
-        if fingerprint := getattr(
-            sampler, "fingerprint", None
-        ):  # each round of a fit brings a sampler of the same pace
-            solver.pace = self._paces.setdefault(fingerprint, solver.pace)
+        if self.settings.workers == 0:
+            return self._paced(InProcess(sampler, timeout), sampler)
+        remote = self._paced(DaskSampler(sampler, self.client, timeout=timeout, wait=self.worker_wait), sampler)
+        remote.watch = partial(self.watch, check)
+        remote.roster = self._roster
+        remote.rivals = lambda: self.fits
+        if self.solves_elsewhere:
+            return remote
+        if isinstance(sampler, PathRequest):
+            here, worth = InProcess(Threaded(sampler), timeout), _WORTH_WORKERS_FOR_PATHS
+        else:
+            here, worth = InProcess(sampler, timeout), _WORTH_WORKERS
+        return HereFirst(sampler, self._paced(here, sampler), remote, partial(self._has_workers, worth))
+
+    def _paced(self, solver: Paced, sampler: Sampler | Solver) -> Paced:
+        """Each round of a fit brings a sampler of the same pace."""
+        if fingerprint := getattr(sampler, "fingerprint", None):
+            solver.pace = self._paces[fingerprint, type(solver)]
         return solver
 
-    def _watch(self, check: Callable[[], None], progressed: bool) -> None:
+    def _has_workers(self, worth: float, spent: float, expected: float) -> bool:
+        """Starts them in the background once the solves in this process come to `worth` seconds."""
+        self._solved_here += spent
+        if self._solved_here + expected > worth and usable_cores() > 1 and not self._is_starting:
+            self._is_starting = True
+            in_background(self._start_unasked)
+        return self._client is not None
+
+    def _start_unasked(self) -> None:
+        try:
+            self.client()
+        except ServiceError as error:
+            if not self._closed:
+                _log.warning("%s Going on without it.", error)
+
+    def watch(self, check: Callable[[], None], progressed: bool) -> None:
+        """Call it while waiting for workers, with whether results came."""
         check()
         with self._lock:
             self._progressed |= progressed

@@ -9,29 +9,35 @@ import queue
 import time
 from collections import deque
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import cloudpickle
 
-import ttgc
 from ttgc.arrays import Array
 from ttgc.errors import InputError, SampleError
 from ttgc.samplers.wrapped import describe_for
 from ttgc.sampling import Sampler, Solver
 from ttgc.streaming import Pace, Streaming
 from ttgc_flows.errors import ServiceError, one_line
+from ttgc_flows.solving.calls import (
+    KEPT,
+    PATIENCE,
+    WORKER_WAIT,
+    Roster,
+    check_staffed,
+    packed_call,
+    reply_of,
+    scheduler_errors,
+)
 from ttgc_flows.solving.watched import SOLVE_TIMEOUT, timed_out
 from ttgc_flows.solving.worker import Reply, solve_chunk
 
 if TYPE_CHECKING:
     from distributed import Client, Future
 
-WORKER_WAIT = 300.0
-_PATIENCE = 60.0  # seconds for the scheduler to answer
 _SHORT_CHUNK = 2.0  # seconds
-_KEPT = "The samples solved so far are kept; run the command again to resume."
 
 
 @dataclass(frozen=True)
@@ -40,16 +46,6 @@ class _Chunk:
     needs_sampler: bool = False
     suspect: bool = False  # it was part of a chunk that hung or killed workers
     alone: bool = False  # Dask blames every task on a dead worker, so a verdict needs a run alone
-
-
-class _Call:
-    """Unpickling this solves a chunk. So a worker without ttgc fails one task, where it would otherwise die."""
-
-    def __init__(self, *arguments: Any) -> None:
-        self._arguments = arguments
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return solve_chunk, self._arguments
 
 
 class DaskSampler(Streaming):
@@ -76,7 +72,9 @@ class DaskSampler(Streaming):
         except Exception as error:
             raise InputError(f"the sampler cannot be sent to workers ({one_line(error)}).") from None
         self._token, self.pace = hashlib.sha256(self._payload).hexdigest(), Pace()
-        self._slots, self._counted, self._submitted, self._threads = 0, -1e9, 0, list[int]()
+        self._submitted = 0
+        self.roster = Roster()
+        self.rivals: Callable[[], int] = lambda: 1  # the fits that share the workers, this one included
         # Called several times a second during a batch, with whether results came. It may raise to end the batch.
         self.watch: Callable[[bool], None] = lambda progressed: None
 
@@ -92,11 +90,11 @@ class DaskSampler(Streaming):
         staffed = answered = time.monotonic()
         try:
             while start < len(points) or waiting or running:
-                if self._count_slots(client):
+                if slots := self.roster.count(client):
                     staffed = time.monotonic()
                 else:
                     answered = time.monotonic()
-                slots = max(self._slots, 1)  # an adaptive cluster starts a worker only for a task that waits
+                slots = max(slots // self.rivals(), 1)  # an adaptive cluster starts a worker only if a task waits
                 # A second chunk per slot hides the round trip, once it is known how large a chunk should be.
                 room = slots * (2 if self.pace.seconds else 1) - sum(map(len, running.values()))
                 while start < len(points) and len(waiting) < room:
@@ -121,39 +119,31 @@ class DaskSampler(Streaming):
             for future in running:
                 future.release()
 
-    def _count_slots(self, client: Client) -> int:
-        """Workers come and go. Asking also shows that the scheduler is alive."""
-        if not self._slots or time.monotonic() > self._counted + 1:
-            with _scheduler_errors():
-                self._threads = list(client.nthreads(callback_timeout=_PATIENCE).values())
-            self._slots = sum(self._threads)
-            self._counted = time.monotonic()
-        return self._slots
-
     def _chunks_per_task(self, count: int, slots: int) -> int:
         """A task takes the scheduler about a millisecond. So a worker with many slots gets its short chunks in one."""
         size = self.pace.size(count, slots)
-        if not self._threads or self.pace.seconds is None or size * self.pace.seconds > _SHORT_CHUNK:
+        threads = self.roster.threads
+        if not threads or self.pace.seconds is None or size * self.pace.seconds > _SHORT_CHUNK:
             return 1
-        return min(min(self._threads), math.ceil(count / size / len(self._threads)))
+        return min(min(threads), math.ceil(count / size / len(threads)))
 
     def _check_patience(self, unstaffed: float, silent: float) -> None:
-        if not self._slots and unstaffed > self._wait:
-            raise ServiceError(f"The Dask cluster has had no worker for {self._wait:g} s. {_KEPT}")
-        if silent > 3 * self._timeout + _PATIENCE:
+        if not self.roster.threads:
+            check_staffed(unstaffed, self._wait)
+        if silent > 3 * self._timeout + PATIENCE and self.rivals() == 1:  # or it may wait behind their training
             raise ServiceError(
-                f"No worker has answered for {silent:.0f} s. Check them, or raise --solve-timeout. {_KEPT}"
+                f"No worker has answered for {silent:.0f} s. Check them, or raise --solve-timeout. {KEPT}"
             )
 
     def _submit(self, client: Client, tasks: list[list[_Chunk]], when_done: Callable[[Any], None]) -> list[Future[Any]]:
         calls = []
         for task in tasks:
             self._submitted += 1
-            is_first = self._submitted <= max(len(self._threads), 1) or self.pace.seconds is None
+            is_first = self._submitted <= max(len(self.roster.threads), 1) or self.pace.seconds is None
             payload = self._payload if is_first or task[0].needs_sampler else None
             points = [chunk.points for chunk in task]
-            calls.append(pickle.dumps(_Call(ttgc.__version__, self._token, payload, points, self._timeout)))
-        with _scheduler_errors():
+            calls.append(packed_call(solve_chunk, self._token, payload, points, self._timeout))
+        with scheduler_errors():
             futures: list[Future[Any]] = client.map(pickle.loads, calls, key=f"solve_{self._token[:8]}", pure=False)
             for future in futures:
                 future.add_done_callback(when_done)
@@ -222,29 +212,5 @@ def _drain(finished: queue.SimpleQueue[Future[Any]]) -> list[Future[Any]]:
 def _replies(client: Client, futures: list[Future[Any]]) -> list[Reply | list[Reply]]:
     """One round trip for all, unless one of them went wrong."""
     with suppress(Exception):
-        return list(client.sync(client.gather, futures, callback_timeout=_PATIENCE))
-    return [_reply(future) for future in futures]
-
-
-def _reply(future: Future[Any]) -> Reply | list[Reply]:
-    from distributed import KilledWorker
-
-    with _scheduler_errors():
-        try:
-            return cast("Reply | list[Reply]", future.result(timeout=_PATIENCE))
-        except KilledWorker:
-            return ("killed",)
-        except TimeoutError:  # the worker left with the result, or the scheduler is gone, which the next count shows
-            return ("unknown",)
-        except (ImportError, AttributeError) as error:
-            return "refused", f"A worker lacks ttgc {ttgc.__version__} ({error}). Install it on all."
-
-
-@contextmanager
-def _scheduler_errors() -> Iterator[None]:
-    from distributed.client import FutureCancelledError
-
-    try:
-        yield
-    except (Exception, FutureCancelledError) as error:  # a closed client raises errors of many types
-        raise ServiceError(f"The connection to the Dask scheduler is lost. {_KEPT}") from error
+        return list(client.sync(client.gather, futures, callback_timeout=PATIENCE))
+    return [reply_of(future) for future in futures]

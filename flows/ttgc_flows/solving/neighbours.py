@@ -42,7 +42,7 @@ class Hinted(Streaming):
         own, found = description_of(self._request), list[tuple[float, Collection]]()
         for store in self._stores:
             for fingerprint in set(store.fingerprints()) - {self._request.fingerprint}:
-                label = store.attributes(fingerprint) or {}
+                label = store.label(fingerprint)
                 if all(label.get(key) == own[key] for key in _SAME):
                     found.append(
                         (_distance(own["parameters"], label.get("parameters") or {}), store.collection(fingerprint))

@@ -5,8 +5,10 @@ import queue
 import threading
 import time
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from contextvars import copy_context
+from functools import partial
 from typing import Any
 
 from ttgc.arrays import Array
@@ -26,7 +28,7 @@ class _Helper:
     """
 
     def __init__(self) -> None:
-        self.jobs = queue.SimpleQueue[tuple[Sampler | Solver, Array] | None]()
+        self.jobs = queue.SimpleQueue[Callable[[], Any] | None]()
         self.outcomes = queue.SimpleQueue[Any]()
         self.thread = threading.Thread(target=_serve, args=(self.jobs, self.outcomes), daemon=True)
         self.thread.start()
@@ -37,7 +39,7 @@ def _serve(jobs: queue.SimpleQueue[Any], outcomes: queue.SimpleQueue[Any]) -> No
     with suppress(SystemExit):
         for job in iter(jobs.get, None):
             try:
-                outcomes.put(solve_checked(*job))
+                outcomes.put(job())
             except BaseException as error:
                 outcomes.put(error)
 
@@ -45,7 +47,7 @@ def _serve(jobs: queue.SimpleQueue[Any], outcomes: queue.SimpleQueue[Any]) -> No
 def sample_within(sampler: Sampler | Solver, points: Array, seconds: float) -> Any:
     """None if the sampler takes longer. Its thread is then told to stop, which it does on its next line of Python."""
     helper, outcome = vars(_callers).pop("helper", None) or _Helper(), None
-    helper.jobs.put((sampler, points))
+    helper.jobs.put(partial(copy_context().run, solve_checked, sampler, points))
     try:
         with suppress(queue.Empty):
             outcome = helper.outcomes.get(timeout=min(seconds, threading.TIMEOUT_MAX))

@@ -17,9 +17,10 @@ from threadpoolctl import threadpool_limits
 
 import ttgc
 from ttgc.arrays import Array
-from ttgc.errors import SampleError
+from ttgc.errors import InputError, SampleError
 from ttgc.samplers.wrapped import warm_up
 from ttgc.sampling import Sampler
+from ttgc.threads import one_core
 from ttgc_flows.errors import one_line
 from ttgc_flows.solving.watched import sample_within
 
@@ -34,11 +35,8 @@ def solve_chunk(
     version: str, token: str, payload: bytes | None, chunks: list[Array], timeout: float
 ) -> Reply | list[Reply]:
     """One reply for each chunk, or one for all. `payload` is the pickled sampler, which a worker needs only once."""
-    if version != ttgc.__version__:
-        return (
-            "refused",
-            f"A worker runs ttgc {ttgc.__version__} and this process {version}. Install one version on all.",
-        )
+    if refusal := _refusal(version):
+        return refusal
     try:
         sampler = _sampler(token, payload)
     except Exception as error:
@@ -48,6 +46,32 @@ def solve_chunk(
     if (threads := _threads()) is None:
         return [_solve(sampler, points, timeout) for points in chunks]
     return list(threads.map(lambda points: _solve(sampler, points, timeout), chunks))
+
+
+def do_work(version: str, payload: bytes) -> Reply:
+    """`payload` is a pickled function without arguments. Its result is pickled too, so that Dask does not search it."""
+    if refusal := _refusal(version):
+        return refusal
+    _tune_process()
+    try:
+        work = pickle.loads(payload)
+        began = time.perf_counter()
+        with one_core():
+            return "done", pickle.dumps(work()), time.perf_counter() - began
+    except (InputError, SampleError) as error:
+        return "failed", error
+    except Exception as error:
+        return "refused", f"A round of this fit failed on its worker ({one_line(error)})."
+
+
+def unheard(share: float) -> None:
+    """In the place of a report to the driver."""
+
+
+def _refusal(version: str) -> Reply | None:
+    if version == ttgc.__version__:
+        return None
+    return "refused", f"A worker runs ttgc {ttgc.__version__} and this process {version}. Install one version on all."
 
 
 def _threads() -> ThreadPoolExecutor | None:
@@ -65,7 +89,8 @@ def _threads() -> ThreadPoolExecutor | None:
 def _solve(sampler: Sampler, points: Array, timeout: float) -> Reply:
     began = time.perf_counter()
     try:
-        records = sample_within(sampler, points, timeout)
+        with one_core():
+            records = sample_within(sampler, points, timeout)
     except SampleError as error:
         return "failed", str(error), error.solved
     except Exception as error:

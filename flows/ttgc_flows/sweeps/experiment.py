@@ -9,6 +9,7 @@ from typing import Any
 
 from ttgc.errors import InputError, located, unknown
 from ttgc.reading.loading import anchored
+from ttgc_flows.fitting import TIMING
 
 MAX_CASES = 100_000
 _KEYS = ("name", "problem", "parameters", "fit")
@@ -30,19 +31,19 @@ def cases_of(tables: Mapping[str, Any], folder: Path, reserved: frozenset[str] =
 
     A parameter whose name is `reserved`, or that of a setting, gets the column `parameters.NAME`.
     """
-    _check_keys(tables, (*_KEYS, "variant"))
+    _check_keys(tables, (*_KEYS, *TIMING, "variant"))
     variants = tables.get("variant", [{}])
     if not (isinstance(variants, list) and variants and all(isinstance(variant, dict) for variant in variants)):
         raise InputError("variant: expected tables that each start with the line [[variant]].")
     grids = []
     for number, variant in enumerate(variants, 1):
         with located(f"[[variant]] {number}"):
-            _check_keys(variant, _KEYS)
+            _check_keys(variant, (*_KEYS, *TIMING))
         if not (problem := variant.get("problem", tables.get("problem"))):
             raise InputError('problem is missing. Start the file with a line such as: problem = "pendulum.toml"')
         grid = {("variant", "variant"): [variant.get("name", str(number))]} if "variant" in tables else {}
         for table in ("parameters", "fit"):
-            for name, values in (tables.get(table, {}) | variant.get(table, {})).items():
+            for name, values in (_table(tables, table) | _table(variant, table)).items():
                 grid[table, name] = _axis(f"[{table}] {name}", values)
         grids.append((anchored(problem, folder), grid))
     if sum(math.prod(map(len, grid.values())) for _, grid in grids) > MAX_CASES:
@@ -60,6 +61,12 @@ def cases_of(tables: Mapping[str, Any], folder: Path, reserved: frozenset[str] =
             label = ", ".join(f"{name}={axes[name]}" for name in telling) or Path(problem).name
             cases.append(Case(problem, parameters, settings, axes, label))
     return cases
+
+
+def _table(tables: Mapping[str, Any], name: str) -> dict[str, Any]:
+    """The timing may stand at the top, as in a problem file."""
+    timing = {key: tables[key] for key in TIMING if key in tables and name == "fit"}
+    return timing | dict(tables.get(name, {}))
 
 
 def _check_keys(tables: Mapping[str, Any], known: tuple[str, ...]) -> None:

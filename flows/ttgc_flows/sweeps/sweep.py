@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
-import contextvars
 import json
 import logging
-import queue
-import threading
+import math
+import resource
+from collections import deque
 from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ttgc.control.controller import Controller
 from ttgc.errors import InputError
 from ttgc.evaluation.verdict import percent
-from ttgc.threads import one_thread
-from ttgc_flows.errors import Stopped, one_line
+from ttgc.threads import in_background, one_thread
+from ttgc_flows.errors import ServiceError, one_line
 from ttgc_flows.fitting import FitJob
 from ttgc_flows.services import Services
+from ttgc_flows.solving.cluster import Cluster
 from ttgc_flows.sweeps.experiment import Case
 from ttgc_flows.waiting import telling
 from ttgc_storage.controllers import load_controller
@@ -31,10 +34,17 @@ RESULTS = (
     "converged", "stop_reason", "error", "control_error", "lqr_control_error", "rank", "samples", "solved", "cached",
     "seconds", "stabilised", "cost", "lqr_cost",
     "fitted_to", "paths", "unreachable", "settled", "gap_median", "gap_p90", "gap_max", "lqr_settled", "lqr_gap_p90",
+    "kept", "excess_max",
 )  # fmt: skip
 RESERVED = frozenset([*RESULTS, "run", "failure"])
 _RESULT_FILE = "result.json"
 _MANY_CASES = 100  # checking fewer takes no time to speak of
+_FITS_PER_SLOT = 1.5
+_FEWEST_FITS = 4
+_MOST_FITS = 1024  # the driver holds the training data of each
+_FILES = 16_384
+_LOOK_SECONDS = 0.5
+_STOP_SECONDS = 3.0
 _log = logging.getLogger("ttgc")
 
 
@@ -111,48 +121,46 @@ class Sweep:
             "failed": len(self.failures),
         }
 
-    def run(self, name: str, services: Services, parallel: int) -> None:
+    def run(self, name: str, services: Services, parallel: int | None) -> None:
+        """Without `parallel`, as many fits run side by side as keep the cluster busy."""
+
         def work() -> None:
-            self._run_missing(services, parallel)
+            with one_thread():
+                self._run_missing(replace(services, in_sweep=len(self.missing) > 1), parallel)
             services.runner.publish(f"sweep-{name}", f"Sweep {name}", [*self.counts.items(), *self.failures[:50]])
 
         services.runner.flow("sweep", name, {"out": self.out, "cases": len(self.cases)}, work)
 
-    def _run_missing(self, services: Services, parallel: int) -> None:
+    def _run_missing(self, services: Services, parallel: int | None) -> None:
         """The threads mostly wait for Dask. They inherit the context, which makes their flows subflows."""
-        waiting, finished = queue.SimpleQueue[str](), queue.SimpleQueue[tuple[str, Row]]()
-        for run in self.missing:
-            waiting.put(run)
-
-        def take_cases() -> None:
-            with suppress(queue.Empty, Stopped):
-                while not services.stop.is_set():
-                    run = waiting.get_nowait()
-                    finished.put((run, self._attempt(run, services)))
-
-        threads = [
-            threading.Thread(target=contextvars.copy_context().run, args=[take_cases], daemon=True)
-            for _ in range(parallel)
-        ]
+        waiting = deque(self.missing)
+        running: dict[Future[Row], str] = {}
         bar = services.runner.progress_bar()
-        with one_thread():
-            try:
-                for thread in threads:
-                    thread.start()
-                for count in range(1, len(self.missing) + 1):
-                    run, result = finished.get()
-                    services.runner.check()
-                    for number in self.missing[run][1]:
-                        self.rows[number] |= result
-                    said = result.get("failure") or _in_short(result)
-                    _log.info("[%d/%d] %s: %s", count, len(self.missing), self.cases[number].label, said)
+        _allow_many_files()
+        try:
+            while waiting or running:
+                width = parallel or _filling(services.cluster)
+                services.cluster.fits = min(width, len(waiting) + len(running))
+                while waiting and len(running) < width:
+                    run = waiting.popleft()
+                    running[in_background(partial(self._attempt, run, services))] = run
+                done = wait(running, _LOOK_SECONDS, FIRST_COMPLETED).done
+                services.runner.check()
+                for future in done:
+                    run = running.pop(future)
+                    count = len(self.missing) - len(waiting) - len(running)
+                    self._enter(run, future.result(), count)
                     bar(count / len(self.missing), f"{count} of {len(self.missing)} fits")
-            except BaseException:
-                services.stop.set()
-                raise
-            finally:
-                for thread in filter(threading.Thread.is_alive, threads):
-                    thread.join(3)
+        except BaseException:
+            services.stop.set()
+            wait(running, _STOP_SECONDS)
+            raise
+
+    def _enter(self, run: str, result: Row, count: int) -> None:
+        for number in self.missing[run][1]:
+            self.rows[number] |= result
+        said = result.get("failure") or _in_short(result)
+        _log.info("[%d/%d] %s: %s", count, len(self.missing), self.cases[number].label, said)
 
     def _attempt(self, run: str, services: Services) -> Row:
         try:
@@ -161,6 +169,20 @@ class Sweep:
         except Exception as error:
             return {"failure": one_line(error)}
         return result
+
+
+def _filling(cluster: Cluster) -> int:
+    """More fits than slots, since a fit leaves its slot idle while the driver saves its round."""
+    with suppress(ServiceError):  # the fits will report it
+        return min(max(math.ceil(_FITS_PER_SLOT * cluster.slots()), _FEWEST_FITS), _MOST_FITS)
+    return _FEWEST_FITS
+
+
+def _allow_many_files() -> None:
+    """A fit holds a lock file for each batch that it has under way."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, _FILES)), hard))
 
 
 def _in_short(result: Row) -> str:

@@ -15,13 +15,15 @@ class Journal:
 
     resumed: FitState | None = None  # the last state that an earlier process recorded
     incumbent: Controller | None = None  # one that it kept, from a later step than that
-    wants_controllers = False
+
+    def wants_controller(self) -> bool:
+        return False
 
     def record(self, state: FitState) -> None:
         """Called after each step."""
 
     def keep(self, result: Synthesis) -> None:
-        """Called with each controller that is better than the one kept before, if it `wants_controllers`."""
+        """Called with a controller that is better than the one kept before, when it wants one."""
 
 
 def finish(fit: LoopFit, state: FitState, journal: Journal, labour: Labour, gap: float) -> Synthesis:
@@ -37,7 +39,7 @@ def finish(fit: LoopFit, state: FitState, journal: Journal, labour: Labour, gap:
                 state = rivalled
         journal.record(state)
         is_news = incumbent is None and state.best.controller is not kept
-        if is_news and journal.wants_controllers and state.phase != Phase.DONE:
+        if is_news and journal.wants_controller() and state.phase != Phase.DONE:
             kept = state.best.controller
             journal.keep(labour.do(partial(outcome, state.without_trainer(), gap)))
     return labour.do(partial(outcome, state, gap))

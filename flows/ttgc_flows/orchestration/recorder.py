@@ -1,0 +1,72 @@
+"""The process that runs the flows in a spool on a temporary Prefect server, and ends when none is left.
+
+Commands that follow each other share it, and with it the start of the server.
+"""
+
+import gc
+import os
+import sys
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+from ttgc_flows.orchestration.spool import EVENTS, NEWS, append, recorder_lock
+
+_NICENESS = 10  # the fit comes first
+_LOOK_SECONDS = 0.05
+
+
+def _waiting(folder: Path) -> list[Path]:
+    return sorted(folder.glob(f"*{EVENTS}"))
+
+
+def _discard(paths: Iterable[Path], cause: str | None = None) -> None:
+    for path in paths:
+        if cause:
+            with suppress(OSError), path.with_suffix(NEWS).open("ab") as news:
+                append(news, "lost", cause)
+        path.unlink(missing_ok=True)
+        path.with_suffix(NEWS).unlink(missing_ok=True)
+
+
+def _record(folder: Path) -> None:
+    gc.disable()  # collections take a quarter of the time of the imports
+    from ttgc.threads import in_background
+    from ttgc_flows.errors import one_line
+    from ttgc_flows.orchestration.server import flush, prefect_server
+
+    try:
+        with prefect_server(lasting=False):
+            from ttgc_flows.orchestration.replay import replay
+
+            gc.freeze()
+            gc.enable()
+            replays = {}
+            while paths := _waiting(folder):
+                for path in paths:
+                    if path not in replays:
+                        replays[path] = in_background(partial(replay, path))
+                    elif replays[path].done():
+                        error = replays.pop(path).exception()
+                        _discard([path], one_line(error) if error else None)
+                time.sleep(_LOOK_SECONDS)
+            flush()
+    except Exception as error:
+        _discard(_waiting(folder), one_line(error))
+
+
+def _main(folder: Path) -> None:
+    """Each command starts a recorder. One that finds another at work leaves it the command's events."""
+    os.nice(_NICENESS)
+    while _waiting(folder):
+        with recorder_lock(folder) as is_free:
+            if not is_free:
+                return
+            _record(folder)
+
+
+if __name__ == "__main__":
+    _main(Path(sys.argv[1]))
+    os._exit(0)  # at exit Prefect would wait for the server that has just ended
