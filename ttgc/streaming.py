@@ -72,13 +72,13 @@ class Pace:
         self.seconds = latest if self.seconds is None or latest < self.seconds / 2 else (self.seconds + latest) / 2
         self._largest = max(self._largest, count)
 
-    def size(self, count: int, slots: int) -> int:
-        """For a batch of `count` points: equal chunks, the same number of them for every slot."""
+    def size(self, count: int, slots: int, stretch: float = 1.0) -> int:
+        """For a batch of `count` points: equal chunks, as many for every slot, and `stretch` times as long as usual."""
         if self.seconds is None:
             return 1
         if count * self.seconds < _TASK_SECONDS:
             slots = 1
-        waves = math.ceil(count * self.seconds / slots / _CHUNK_SECONDS)
+        waves = math.ceil(count * self.seconds / slots / (stretch * _CHUNK_SECONDS))
         return min(math.ceil(count / (waves * slots)), _GROWTH * self._largest)
 
 

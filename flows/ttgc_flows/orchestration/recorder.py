@@ -12,7 +12,7 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from ttgc_flows.orchestration.spool import EVENTS, NEWS, append, recorder_lock
+from ttgc_flows.orchestration.spool import EVENTS, NEWS, append, prefect_home, recorder_lock
 
 _NICENESS = 10  # the fit comes first
 _LOOK_SECONDS = 0.05
@@ -60,6 +60,8 @@ def _record(folder: Path) -> None:
 def _main(folder: Path) -> None:
     """Each command starts a recorder. One that finds another at work leaves it the command's events."""
     os.nice(_NICENESS)
+    os.environ["PREFECT_HOME"] = str(prefect_home())
+    os.chdir(folder)  # the command's own may be deleted meanwhile
     while _waiting(folder):
         with recorder_lock(folder) as is_free:
             if not is_free:

@@ -43,7 +43,7 @@ class SpooledRunner(Runner):
         self._is_lost = False
         self._recorder = subprocess.Popen(
             [sys.executable, "-P", "-m", "ttgc_flows.orchestration.recorder", str(folder)],
-            stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, cwd=folder, process_group=0,
+            stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, process_group=0,
         )  # fmt: skip
         threading.Thread(target=self._recorder.wait, daemon=True).start()
 

@@ -38,6 +38,8 @@ if TYPE_CHECKING:
     from distributed import Client, Future
 
 _SHORT_CHUNK = 2.0  # seconds
+_FITS_AT_USUAL_PACE = 4
+_MOST_STRETCH = 50
 
 
 @dataclass(frozen=True)
@@ -98,7 +100,7 @@ class DaskSampler(Streaming):
                 # A second chunk per slot hides the round trip, once it is known how large a chunk should be.
                 room = slots * (2 if self.pace.seconds else 1) - sum(map(len, running.values()))
                 while start < len(points) and len(waiting) < room:
-                    waiting.append(_Chunk(points[start : start + self.pace.size(len(points), slots)]))
+                    waiting.append(_Chunk(points[start : start + self._size(len(points), slots)]))
                     start += len(waiting[-1].points)
                 if chunks := _next_chunks(waiting, [chunk for task in running.values() for chunk in task], room):
                     tasks = _bundled(chunks, self._chunks_per_task(len(points), slots))
@@ -119,9 +121,13 @@ class DaskSampler(Streaming):
             for future in running:
                 future.release()
 
+    def _size(self, count: int, slots: int) -> int:
+        """Each chunk costs the driver a task and a write, so the more fits it steers, the longer their chunks."""
+        return self.pace.size(count, slots, min(max(self.rivals() / _FITS_AT_USUAL_PACE, 1), _MOST_STRETCH))
+
     def _chunks_per_task(self, count: int, slots: int) -> int:
         """A task takes the scheduler about a millisecond. So a worker with many slots gets its short chunks in one."""
-        size = self.pace.size(count, slots)
+        size = self._size(count, slots)
         threads = self.roster.threads
         if not threads or self.pace.seconds is None or size * self.pace.seconds > _SHORT_CHUNK:
             return 1

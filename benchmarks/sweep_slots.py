@@ -1,0 +1,83 @@
+"""How busy a sweep of N closed-loop fits keeps N slots, 256 by default, when solves and training are sleeps.
+
+All else is real: Dask, the stores, the checkpoints and the closed-loop runs, on a plant with one state. Each fit has a
+store of its own, so that it solves all its paths. Only the sleeps count as busy.
+"""
+
+import logging
+import sys
+import tempfile
+import time
+from dataclasses import replace
+from pathlib import Path
+
+from distributed import Client, LocalCluster
+from measuring import header, row, timed
+
+import ttgc
+from ttgc.synthesis.loop import trainer
+from ttgc_flows.services import open_services
+from ttgc_flows.sweeps.experiment import cases_of
+from ttgc_flows.sweeps.sweep import Sweep, Work, prepare_fit
+from ttgc_storage.store import Store
+
+PATH_SECONDS = 0.2
+TRAINING_SECONDS = 60.0  # of a round
+PLANT = "import ttgc\nproblem = ttgc.Problem(lambda x, u: x**3 + u, states=1, controls=1, domain=(-1, 1), bounds=5)"
+WORKERS = 2
+
+
+def put_to_sleep():
+    """On a worker."""
+    slept = ttgc.slept = []
+    paths = ttgc.PathSampler.paths
+
+    def sleep(seconds):
+        time.sleep(seconds)
+        slept.append(seconds)
+
+    def solve(sampler, starts, guide=None, hints=None):
+        sleep(PATH_SECONDS * len(starts))
+        return paths(sampler, starts)
+
+    ttgc.PathSampler.paths = solve
+    trainer.Trainer.trained = lambda own, *_: sleep(TRAINING_SECONDS) or own
+    trainer.Trainer.with_value = lambda own, *_: own
+
+
+def warm_up(source):
+    ttgc.synthesize(ttgc.load_problem(source), max_paths=16, verdict_starts=2)
+
+
+def with_own_store(case):
+    work = prepare_fit(case)
+
+    def run(folder, services):
+        return work.run(folder, replace(services, stores=[Store(folder / "samples.zarr", create=True)]))
+
+    return Work(work.identity, run)
+
+
+if __name__ == "__main__":
+    slots = int(sys.argv[1]) if sys.argv[1:] else 256
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.ERROR, "memory_limit": 0}
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        LocalCluster(n_workers=WORKERS, threads_per_worker=slots // WORKERS, **local) as cluster,
+        Client(cluster) as client,
+    ):
+        Path(folder, "plant.py").write_text(PLANT)
+        source = f"{folder}/plant.py:problem"
+        client.run(warm_up, source)
+        client.run(put_to_sleep)
+        grid = {"problem": source, "fit": {"seed": list(range(slots)), "max_paths": 600, "verdict_starts": 50}}
+        sweep = Sweep.plan(cases_of(grid, Path()), Path(folder), with_own_store)
+        where = {"scheduler": cluster.scheduler_address}
+        with open_services(Path(folder), None, (), where, direct=True, quiet=True) as services:
+            before = time.process_time()
+            seconds = timed(lambda: sweep.run("slots", services, None))[1]
+            driver = time.process_time() - before
+        slept = sum(client.run(lambda: sum(ttgc.slept)).values())
+    assert not sweep.failures, sweep.failures
+    header("cases and slots", "busy", "seconds", "the driver's processor time")
+    row(slots, f"{slept / slots / seconds:.0%}", round(seconds), round(driver))
