@@ -10,7 +10,7 @@ from pathlib import Path
 
 NAMES = [
     "plants", "paths", "varying", "large", "mpc", "microcontroller", "online", "samplers", "economy", "end_to_end",
-    "two_workers", "slots", "slurm", "central", "large_store", "kills",
+    "two_workers", "slots", "slurm", "central", "large_store", "kills", "network",
 ]  # fmt: skip
 
 if __name__ == "__main__":
