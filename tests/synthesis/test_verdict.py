@@ -1,6 +1,7 @@
 """The verdict, on plants whose gaps are known in closed form."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import ttgc
 from ttgc.evaluation.baselines import lqr_feedback
 from ttgc.evaluation.margins import longest_sample_time
 from ttgc.evaluation.verdict import percent
+from ttgc.evaluation.wording import approach, verdict_lines
 
 INTEGRATOR = ttgc.Problem(lambda x, u: u, states=1, controls=1, domain=(-1, 1))
 
@@ -29,7 +31,7 @@ def test_a_loop_that_does_not_settle_has_an_infinite_gap(feedback):
     verdict = ttgc.assess(INTEGRATOR, feedback, [[0.5], [-1]])
     assert (verdict.settled, verdict.gap_p90, verdict.meets(0.5)) == (0, np.inf, False)
     assert json.loads(json.dumps(verdict.summary(), allow_nan=False))["gap_max"] is None
-    assert str(verdict).startswith("settles from 0 of 2 starts; LQR: 2, 0.0")
+    assert re.search(r"starts stabilised +0 of 2 +2 of 2\n.*median +failed +0.0", str(verdict))
 
 
 def test_unreachable_starts_are_not_held_against_the_controller():
@@ -50,8 +52,10 @@ def test_the_longest_sample_time_is_where_the_gap_is_used_up():
     def gap(hold):  # of u = -x, from the sum of a geometric series
         return (2 * hold - hold**2 + hold**3 / 3) / (1 - (1 - hold) ** 2) - 1
 
-    longest = longest_sample_time(ttgc.assess(INTEGRATOR, np.negative, 3), np.negative, 0.01)
-    assert gap(longest) <= 0.01 < gap(1.15 * longest)
+    verdict = ttgc.assess(INTEGRATOR, np.negative, 3)
+    for quick in (False, True):
+        longest = longest_sample_time(verdict, np.negative, 0.01, quick=quick)
+        assert gap(longest) <= 0.01 < gap(1.15 * longest)
     assert ttgc.assess(INTEGRATOR, np.negative, 3, sample_time=0.5).gap_p90 == pytest.approx(gap(0.5), abs=3e-4)
 
 
@@ -80,6 +84,26 @@ def test_bad_input_and_errors_of_the_feedback_come_through():
         ttgc.assess(INTEGRATOR, lambda x: [1, 2])
     with pytest.raises(ZeroDivisionError):
         ttgc.assess(INTEGRATOR, lambda x: -x * (1 / int(abs(x[0]) > 0.5)), [[1]])
+
+
+def test_the_table_is_made_from_the_summary_of_an_earlier_release():
+    summary = {
+        "starts": 202, "unreachable": 2 / 202, "settled": 1.0, "gap_median": 1e-4, "gap_p90": 0.00245, "gap_max": 0.03,
+        "lqr_settled": 0.83, "lqr_gap_median": 0.45, "lqr_gap_p90": None,
+    }  # fmt: skip
+    assert verdict_lines(summary) == [
+        "                                     controller  LQR",
+        "starts stabilised                    200 of 200  166 of 200",
+        "cost above optimal, median           0.01%       45%",
+        "cost above optimal, 90th percentile  0.25%       failed",
+        "cost above optimal, worst            3%          not recorded",
+        "2 more starts are unreachable: no control was found that brings them back.",
+    ]
+
+
+def test_an_approach_is_never_rounded_in_the_controllers_favour():
+    shown = [approach(excess) for excess in (-0.01999, -1e-5, 0.0, 0.00101, None)]
+    assert shown == ["1.9% inside", "at the limit", "at the limit", "0.11% OVER", "diverged"]
 
 
 def test_a_gap_is_never_rounded_down():

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from ttgc.arrays import Array, as_numbers, as_points
+from ttgc.control.conditions import Conditions
 from ttgc.control.controller import Controller, law_of, parameter_values, takes_last
 from ttgc.control.region import Region
-from ttgc.control.simulation import Feedback, checked_sample_time
+from ttgc.control.simulation import Feedback
 from ttgc.errors import InputError
+from ttgc.evaluation.elsewhere import judge_elsewhere
 from ttgc.evaluation.margins import MOST_SAMPLES
 from ttgc.evaluation.path_source import PathSource, Purpose
 from ttgc.evaluation.starts import Starts, Use, with_parameters
@@ -24,7 +26,16 @@ _MOST_STARTS = 1_000_000
 
 
 def assess(
-    problem: Problem, feedback: Feedback, starts: Any = 100, *, p: Any = None, sample_time: float | None = None
+    problem: Problem,
+    feedback: Feedback,
+    starts: Any = 100,
+    *,
+    p: Any = None,
+    sample_time: float | None = None,
+    delay: float | None = None,
+    lag: float | None = None,
+    noise: float | None = None,
+    plant: Problem | None = None,
 ) -> Verdict:
     """Compare the closed-loop cost of `feedback`, and of clipped LQR, with the optimal cost.
 
@@ -35,11 +46,18 @@ def assess(
             starts is judged on those that it has not seen.
         p: values of varying parameters, as for a controller. Those that are not given are drawn from their ranges.
         sample_time: the control is held for this long between samples.
+        delay: from a measurement until its control acts, in place of the problem's own. It may span many samples.
+        lag: the time constant of a first-order lag in each actuator.
+        noise: the standard deviation of each measurement, as a share of its state's half-width. It is seeded.
+        plant: another problem with the same names, whose dynamics are run.
+
+    The last five change the loop. The cost, the limits, LQR's gain and the optimum stay the problem's own.
     """
     if not isinstance(problem, Problem):
         raise InputError(f"expected a ttgc.Problem, not {type(problem).__name__}.")
     if not callable(feedback):
         raise InputError(f"the feedback must be a function of the state, not {type(feedback).__name__}.")
+    conditions = Conditions.of(problem, sample_time, delay, lag, noise, plant)
     if problem.varying and not _takes_parameters(problem, feedback):
         given = feedback
         p = parameter_values(problem, p)
@@ -53,7 +71,7 @@ def assess(
     last = {"last": problem.holding.copy()} if takes_last(feedback) and problem.sample_time else {}
     if np.size(feedback(*inputs, **last)) != len(problem.controls):
         raise InputError(f"the feedback must return {len(problem.controls)} controls.")
-    return verdict_on(PathSource(problem, Purpose.VERDICT), feedback, rows, GAP, sample_time)
+    return verdict_on(PathSource(problem, Purpose.VERDICT), feedback, rows, GAP, conditions)
 
 
 def verdict_on(
@@ -61,19 +79,25 @@ def verdict_on(
     feedback: Feedback,
     starts: Array,
     gap: float,
-    sample_time: float | None,
+    conditions: Conditions,
     tick: Callable[[float], None] = lambda _: None,
 ) -> Verdict:
-    hold = checked_sample_time(sample_time)
+    hold = conditions.runnable.sample_time
     slowest = source.problem.time_constant
-    if 0 < hold * MOST_SAMPLES < slowest:
+    if hold != source.problem.loop.sample_time and hold * MOST_SAMPLES < slowest:
+        way_out = "Leave it out: such a loop is as good as continuous."
+        if not conditions.loop.sample_time:
+            way_out = "It stands in for continuous time. Give the loop's real sample time."
         raise InputError(
             f"the sample time {hold:g} is so short beside the loop's time constant, {slowest:.3g}, that the runs would "
-            "take hours. Leave it out: such a loop is as good as continuous."
+            f"take hours. {way_out}"
         )
-    loop = source.problem.loop._replace(sample_time=hold) if hold else None
+    stepping = stepping_for(gap)
     with one_thread():
-        return judge(source, feedback, source(starts), stepping_for(gap), tick, loop)
+        if conditions.are_own:
+            return judge(source, feedback, source(starts), stepping, tick)
+        own = judge(source, feedback, source(starts), stepping, lambda share: tick(share / 2))
+        return judge_elsewhere(own, feedback, conditions, stepping, lambda share: tick((1 + share) / 2))
 
 
 def _takes_parameters(problem: Problem, feedback: Feedback) -> bool:

@@ -1,5 +1,7 @@
 """What a controller is compared with: LQR, and a sampler used directly."""
 
+import numpy as np
+
 from ttgc.arrays import Array, box_points, norm
 from ttgc.control.simulation import Feedback
 from ttgc.model.problem import Problem
@@ -19,8 +21,10 @@ def lqr_sampler(problem: Problem) -> Sampler:
 
 
 def lqr_feedback(problem: Problem) -> Feedback:
-    """Plain LQR. A simulation clips it to the bounds."""
-    return lambda x: problem.holding - problem.offsets(x) @ problem.gain.T
+    """Plain LQR. A simulation holds it to the bounds and rates."""
+    if not problem.needs_last:
+        return lambda x: problem.holding - problem.offsets(x) @ problem.gain.T
+    return lambda x, *, last: problem.holding - problem.gain @ np.r_[problem.offsets(x), last - problem.holding]
 
 
 def direct_feedback(problem: Problem, sampler: Sampler) -> Feedback:

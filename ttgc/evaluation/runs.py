@@ -14,6 +14,7 @@ from ttgc.model.loop import Loop
 from ttgc.model.problem import Problem
 from ttgc.parallel import in_threads
 from ttgc.samplers.paths.records import Paths
+from ttgc.symbolic.tape import Tape
 
 # A run has the longer of these to settle.
 _TIME_CONSTANTS = 48  # LQR's slowest
@@ -43,10 +44,17 @@ def run_from(
     stepping: Stepping,
     rows: int = 0,
     loop: Loop | None = None,
+    dynamics: Tape | None = None,
+    lead: float = 0.0,
 ) -> Runs:
-    """With the stated cost, and the controls held to their bounds and rates. None stands for LQR, and the own loop."""
+    """With the stated cost, and the controls held to their bounds and rates.
+
+    None stands for LQR, and for the problem's own loop and dynamics. For the time `lead` before the first sample, the
+    plant runs under the last control. That is in the costs, but not in the traces.
+    """
     loop = loop or problem.loop
     code = compiled(problem)
+    other_rates = code.rates_with(dynamics) if dynamics else 0
     ends = np.broadcast_to(ends, len(starts))
     if feedback is None and not loop.sample_time and problem.further and problem.further.hard:
         feedback = Controller(LoopLaw.lqr(problem))
@@ -55,12 +63,22 @@ def run_from(
 
     def run_group(group: tuple[Plant, Indices]) -> None:
         plant, own = group
+        plant = plant._replace(rates=other_rates or plant.rates)
         limits = code.loop_plant_at(starts[own[0], problem.order :])
         times = np.maximum(ends[own], _TIME_CONSTANTS * plant.slowest)
         part = Runs.empty(len(own), *shape)
         with native_feedback(problem, feedback) as native:
-            runner = Runner.empty(plant, limits, loop, stepping)
-            run_all(plant, limits, native, runner, scaled_starts(plant, starts[own, : problem.order]), times, part)
+            firsts = scaled_starts(plant, starts[own, : problem.order])
+            if lead:
+                early = Runs.empty(len(own), 2, *shape[1:])
+                runner = Runner.empty(plant, limits, Loop(lead, lead), stepping)
+                run_all(plant, limits, native, runner, firsts, np.full(len(own), lead), early)
+                firsts = np.array(
+                    early.traces[np.arange(len(own)), early.lengths - 1, 1 : 1 + problem.order], order="C"
+                )
+            run_all(plant, limits, native, Runner.empty(plant, limits, loop, stepping), firsts, times, part)
+        if lead:
+            part = part._replace(costs=part.costs + early.spent, spent=part.spent + early.spent)
         for whole, some in zip(runs, part):
             whole[own] = some
 

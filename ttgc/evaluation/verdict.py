@@ -14,6 +14,9 @@ from ttgc.control.controller import Controller
 from ttgc.control.simulation import Feedback
 from ttgc.evaluation.path_source import PathSource, Purpose
 from ttgc.evaluation.runs import PASSED, gaps_of, kept_costs, optimal_costs, quantile, run_from, time_allowed
+from ttgc.evaluation.wording import percent as percent
+from ttgc.evaluation.wording import sentence as sentence
+from ttgc.evaluation.wording import verdict_lines
 from ttgc.kernels.integration import Runs, Stepping
 from ttgc.model.loop import Loop
 from ttgc.model.problem import Problem
@@ -23,7 +26,8 @@ from ttgc.sampling import describe_point
 GAP = 0.01  # the default target
 KEYS = (
     "starts", "unreachable", "settled", "gap_median", "gap_p90", "gap_max",
-    "lqr_settled", "lqr_gap_median", "lqr_gap_p90", "kept", "excess_max", "lqr_kept", "lqr_excess_max", "without_path",
+    "lqr_settled", "lqr_gap_median", "lqr_gap_p90", "lqr_gap_max",
+    "kept", "excess_max", "lqr_kept", "lqr_excess_max", "without_path",
 )  # fmt: skip
 _STARTS = 200
 _FEWEST_STARTS = 30
@@ -121,6 +125,10 @@ class Verdict:
         return quantile(self.lqr_gaps, 0.9)
 
     @property
+    def lqr_gap_max(self) -> float:
+        return quantile(self.lqr_gaps, 1.0)
+
+    @property
     def kept(self) -> float:
         return _share(self.runs.excesses[self.reachable] <= PASSED)
 
@@ -184,10 +192,10 @@ class Verdict:
         return figures | ({"constraints": self.constraints} if self.problem.is_constrained else {})
 
     def __str__(self) -> str:
-        return sentence(self.summary())
+        return "\n".join(verdict_lines(self.summary()))
 
     def __repr__(self) -> str:
-        return f"<Verdict: {self}>"
+        return f"<Verdict: {sentence(self.summary())}>"
 
     def describe_worst(self, gap: float) -> list[str]:
         problem = self.problem
@@ -198,11 +206,13 @@ class Verdict:
             if self.gaps[row] <= gap:
                 break
             if np.isfinite(self.gaps[row]):
-                fault = percent(self.gaps[row])
-            elif problem.further and np.isfinite(self.costs[self.reachable][row]):
+                fault = f"{percent(self.gaps[row])} above optimal"
+            elif np.isinf(self.costs[self.reachable][row]):
+                fault = "not stabilised"
+            elif problem.further and peaks.max(initial=-1) > PASSED:
                 fault = f"passes {problem.further.keys[peaks.argmax()]} by {percent(peaks.max())} of its room"
             else:
-                fault = "does not settle"
+                fault = "the optimal cost is zero"
             point = np.r_[start[: problem.dimension], start[problem.order :]]
             lines.append(f"{describe_point(point, problem.states + problem.varying)} ({fault})")
         return lines
@@ -210,31 +220,6 @@ class Verdict:
 
 def _share(flags: np.ndarray) -> float:
     return float(flags.mean()) if len(flags) else 0.0
-
-
-def percent(gap: float) -> str:
-    """Two digits, rounded up, so that 'within' stays true."""
-    shown = max(100 * gap, 0.01)
-    unit = 10.0 ** (np.floor(np.log10(shown)) - 1)
-    return f"{np.ceil(shown / unit - 1e-9) * unit:,.10g}%"
-
-
-def sentence(summary: Any) -> str:
-    """The verdict in words, from its summary."""
-    unreachable = round(summary["unreachable"] * summary["starts"])
-    count = summary["starts"] - unreachable
-    if not count:
-        return f"no control was found that brings the state back from any of {unreachable} starts."
-    own, lqr = summary["gap_p90"], summary["lqr_gap_p90"]
-    text = f"settles from {round(summary['settled'] * count)} of {count} {'reachable ' * bool(unreachable)}starts"
-    text += "" if own is None else f", within {percent(own)} of the optimal cost from nine in ten"
-    text += f"; LQR: {round(summary['lqr_settled'] * count)}" + ("." if lqr is None else f", {percent(lqr)}.")
-    if "constraints" in summary:
-        kept = [round(summary[key] * count) for key in ("kept", "lqr_kept")]
-        text += f" It keeps the constraints from {kept[0]}; LQR from {kept[1]}."
-    if doubtful := summary.get("without_path"):
-        text += f" From {doubtful} no optimal path was found, so their gaps may be larger."
-    return text + f" From {unreachable} more no control was found that brings the state back." * bool(unreachable)
 
 
 def judge(

@@ -115,13 +115,26 @@ class CompiledProblem:
         offsets = np.r_[problem.scales, np.ones(m)] * self._y
         self._point = ca.vertcat(rest + offsets, p)
         self._at_rest = ca.vertcat(ca.SX(rest), p)
-        self._f = ca.densify(dynamics.expression(self._point) - residual) / problem.scales
+        self._residual = residual
+        self._f = self._field_of(dynamics)
         offsets = wrapped_symbols(offsets, problem.is_angle)
         self._quadratic = ca.bilin(ca.sparsify(weights), offsets, offsets)
         self._extra = extra_about(extra.expression(ca.vertcat(w, p)), w, rest, offsets) if extra else ca.SX(1, 1)
         self._code: list[Native] = []
         self._rates = self._keep(ca.densify(ca.vertcat(self._f, self._quadratic + self._extra)))
         self._plants = lru_cache(_KEPT_PLANTS)(self._plant)
+        self._other_rates: dict[str, int] = {}
+
+    def _field_of(self, dynamics: Tape) -> Any:
+        """Only this problem's own rounding error is taken off, so another plant keeps its drift at the equilibrium."""
+        return ca.densify(dynamics.expression(self._point) - self._residual) / self._problem.scales
+
+    def rates_with(self, dynamics: Tape) -> int:
+        """`Plant.rates` for another plant's dynamics [x | u | p] -> f, with this problem's cost."""
+        if (key := dynamics.digest()) not in self._other_rates:
+            rates = ca.vertcat(self._field_of(dynamics), self._quadratic + self._extra)
+            self._other_rates[key] = self._keep(ca.densify(rates))
+        return self._other_rates[key]
 
     def plant_at(self, p: Array) -> Plant:
         return self._plants(tuple(p.tolist()))[0]

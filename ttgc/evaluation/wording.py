@@ -1,0 +1,139 @@
+"""A verdict for people. Everything is read from its summary, which an earlier release may have saved."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.special import betaincinv
+
+CONFIDENCE = 0.99
+Table = list[list[str]]  # the first row holds the headings
+
+_SIDES = ("", "lqr_")  # the prefixes of a summary's keys
+_QUANTILES = {"median": "gap_median", "90th percentile": "gap_p90", "worst": "gap_max"}
+_AT_LIMIT = 1e-9  # an excess up to this is rounding
+_FAR = 10  # the digits of a larger one tell nothing
+
+
+def percent(gap: float) -> str:
+    """Two digits, rounded up, so that 'within' stays true."""
+    shown = max(100 * gap, 0.01)
+    unit = 10.0 ** (np.floor(np.log10(shown)) - 1)
+    return f"{np.ceil(shown / unit - 1e-9) * unit:,.10g}%"
+
+
+def least_share(good: int, count: int) -> float:
+    """The share of all starts that is good at least, with `CONFIDENCE`: Clopper and Pearson's one-sided bound."""
+    return float(betaincinv(good, count - good + 1, 1 - CONFIDENCE)) if good else 0.0
+
+
+def least_percent(good: int, count: int) -> str:
+    return f"{math.floor(1000 * least_share(good, count)) / 10:g}%"
+
+
+def approach(excess: float | None) -> str:
+    """A constraint's largest excess, as a share of its room. None is that of a run that diverged."""
+    if excess is None or not np.isfinite(excess):
+        return "diverged"
+    if excess > _FAR:
+        return "far OVER"
+    if excess > _AT_LIMIT:
+        return f"{percent(excess)} OVER"
+    left = math.floor(-1000 * excess + 1e-9) / 10
+    return f"{left:g}% inside" if left > 0 else "at the limit"
+
+
+def reachable_starts(summary: Mapping[str, Any]) -> int:
+    return int(summary["starts"] - round(summary["unreachable"] * summary["starts"]))
+
+
+def main_table(summary: Mapping[str, Any]) -> Table:
+    count = reachable_starts(summary)
+
+    def counts(key: str) -> list[str]:
+        return [f"{round(summary[side + key] * count):,} of {count:,}" for side in _SIDES]
+
+    def share(key: str, missing: str) -> str:
+        return missing if summary.get(key) is None else percent(summary[key])
+
+    rows = [["", "controller", "LQR"], ["starts stabilised", *counts("settled")]]
+    if "constraints" in summary:
+        rows.append(["constraints kept", *counts("kept")])
+    for name, key in _QUANTILES.items():
+        gaps = [share(side + key, "failed" if side + key in summary else "not recorded") for side in _SIDES]
+        rows.append([f"cost above optimal, {name}", *gaps])
+    if "offset_max" in summary:
+        for name, key in (("median", "offset_median"), ("worst", "offset_max")):
+            rows.append([f"remaining offset, {name}", *(share(side + key, "none settles") for side in _SIDES)])
+    return rows
+
+
+def constraint_table(summary: Mapping[str, Any]) -> Table:
+    """Empty without constraints."""
+    count = reachable_starts(summary)
+    rows = [
+        [
+            name,
+            f"{figures['kept']:,} of {count:,}",
+            f"at least {least_percent(figures['kept'], count)}",
+            approach(figures["excess_max"]),
+            f"{figures['lqr_kept']:,} of {count:,}",
+            approach(figures["lqr_excess_max"]),
+        ]
+        for name, figures in summary.get("constraints", {}).items()
+    ]
+    headings = ["constraint", "kept", f"{CONFIDENCE:.0%} confidence", "closest approach", "LQR kept", "LQR closest"]
+    return [headings, *rows] if rows else []
+
+
+def remarks(summary: Mapping[str, Any]) -> list[str]:
+    """Sentences on the starts that the tables leave out or cannot vouch for."""
+    count = reachable_starts(summary)
+    within = " within the constraints' margin" * ("constraints" in summary)
+    if not count:
+        return [f"No control was found that brings the state back{within} from any of {summary['starts']:,} starts."]
+    said = []
+    if unreachable := summary["starts"] - count:
+        said.append(f"{unreachable:,} more starts are unreachable: no control was found that brings them back{within}.")
+    if doubtful := summary.get("without_path"):
+        said.append(f"From {doubtful:,} starts no optimal path was found, so their gaps may be larger.")
+    return said
+
+
+def aligned(table: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*table)]
+    return ["  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in table]
+
+
+def verdict_lines(summary: Mapping[str, Any]) -> list[str]:
+    if not reachable_starts(summary):
+        return remarks(summary)
+    constraints = aligned(constraint_table(summary))
+    return aligned(main_table(summary)) + (["", *constraints] if constraints else []) + remarks(summary)
+
+
+def verdict_facts(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """The same lines for a command's output, which has a name before each."""
+    return [("" if number else "verdict", line) for number, line in enumerate(verdict_lines(summary))]
+
+
+def sentence(summary: Mapping[str, Any]) -> str:
+    """The verdict where there is no room for a table. Its subject is left to the caller."""
+    count = reachable_starts(summary)
+    if not count:
+        return remarks(summary)[0]
+
+    def of(key: str) -> str:
+        return f"{round(summary[key] * count):,}"
+
+    text = f"stabilises {of('settled')} of {count:,} {'reachable ' * (count < summary['starts'])}starts"
+    lqr = f"LQR stabilises {of('lqr_settled')}"
+    if "constraints" in summary:
+        text += f", and keeps the constraints from {of('kept')}"
+        lqr += f", and keeps the constraints from {of('lqr_kept')}"
+    if summary["gap_p90"] is not None:
+        text += f". At the 90th percentile its cost is {percent(summary['gap_p90'])} above the optimal cost"
+    return f"{text}. {lqr}."
