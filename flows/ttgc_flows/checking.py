@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from ttgc.arrays import Array
+from ttgc.control.conditions import Conditions
 from ttgc.errors import InputError, SampleError
 from ttgc.evaluation.baselines import direct_feedback, lqr_sampler, relative_error
 from ttgc.evaluation.path_source import PathSource, Purpose
 from ttgc.evaluation.runs import quantile, run_from, time_allowed
-from ttgc.evaluation.starts import Starts, Use
+from ttgc.evaluation.starts import Starts, Use, share_inside
 from ttgc.evaluation.verdict import Verdict, default_size, judge, percent, stepping_for
 from ttgc.evaluation.weak_values import unstabilisable_values
 from ttgc.kernels.integration import Runs, Stepping
@@ -57,6 +58,9 @@ def check_problem(job: FitJob) -> dict[str, Any]:
         weak = [dict(zip(problem.varying, p.tolist())) for p in unstabilisable_values(problem)]
     result["failures"] = [*map(_cannot_be_stabilised, weak), *result["failures"]]
     result |= _of_lqr(trial[0]) if trial else {}
+    result |= {"sample_time": problem.sample_time, "delay": problem.delay, "constrained": problem.is_constrained}
+    if problem.is_constrained and job.starts is None:
+        result["share_inside"] = share_inside(problem)
     return result | {
         "problem": problem.name,
         "choice": choice.reason if choice.kind == Kind.LOOP else None,
@@ -118,6 +122,13 @@ def _of_paths(verdict: Verdict, pace: float) -> dict[str, Any]:
         f"A fit counts and skips such starts; to be rid of them, {way_out}."
         for point in points[~verdict.reachable]
     ]
+    if problem.is_constrained and verdict.reachable.any():
+        failures = []  # some starts near a limit are bound to pass it, which is no fault of the problem
+    elif problem.is_constrained:
+        failures = [
+            f"From none of {verdict.starts} starts was a path found that keeps the constraints with their margin. "
+            "Shrink [domain], or loosen the limits."
+        ]
     distance = lqr_control_error(problem, paths.take(paths.solved)) if paths.solved.any() else None
     return {
         "sampler": "paths",
@@ -208,13 +219,25 @@ def _until(deadline: float, points: Array) -> Iterator[Array]:
 def _lqr_in_words(result: dict[str, Any], count: int, gap: float) -> str:
     """`count` is the number of reachable starts."""
     within = result["lqr_gap_p90"]
-    text = f"settles from {round(result['lqr_settled'] * count)} of {count} starts"
+    text = f"stabilises {round(result['lqr_settled'] * count)} of {count} starts"
+    if result.get("constrained"):
+        text += f", and keeps the constraints from {round(result['lqr_kept'] * count)}"
     if within is not None:
-        text += f", within {percent(within)} of the optimal cost from nine in ten"
+        text += f"; 90th percentile: {percent(within)} above the optimal cost"
     if result["without_path"]:
         return f"{text}; from {result['without_path']} no optimal path was found, so its gap there is not known"
     is_enough = result["sound"] and result["lqr_settled"] == result["lqr_kept"] == 1 and within <= gap
     return f"{text}; LQR may be all that you need" if is_enough else text
+
+
+def _reachable_in_words(result: dict[str, Any]) -> str:
+    share = 1 - result["unreachable"]
+    count = round(share * result["starts"])
+    tried = f"from {count} of {result['starts']} starts a path keeps the constraints with their margin"
+    if "share_inside" not in result:
+        return tried
+    inside = result["share_inside"]
+    return f"about {inside * share:.0%} of the domain: {inside:.0%} of it lies inside the margin, and there {tried}"
 
 
 def check_facts(problem: Problem, result: dict[str, Any], gap: float) -> list[tuple[str, str]]:
@@ -225,6 +248,7 @@ def check_facts(problem: Problem, result: dict[str, Any], gap: float) -> list[tu
     stabilisable = f"not at {weak}. At the defaults," if weak else "yes;"
     facts = [
         ("problem", f"{problem.name}: {problem.dimension} state(s), {len(problem.controls)} control(s)"),
+        *[("loop", str(Conditions.of(problem)))] * bool(problem.sample_time),
         ("equilibrium", f"the dynamics are at rest at {rest or 'the origin'}"),
         ("stabilisable", f"{stabilisable} the slowest time constant under LQR is {result['time_constant']:.3g}"),
         ("detectable", "yes" if result["detectable"] else "no: Q misses an unstable mode, which is stabilised anyway"),
@@ -234,6 +258,8 @@ def check_facts(problem: Problem, result: dict[str, Any], gap: float) -> list[tu
             f"{result['solved']} of {result['trials']} solved by {result['sampler']}{corners}",
         ),
     ]
+    if problem.is_constrained and "starts" in result:
+        facts.append(("reachable", _reachable_in_words(result)))
     if count := round(result.get("starts", 0) * (1 - result.get("unreachable", 0))):
         facts.append(("LQR", _lqr_in_words(result, count, gap)))
     elif distance is not None:

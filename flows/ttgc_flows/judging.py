@@ -6,9 +6,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ttgc.control.conditions import Conditions
 from ttgc.control.controller import Controller
 from ttgc.errors import InputError
 from ttgc.evaluation.assess import verdict_on, verdict_starts
+from ttgc.evaluation.margins import longest_sample_time
 from ttgc.evaluation.path_source import PathRequest, PathSource, Purpose
 from ttgc.evaluation.verdict import GAP, Verdict, default_size
 from ttgc.sampling import Solver
@@ -34,9 +38,10 @@ class Judge:
     def gap(self) -> float:
         return float(self.summary.get("gap", GAP))
 
-    def verdict(self, starts: Any = None, p: Any = None, sample_time: float | None = None) -> Verdict:
-        """By default on the starts of the fit's own verdict."""
+    def verdict(self, starts: Any = None, p: Any = None, conditions: Conditions | None = None) -> Verdict:
+        """By default on the starts of the fit's own verdict, and in the problem's own loop."""
         problem = self.controller.problem
+        conditions = conditions or Conditions.of(problem)
         count = self.summary.get("starts") or default_size(problem)
         rows, done = verdict_starts(problem, self.controller, count if starts is None else starts, p), [0.0]
         with (
@@ -47,7 +52,7 @@ class Judge:
             ),
             self._source(len(rows)) as source,
         ):
-            return verdict_on(source, self.controller, rows, self.gap, sample_time, done.append)
+            return verdict_on(source, self.controller, rows, self.gap, conditions, done.append)
 
     @contextmanager
     def _source(self, count: int) -> Iterator[PathSource]:
@@ -70,10 +75,22 @@ class Judge:
             yield PathSource(problem, Purpose.VERDICT, layers)
 
 
+def bearable_sample_time(verdict: Verdict, controller: Controller, gap: float) -> float | None:
+    """A sampled problem's own, or else the longest at which the verdict holds."""
+    return verdict.problem.sample_time or longest_sample_time(verdict, controller, gap)
+
+
 def sample_time_in_words(verdict: Verdict, longest: float | None, gap: float) -> str:
+    problem = verdict.problem
+    if problem.sample_time:
+        delay = f", and apply its control {problem.delay:g} after the measurement" * bool(problem.delay)
+        return f"the controller is made for a sample time of {problem.sample_time:g}. Call it that often{delay}."
     if longest is not None:
         kept = "the verdict holds" if verdict.meets(gap) else "the loop is about as good as the verdict says"
-        return f"{kept} up to a sample time of {longest:g}, with the control held between samples and no delay."
-    if verdict.settled < 1:
-        return "no sample time is stated, since the loop loses starts even in continuous time."
-    return "no sample time was found at which the verdict holds."
+        return (
+            f"{kept} up to a sample time of {longest:g}, with the control held between samples and no delay. "
+            "For a longer one, fit with --sample-time."
+        )
+    if not np.isfinite(verdict.gap_max):
+        return "no sample time is stated, since some runs fail even in continuous time."
+    return "no sample time was found at which the verdict holds. Fit with --sample-time."

@@ -21,7 +21,11 @@ def save_paths(path: Path, label: Mapping[str, Any], parts: Iterable[Samples]) -
     if not all(key in label for key in ("states", "controls", "varying")):
         raise InputError("the label of these paths is damaged. Run `ttgc store compact --drop-damaged`, and fit again.")
     states, controls, varying = label["states"], label["controls"], label["varying"]
-    layout, count = Layout(len(states), len(controls)), 0
+    settings = label.get("sampler", {})
+    if settings.get("last"):  # the last control is part of the loop's state
+        states = [*states, *(unused_name(f"last_{name}", [*states, *controls, *varying]) for name in controls)]
+    layout = Layout(len(states), len(controls), bool(settings.get("constrained")))
+    count = 0
 
     def tables() -> Iterable[dict[str, Array]]:
         nonlocal count
@@ -36,10 +40,13 @@ def save_paths(path: Path, label: Mapping[str, Any], parts: Iterable[Samples]) -
                 "controls": paths.controls,
                 "parameters": np.repeat(paths.parameters[:, None], POINTS, axis=1),
             }  # fmt: skip
+            if layout.is_constrained:
+                columns["inside"] = np.repeat(paths.inside[:, None], POINTS, axis=1)
             yield {name: column[distinct] for name, column in columns.items()}
 
     if path.suffix.lower() == ".csv":
         names = [*sample_columns(states), *controls, *varying]
+        names += [unused_name("inside", names)] * layout.is_constrained
         rows = (row for table in tables() for row in np.column_stack(list(table.values())).tolist())
         save_csv(
             path,

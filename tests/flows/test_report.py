@@ -10,9 +10,10 @@ from support import cli, example
 
 import ttgc
 from ttgc.evaluation.baselines import lqr_feedback
+from ttgc.evaluation.wording import least_share
 from ttgc.reading.expressions import evaluate
 from ttgc_flows.reporting.equations import equations_of
-from ttgc_flows.reporting.evidence import CLAIMED_RUNS, Evidence, least_share
+from ttgc_flows.reporting.evidence import CLAIMED_RUNS, Evidence
 from ttgc_storage import save_controller
 
 
@@ -30,10 +31,10 @@ def report(run, *flags):
 
 def test_the_report_opens_with_the_verdict_and_says_what_may_be_claimed(run_of):
     page = report(run_of("swing-up"))
-    assert re.search(r"</h1>\s*<p class=\"good\">The controller settles from 500 of 500 starts", page)
+    assert re.search(r"</h1>\s*<p class=\"good\">The controller stabilises 500 of 500 starts", page)
     assert all(
         text in page
-        for text in ("At least 99% of the reachable starts settle", "Time at the limits", "up to a sample time of")
+        for text in ("At least 99% of the reachable starts are stabilised", "Further delay", "up to a sample time of")
     )
     assert page.count("<img") >= 6
 

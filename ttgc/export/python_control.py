@@ -28,15 +28,16 @@ def _library() -> Any:
 
 
 def from_control(system: Any, **settings: Any) -> Problem:
-    """A problem from a continuous-time `StateSpace` or `NonlinearIOSystem`, all of whose inputs are controls.
+    """A problem from a `StateSpace` or `NonlinearIOSystem`, all of whose inputs are controls.
+
+    A system in discrete time gives a map, with the system's own sample time.
 
     `settings` are the keywords of `Problem`, such as domain, Q and R. The update function must not depend on time.
     """
     control = _library()
     if not isinstance(system, control.NonlinearIOSystem):
         raise InputError(f"expected a StateSpace or NonlinearIOSystem, not {type(system).__name__}; use control.ss.")
-    if system.isdtime(strict=True):
-        raise InputError("the system is in discrete time; ttgc needs continuous-time dynamics.")
+    settings = _with_timing(system, settings)
     if isinstance(system, control.InterconnectedSystem) and not isinstance(system, control.StateSpace):
         raise InputError("an interconnected system cannot be traced. Write its dynamics as one update function.")
 
@@ -60,6 +61,21 @@ def from_control(system: Any, **settings: Any) -> Problem:
     if "states" not in settings:
         vars(problem)["signals"] = _signals(system, problem)
     return problem
+
+
+def _with_timing(system: Any, settings: dict[str, Any]) -> dict[str, Any]:
+    """python-control writes dt=True for a sample time that is not stated, and dt=None for either kind of time."""
+    if not system.isdtime(strict=True):
+        if settings.get("discrete") and system.isctime(strict=True):
+            raise InputError("discrete: the system is in continuous time. To sample it, give sample_time alone.")
+        return settings
+    if not settings.get("discrete", True):
+        raise InputError("discrete: the system is in discrete time. Leave the keyword out.")
+    if system.dt is True:
+        return settings | {"discrete": True}
+    if settings.get("sample_time") not in (None, system.dt):
+        raise InputError(f"sample_time: the system has its own, {system.dt:g}. Leave the keyword out.")
+    return settings | {"discrete": True, "sample_time": system.dt}
 
 
 class _Parameters(UserDict[str, Any]):
@@ -124,7 +140,11 @@ def _depends_on_time(rates_at: Callable[[Any], Any]) -> bool:
 
 
 def to_control(controller: Controller, name: str = "controller", *, plant: Any = None) -> Any:
-    """A static system from the states to the controls, with its signals named for `interconnect`.
+    """A system from the states to the controls, with its signals named for `interconnect`.
+
+    For a sampled problem it is in discrete time. If the controller needs the last control, that is the system's state,
+    less the equilibrium input at the default parameters, so that python-control's initial state of zero is right.
+    The output is the command: a delay belongs to the plant.
 
     The inputs are named as the outputs of `plant` that equal the states. That is by default the system that the problem
     came from. Without one, they are named as in the problem. The varying parameters are further inputs.
@@ -145,8 +165,16 @@ def to_control(controller: Controller, name: str = "controller", *, plant: Any =
             "Give the plant an output for each state, or connect an estimate.",
             ", ".join(unmeasured[:8]),
         )
-    return _library().nlsys(
-        None, lambda t, x, inputs, parameters: controller(inputs[:d], inputs[d:] if problem.varying else None),
-        inputs=[*(signal or state for signal, state in zip(signals, problem.states)), *problem.varying],
-        outputs=controls, name=name,
-    )  # fmt: skip
+
+    def command(_: float, state: Any, inputs: Any, __: Any) -> Any:
+        last = problem.holding + state if controller.needs_last else None
+        return controller(inputs[:d], inputs[d:] if problem.varying else None, last=last)
+
+    labels = [*(signal or state for signal, state in zip(signals, problem.states)), *problem.varying]
+    named = {"inputs": labels, "outputs": controls, "name": name} | (
+        {"dt": problem.sample_time} if problem.sample_time else {}
+    )
+    if not controller.needs_last:
+        return _library().nlsys(None, command, **named)
+    states = [f"last_{control}" for control in controls]
+    return _library().nlsys(lambda *given: command(*given) - problem.holding, command, states=states, **named)

@@ -3,13 +3,14 @@
 import logging
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Option
 
 from ttgc.errors import InputError, located
 from ttgc_flows.cli import common as flag
+from ttgc_flows.cli import loops
 from ttgc_flows.cli.options import output_option
 from ttgc_flows.waiting import telling
 
@@ -17,22 +18,22 @@ _log = logging.getLogger("ttgc")
 
 
 def control(run: flag.Run, points: flag.Points, parameters: flag.Varying = None) -> None:
-    """Print the controls for the given states as CSV. Named columns may give varying parameters."""
+    """Print the controls for the given states as CSV. Named columns give the last control and varying parameters."""
     import numpy as np
 
     from ttgc.control.controller import parameter_values
-    from ttgc.reading.points import read_points_and_parameters
+    from ttgc.reading.last_controls import read_loop_states
     from ttgc_storage.controllers import load_controller
     from ttgc_storage.tables import write_csv
 
     controller = load_controller(run)
     problem, given = controller.problem, flag.varying_values(parameters, "-p", controller.problem)
     with telling(f"Reading {points}"):
-        states, columns = read_points_and_parameters(points, problem.states, problem.varying)
+        states, last, columns = read_loop_states(points, problem)
     flag.check_given_once(given, columns, points)
     values = dict(zip(problem.varying, parameter_values(problem, given))) | columns
     p = np.column_stack([np.broadcast_to(value, len(states)) for value in values.values()]) if values else None
-    controls = controller(states, p)
+    controls = controller(states, p, last=last)
     if outside := int((~controller.contains(states, p)).sum()):
         where = "the fitted box" + " or the parameters' ranges" * bool(values)
         _log.warning("%d of %d states are outside %s; their controls are extrapolated.", outside, len(states), where)
@@ -43,28 +44,36 @@ def simulate(
     run: flag.Run,
     x0: Annotated[str, Option(metavar="X,X,...", help="The start, such as 1,0 or omega=0,theta=pi/4.")],
     t_final: float = 10.0,
-    parameters: flag.Varying = None,
+    parameters: loops.Parameters = None,
     step: Annotated[
         list[str] | None, Option(metavar="T:NAME=VALUE", help="Change a varying parameter at time T.")
     ] = None,
-    sample_time: flag.SampleTime = None,
+    sample_time: loops.SampleTime = None,
+    delay: loops.Delay = None,
+    lag: loops.Lag = None,
+    noise: loops.Noise = None,
+    plant: loops.Plant = None,
     plot: Annotated[Path | None, output_option(metavar="FILE", help="Draw the run, as PNG, SVG or PDF.")] = None,
     csv: Annotated[Path | None, output_option(metavar="FILE", help="Write times, states and controls.")] = None,
     as_json: flag.Json = False,
 ) -> None:
-    """Simulate the closed loop. The exit status is 1 if it diverges."""
+    """Simulate the controller in its own loop, or in another. The exit status is 1 if it diverges."""
     import numpy as np
 
     import ttgc
+    from ttgc.control.conditions import Conditions
+    from ttgc.evaluation.runs import PASSED
     from ttgc.reading.expressions import evaluate
     from ttgc.reading.matrices import parse_state
-    from ttgc.sampling import describe_point
+    from ttgc_flows.simulating import simulation_facts, simulation_summary
     from ttgc_storage.controllers import load_controller
     from ttgc_storage.tables import save_csv, unused_name
 
     controller = load_controller(run)
     problem, steps = controller.problem, dict[float, dict[str, float]]()
-    p = flag.varying_values(parameters, "-p", problem)
+    p, other = loops.parameters_and_plant(problem, parameters, plant)
+    loop: dict[str, Any] = {"sample_time": sample_time, "delay": delay, "lag": lag, "noise": noise, "plant": other}
+    conditions = Conditions.of(problem, **loop)
     for time, colon, change in (each.partition(":") for each in step or ()):
         if not colon:
             raise InputError(f"--step {time}: expected T:NAME=VALUE, such as 5:{(*problem.varying, 'target')[0]}=1.")
@@ -75,7 +84,7 @@ def simulate(
     with located("--x0"):
         start = parse_state(x0, problem.states, numbers | p)
     with telling("Simulating"):
-        result = ttgc.simulate(problem, controller, start, t_final, p=p, steps=steps, sample_time=sample_time)
+        result = ttgc.simulate(problem, controller, start, t_final, p=p, steps=steps, **loop)
     if plot:
         from ttgc_flows.reporting.plots import check_figure_path, run_figure, save_figure
 
@@ -88,13 +97,9 @@ def simulate(
     if result.left_box:
         where = "the fitted box" + " or the parameters' ranges" * bool(problem.varying)
         _log.warning("The run left %s, where the controller extrapolates.", where)
-    cost, final = None if result.diverged else result.cost, result.states[-1]
-    flag.show(
-        {"cost": cost, "final_state": final.tolist(), "left_box": result.left_box, "diverged": result.diverged},
-        as_json,
-        [
-            ("cost", f"none: the run DIVERGED at t = {result.times[-1]:.4g}" if cost is None else f"{cost:.8g}"),
-            ("final state", describe_point(final, problem.states)),
-        ],
-    )
+    summary = simulation_summary(conditions, result)
+    for name, excess in summary.get("constraints", {}).items():
+        if excess is None or excess > PASSED:
+            _log.warning("The run passed the limit of %s.", name)
+    flag.show(summary, as_json, simulation_facts(conditions, result, summary))
     raise typer.Exit(int(result.diverged))

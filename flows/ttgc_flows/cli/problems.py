@@ -3,11 +3,12 @@
 import inspect
 import logging
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from ttgc_flows.cli import common as flag
+from ttgc_flows.cli import loops
 
 
 def problems(as_json: flag.Json = False) -> None:
@@ -28,13 +29,16 @@ def check(
     sampler: flag.SamplerKind = None,
     horizon: flag.Horizon = None,
     starts: flag.OwnStarts = None,
+    sample_time: loops.SampleTime = None,
+    delay: loops.Delay = None,
     as_json: flag.Json = False,
 ) -> None:
     """Say whether a problem is sound, how far LQR is from the optimum, and what a sample costs."""
     from ttgc_flows.checking import check_facts, check_problem
     from ttgc_flows.fitting import FitJob
 
-    settings = {"sampler": sampler, "horizon": horizon, "starts": starts and str(starts)}
+    settings: dict[str, Any] = {"sampler": sampler, "horizon": horizon, "starts": starts and str(starts)}
+    settings |= {key: time for key, time in (("sample_time", sample_time), ("delay", delay)) if time is not None}
     job = FitJob.prepare(source, flag.assignments(parameters, "-p"), settings)
     result = check_problem(job)
     flag.show(result, as_json, check_facts(job.problem, result, job.options.gap))

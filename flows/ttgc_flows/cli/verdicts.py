@@ -1,6 +1,7 @@
 """Commands that judge a saved controller and hand it on: assess, report and export."""
 
 import logging
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,6 +10,7 @@ from typer import Option
 from ttgc.errors import InputError
 from ttgc.scalars import whole_number
 from ttgc_flows.cli import common as flag
+from ttgc_flows.cli import loops
 from ttgc_flows.cli.options import count_option, output_option
 from ttgc_flows.waiting import telling
 
@@ -20,8 +22,12 @@ def assess(
     starts: Annotated[
         str | None, Option(metavar="N|FILE", help="A count, or your own as CSV or .npy. Default: as in the fit.")
     ] = None,
-    sample_time: flag.SampleTime = None,
-    parameters: flag.Varying = None,
+    sample_time: loops.SampleTime = None,
+    delay: loops.Delay = None,
+    lag: loops.Lag = None,
+    noise: loops.Noise = None,
+    plant: loops.Plant = None,
+    parameters: loops.Parameters = None,
     store: Annotated[
         str | None, Option(metavar="PATH_OR_URL", help="Look for optimal paths here too, and keep new ones.")
     ] = None,
@@ -31,38 +37,52 @@ def assess(
     solve_timeout: flag.SolveTimeout = None,
     as_json: flag.Json = False,
 ) -> None:
-    """Compare the controller's closed-loop cost, and clipped LQR's, with the optimal cost."""
+    """Compare the controller's cost, and clipped LQR's, with the optimal cost: in its own loop, or in another."""
+    from ttgc.control.conditions import Conditions
     from ttgc.evaluation.verdict import percent
+    from ttgc.evaluation.wording import verdict_facts
     from ttgc.reading.points import read_points_and_parameters
     from ttgc_flows.judging import Judge
     from ttgc_storage.controllers import load_run
 
     controller, summary = load_run(run)
-    problem, p = controller.problem, dict[str, Any](flag.varying_values(parameters, "-p", controller.problem))
+    problem = controller.problem
+    varying, other = loops.parameters_and_plant(problem, parameters, plant)
+    conditions = Conditions.of(problem, sample_time, delay, lag, noise, other)
+    p = dict[str, Any](varying)
     given: Any = None if starts is None else whole_number(starts)
     if starts is not None and given is None:
         given, columns = read_points_and_parameters(Path(starts).expanduser(), problem.states, problem.varying)
         flag.check_given_once(p, columns, Path(starts))
         p |= columns
     judge = Judge(controller, summary, run, flag.cluster_flags(workers, scheduler, cluster, solve_timeout), store)
-    verdict = judge.verdict(given, p, sample_time)
+    verdict = judge.verdict(given, p, conditions)
     rows = verdict.paths.starts
-    if outside := int((~controller.contains(rows[:, : problem.dimension], rows[:, problem.dimension :])).sum()):
+    if outside := int((~controller.contains(rows[:, : problem.dimension], rows[:, problem.order :])).sum()):
         where = "the fitted box" + " or the parameters' ranges" * bool(problem.varying)
         _log.warning("%d of %d starts are outside %s, where the controller extrapolates.", outside, len(rows), where)
-    facts = [
-        ("verdict", str(verdict)),
-        ("gap", f"{percent(judge.gap)} is {'met' if verdict.meets(judge.gap) else 'MISSED'}"),
-    ]
-    if not verdict.meets(judge.gap):
-        advice = (
-            "Fit with --sampler paths."
-            if summary.get("sampler") != "paths"
-            else "Fit with a smaller --gap, or from such --starts."
-        )
+    facts = [] if conditions.are_own else [("loop", str(conditions))]
+    facts += verdict_facts(verdict.summary())
+    is_met = verdict.meets(judge.gap)
+    facts.append(("gap", f"the target of {percent(judge.gap)} is {'met' if is_met else 'MISSED'}"))
+    if not is_met:
         facts += [("worst start", each) for each in verdict.describe_worst(judge.gap)]
-        facts.append(("next", "Try a shorter --sample-time." if sample_time else advice))
+        facts.append(("next", _advice(conditions, summary)))
     flag.show(verdict.summary(), as_json, facts)
+
+
+def _advice(conditions: Any, summary: Mapping[str, Any]) -> str:
+    if conditions.leave_offset:
+        return (
+            "The cost includes the remaining offset, over the whole run. Judge by the starts stabilised and the offset."
+        )
+    if conditions.loop.lag or conditions.loop.delay > conditions.loop.sample_time:
+        return "Add the actuator's lag or the long delay to the problem as states, and fit again."
+    if not conditions.are_own:
+        return "Fit for this loop, with --sample-time and --delay."
+    if summary.get("sampler") != "paths":
+        return "Fit with --sampler paths."
+    return "Fit with a smaller --gap, or from such --starts."
 
 
 def report(
@@ -88,23 +108,23 @@ def report(
         said = runner.flow(
             "report", judge.controller.problem.name, {"run": run}, lambda: write_report(judge, page, starts, runner)
         )
-    flag.show_facts([("verdict", " ".join(said)), ("page", page)])
+    flag.show_facts([*said, ("page", page)])
 
 
 def export(
     run: flag.Run,
     folder: Annotated[Path, output_option("--c", metavar="DIR", help="Write controller.c and controller.h here.")],
-    prefix: Annotated[str, Option(help="The function is PREFIX_control.")] = "ttgc",
+    prefix: Annotated[str, Option(help="The functions are PREFIX_step and so on.")] = "ttgc",
     single: Annotated[bool, Option("--single", help="Use float in place of double.")] = False,
     max_rank: Annotated[int | None, count_option(1, help="Round to this rank first, and print the error.")] = None,
     as_json: flag.Json = False,
 ) -> None:
-    """Export the controller as C99, and find the longest sample time at which its verdict holds."""
+    """Export the controller as C99, and state its sample time, or the longest that it bears."""
     from ttgc.control.controller import law_of
-    from ttgc.evaluation.margins import longest_sample_time
+    from ttgc.evaluation.wording import verdict_facts
     from ttgc.export.c_source import c_source
     from ttgc.export.rounding import rounded
-    from ttgc_flows.judging import Judge, sample_time_in_words
+    from ttgc_flows.judging import Judge, bearable_sample_time, sample_time_in_words
     from ttgc_flows.services import check_writable
     from ttgc_storage.controllers import load_run
     from ttgc_storage.tables import save_text
@@ -120,10 +140,11 @@ def export(
     judge = Judge(controller, summary, run)
     verdict = judge.verdict()
     with telling("The files are written. Looking for the longest sample time"):
-        longest = longest_sample_time(verdict, controller, judge.gap)
+        longest = bearable_sample_time(verdict, controller, judge.gap)
     rank, paths = max(controller.ranks), [str(folder / name) for name in source.files]
     result = {"files": paths, "rank": rank, "rounding_error": change, "constant_bytes": source.constant_bytes}
     result |= {"stack_bytes": source.stack_bytes, "links": source.functions, "max_sample_time": longest}
+    result |= {"sample_time": controller.problem.sample_time, "delay": controller.problem.delay}
     facts = [
         ("files", ", ".join(paths)),
         ("memory", f"{source.constant_bytes:,} bytes of constants, no heap"),
@@ -134,7 +155,7 @@ def export(
             + "and what the compiler adds: memset, memcpy, floating-point helpers",
         ),
         ("rank", f"{rank}; rounding changed the control by {change:.1e} (relative L2)" if max_rank else rank),
-        ("verdict", verdict),
+        *verdict_facts(verdict.summary()),
         ("sample time", sample_time_in_words(verdict, longest, judge.gap)),
     ]
     flag.show(result | verdict.summary(), as_json, facts)

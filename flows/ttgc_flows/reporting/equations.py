@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import casadi as ca
 import numpy as np
 
 from ttgc.arrays import Array
@@ -36,7 +37,7 @@ class _Text(NamedTuple):
         )
 
 
-def formulas(tape: Tape, inputs: Sequence[str], outputs: Sequence[str]) -> list[str]:
+def formulas(tape: Tape, inputs: Sequence[str], outputs: Sequence[str], form: str = "{} = {}") -> list[str]:
     """One line for each of the first outputs, and then one for each long part that they share."""
     nodes, results, writer = list[tuple[int, int, int]](), dict[int, int](), dict[int, int]()
     for op, target, a, b in tape.code.tolist():
@@ -66,7 +67,7 @@ def formulas(tape: Tape, inputs: Sequence[str], outputs: Sequence[str]) -> list[
             named.append(f"{(name := unused_name(f't{len(named) + 1}', inputs))} = {text.text}")
             text = _Text(name, _ATOM)
         texts[number] = text
-    lines = [f"{name} = {'0' if node is None else texts[node].text}" for name, node in zip(outputs, shown)]
+    lines = [form.format(name, "0" if node is None else texts[node].text) for name, node in zip(outputs, shown)]
     return (
         lines
         + named[: 2 * MOST_LINES]
@@ -84,18 +85,36 @@ def _applied(op: int, a: _Text, b: _Text) -> _Text:
 
 def equations_of(problem: Problem) -> list[str]:
     tape = problem.family.dynamics if problem.family else problem.dynamics_tape
-    return formulas(
-        tape, problem.states + problem.controls + problem.varying, [f"d{state}/dt" for state in problem.states]
-    )
+    names = problem.states + problem.controls + problem.varying
+    if not problem.loop.discrete:
+        return formulas(tape, names, [f"d{state}/dt" for state in problem.states])
+    w = ca.SX.sym("w", len(names))
+    # The tape holds the next state less this one. CasADi undoes that difference when the state is added.
+    following = Tape.record(w, tape.expression(w) + w[: problem.dimension])
+    return formulas(following, names, [f"next {state}" for state in problem.states])
+
+
+def constraints_of(problem: Problem) -> list[str]:
+    """Those of [constraints]. A state's bounds are shown with its range."""
+    if not problem.further:
+        return []
+    rows = [row for row, key in enumerate(problem.further.keys) if key.startswith("[constraints]")]
+    if not rows:
+        return []
+    names = problem.states + problem.controls + problem.varying
+    w = ca.SX.sym("w", len(names))
+    tape = Tape.record(w, problem.further.constraints.expression(w)[rows])
+    return formulas(tape, names, [f"{problem.further.names[row]}:" for row in rows], "{} {} ≤ 0")
 
 
 def cost_of(problem: Problem) -> list[str]:
     extra = problem.family.extra if problem.family else problem.extra_tape
-    lines = [
-        f"cost = ∫ z'Qz + v'Rv{' + extra' * bool(extra)} dt",
-        f"Q = {_matrix(problem.Q)}",
-        f"R = {_matrix(problem.R)}",
-    ]
+    running = "z'Qz + v'Rv" + " + extra" * bool(extra)
+    total = f"Σ ({running})" if problem.loop.discrete else f"∫ ({running}) dt"
+    lines = [f"cost = {total}", f"Q = {_matrix(problem.Q)}", f"R = {_matrix(problem.R)}"]
+    if problem.numbers.change.any():
+        lines[0] += " + Σ (u - last)' change (u - last)"
+        lines.append(f"change = {_matrix(problem.numbers.change)}")
     return lines + (formulas(extra, problem.states + problem.controls + problem.varying, ["extra"]) if extra else [])
 
 

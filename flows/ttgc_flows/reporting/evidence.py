@@ -7,26 +7,27 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicHermiteSpline
-from scipy.special import betaincinv
+from scipy.interpolate import CubicHermiteSpline, PchipInterpolator
 
 from ttgc.arrays import Array
 from ttgc.control.controller import Controller
 from ttgc.evaluation.runs import run_from, time_allowed, trace_states
-from ttgc.evaluation.verdict import Verdict, percent
+from ttgc.evaluation.verdict import Verdict
+from ttgc.evaluation.wording import CONFIDENCE, least_percent, least_share, percent
 from ttgc.kernels.integration import SETTLED, Stepping
 from ttgc.model.problem import Problem
 from ttgc.samplers.paths.records import Paths
 
-CONFIDENCE = 0.99
 CLAIMED_RUNS = math.ceil(math.log(1 - CONFIDENCE) / math.log(0.99))  # without a failure, for "at least 99% settle"
 NAMES = "controller", "clipped LQR", "optimum"
 _TRACED, _ROWS, _STEPPING = 100, 1500, Stepping(1e-5)
 _BETWEEN = 8  # interpolated points between two of an optimal path
-_AT_LIMIT = 0.995  # of the way from the holding control
+_AT_LIMIT = 0.995  # of the way from the equilibrium input
 
 
 class Run(NamedTuple):
+    """In a sampled loop the controls are the commands at the samples."""
+
     times: Array
     states: Array
     controls: Array
@@ -51,7 +52,10 @@ class Run(NamedTuple):
     def time_at_limits(self, problem: Problem) -> float:
         rest = problem.rest_at(self.p[None])
         shares = np.maximum(*((self.controls - rest.holding) / (end - rest.holding) for end in (rest.low, rest.high)))
-        return float(np.trapezoid((shares >= _AT_LIMIT).any(axis=1).astype(float), self.times))
+        at_limits = (shares >= _AT_LIMIT).any(axis=1).astype(float)
+        if problem.sample_time:
+            return float(at_limits[:-1] @ np.diff(self.times))
+        return float(np.trapezoid(at_limits, self.times))
 
 
 @dataclass(frozen=True)
@@ -71,31 +75,37 @@ class Evidence:
 
 
 def _closed_loop(problem: Problem, controller: Controller | None, starts: Array, ends: Array) -> list[Run]:
-    d, runs = problem.dimension, []
-    for start, cost, trace, length in zip(starts, *run_from(problem, controller, starts, ends, _STEPPING, _ROWS)):
-        rows, p = trace[:length], start[d:]
-        controls = problem.rest_at(p[None]).holding + rows[:, d + 1 : -1]
-        runs.append(Run(rows[:, 0], trace_states(problem, start, rows), controls, p, bool(np.isfinite(cost))))
+    traced = run_from(problem, controller, starts, ends, _STEPPING, _ROWS)
+    runs = []
+    for start, cost, trace, length in zip(starts, traced.costs, traced.traces, traced.lengths):
+        rows = trace[:length]
+        p = start[problem.order :]
+        states = trace_states(problem, start, rows)[:, : problem.dimension]
+        controls = problem.rest_at(p[None]).holding + rows[:, problem.order + 1 : -1]
+        runs.append(Run(rows[:, 0], states, controls, p, bool(np.isfinite(cost))))
     return runs
 
 
 def _optimal(problem: Problem, paths: Paths) -> list[Run]:
-    """A stored path has few points and stops near rest. Its rates fill in between, and LQR goes on from there."""
-    lasts = np.hstack([np.where(paths.solved[:, None], paths.states[:, -1], problem.equilibrium), paths.parameters])
+    """A stored path has few points and stops near the equilibrium. Splines fill in, and LQR goes on from there."""
+    at_rest = np.r_[problem.equilibrium, problem.holding][: problem.order]
+    lasts = np.hstack([np.where(paths.solved[:, None], paths.states[:, -1], at_rest), paths.parameters])
     runs, dynamics = [], problem.family.dynamics if problem.family else problem.dynamics_tape
     for row, tail in enumerate(_closed_loop(problem, None, lasts, np.zeros(len(paths)))):
         times, kept = np.unique(paths.times[row], return_index=True)
-        if not paths.solved[row] or len(times) < 2:
+        if not paths.inside[row] or len(times) < 2:
             runs.append(tail._replace(settled=False))
             continue
-        states, controls = paths.states[row, kept], paths.controls[row, kept]
+        states, controls = paths.states[row, kept, : problem.dimension], paths.controls[row, kept]
         rates = dynamics(np.hstack([states, controls, np.tile(tail.p, (len(times), 1))]))[:, :, 0]
+        # A held control makes the rates jump at the points, so they would mislead a spline.
+        spline = PchipInterpolator(times, states) if problem.sample_time else CubicHermiteSpline(times, states, rates)
         fine = np.interp(np.arange(_BETWEEN * (len(times) - 1)) / _BETWEEN, np.arange(len(times)), times)
         turns = paths.starts[row, : problem.dimension] - states[0]
         runs.append(
             tail._replace(
                 times=np.r_[fine, times[-1] + tail.times],
-                states=np.vstack([CubicHermiteSpline(times, states, rates)(fine), tail.states]) + turns,
+                states=np.vstack([spline(fine), tail.states]) + turns,
                 controls=np.vstack(
                     [np.column_stack([np.interp(fine, times, each) for each in controls.T]), tail.controls]
                 ),
@@ -104,22 +114,21 @@ def _optimal(problem: Problem, paths: Paths) -> list[Run]:
     return runs
 
 
-def least_share(good: int, count: int) -> float:
-    """The share of all starts that is good at least, with `CONFIDENCE`: Clopper and Pearson's one-sided bound."""
-    return float(betaincinv(good, count - good + 1, 1 - CONFIDENCE)) if good else 0.0
-
-
 def claims(verdict: Verdict, gap: float) -> list[str]:
-    count, settled = len(verdict.gaps), int(np.isfinite(verdict.gaps).sum())
+    count = len(verdict.gaps)
+    settled = round(verdict.settled * count)
     within = int(((verdict.gaps <= gap) & ~verdict.unproven).sum())
 
     def claim(good: int, what: str) -> str:
-        share = math.floor(1000 * least_share(good, count)) / 10
-        seen = f"{good:,} of {count:,} did"
-        return f"At least {share:g}% of the reachable starts {what}, with {CONFIDENCE:.0%} confidence ({seen})."
+        share = least_percent(good, count)
+        seen = f"{good:,} of {count:,} runs"
+        return f"At least {share} of the reachable starts {what}, with {CONFIDENCE:.0%} confidence ({seen})."
 
-    said = [claim(settled, "settle"), claim(within, f"stay within {percent(gap)} of the optimal cost")]
+    said = [claim(settled, "are stabilised")]
+    if verdict.problem.is_constrained:
+        said.append(claim(round(verdict.kept * count), "keep every constraint"))
+    said.append(claim(within, f"cost at most {percent(gap)} above the optimum"))
     if least_share(settled, count) < 0.99:
         more = " Use --starts for more." * (settled == count)
-        said.append(f"To claim that at least 99% settle takes {CLAIMED_RUNS} runs without a failure.{more}")
+        said.append(f"To claim that at least 99% are stabilised takes {CLAIMED_RUNS} runs without a failure.{more}")
     return said

@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ttgc.arrays import Array
 from ttgc.control.simulation import Simulation
 from ttgc.errors import InputError
 from ttgc.model.problem import Problem
@@ -17,6 +18,8 @@ from ttgc_storage.tables import output_file
 
 _FORMATS = (".png", ".svg", ".pdf")
 MANY_STATES = 12  # more are drawn as a picture
+LIMIT_STYLE: dict[str, Any] = {"color": "C3", "linewidth": 1}
+_LIMITS_SHOWN = 0.5  # of the height of a panel, beyond its curves
 
 
 def literal(text: object) -> str:
@@ -61,12 +64,35 @@ def save_figure(path: Path, figure: Figure) -> None:
         file.write(rendered(figure, path.suffix))
 
 
-def draw_curves(panel: Axes, times: Any, curves: Any, names: Sequence[str], title: str) -> None:
+def draw_curves(panel: Axes, times: Any, curves: Any, names: Sequence[str], title: str, *, held: bool = False) -> None:
     many = len(names) > MANY_STATES
-    panel.plot(times, curves, linewidth=0.7 if many else 1.5, label=[literal(name) for name in names])
+    labels = [literal(name) for name in names]
+    panel.plot(times, curves, linewidth=0.7 if many else 1.5, label=labels, drawstyle="steps-post" if held else None)
     panel.set(xlabel="time", title=title)
     if not many:
         panel.legend(frameon=False, ncols=1 + (len(names) > 6), fontsize="small" if len(names) > 6 else None)
+
+
+def draw_limits(panel: Axes, times: Any, low: Any, high: Any) -> None:
+    """The limits (K, n) of the panel's first n curves, each dotted in its colour. Far ones do not set the scale."""
+    bottom, top = panel.get_ylim()
+    reach = _LIMITS_SHOWN * (top - bottom)
+    for line, *limits in zip(list(panel.lines), low.T, high.T):
+        for limit in limits:
+            if ((limit > bottom - reach) & (limit < top + reach)).any():
+                panel.plot(times, limit, ":", color=line.get_color(), linewidth=1.2, drawstyle="steps-post")
+
+
+def excess_curves(problem: Problem, states: Array, controls: Array, p: Array) -> dict[str, Array]:
+    """Each constraint's value, scaled to 0 at the equilibrium and 1 at the limit. A range gives its nearer side."""
+    names = problem.further.names if problem.further else ()
+    excesses = problem.excesses(states, controls, p)
+    return {name: 1 + excesses[:, np.array(names) == name].max(axis=1) for name in names}
+
+
+def draw_limit_of_room(panel: Axes) -> None:
+    panel.axhline(1, **LIMIT_STYLE)
+    panel.set(ylabel="share of the room used")
 
 
 def draw_picture(panel: Axes, times: Any, states: Any, title: str, swing: float | None = None) -> None:
@@ -88,21 +114,35 @@ def draw_picture(panel: Axes, times: Any, states: Any, title: str, swing: float 
 
 
 def run_figure(problem: Problem, run: Simulation) -> Figure:
-    """States, controls, and the distance from the equilibrium. An equilibrium that moves is drawn dashed."""
-    figure, (states, controls, distance, *more) = panels(3 + bool(problem.varying), 2 if problem.varying else 3)
+    """States, controls, the distance from the equilibrium, and any constraints and varying parameters.
+
+    Limits are dotted, and an equilibrium that moves is dashed.
+    """
+    count = 3 + bool(problem.varying) + problem.is_constrained
+    figure, (states, controls, distance, *more) = panels(count, 2 if count == 4 else 3)
+    is_map = problem.loop.discrete
     rest = problem.rest_at(run.p)
     offsets = problem.offsets(run.states, rest.equilibrium)
     if problem.dimension > MANY_STATES:
         draw_picture(states, run.times, offsets, "States, less the equilibrium" if rest.equilibrium.any() else "States")
     else:
-        draw_curves(states, run.times, run.states, problem.states, "States")
+        draw_curves(states, run.times, run.states, problem.states, "States", held=is_map)
+        numbers = problem.numbers_at(run.p)
+        draw_limits(states, run.times, numbers.low, numbers.high)
         for line, target in zip(list(states.lines), rest.equilibrium.T if problem.varying else ()):
             states.plot(run.times, target, "--", color=line.get_color(), linewidth=0.8)
-    draw_curves(controls, run.times, run.controls, problem.controls, "Controls")
+    # Between samples a run has each jump's time twice, so its plain curve is in steps already.
+    draw_curves(controls, run.times, run.controls, problem.controls, "Controls", held=is_map)
+    draw_limits(controls, run.times, rest.low, rest.high)
     distance.semilogy(run.times, np.maximum(np.abs(2 * offsets / (problem.upper - problem.lower)).max(axis=1), 1e-16))
     distance.set(xlabel="time", ylabel="half-widths of the domain", title="Distance from the equilibrium")
-    for panel in more:
-        draw_curves(panel, run.times, run.p, problem.varying, "Parameters")
+    if curves := excess_curves(problem, run.states, run.controls, run.p):
+        draw_curves(
+            more[0], run.times, np.column_stack(list(curves.values())), list(curves), "Constraints", held=is_map
+        )
+        draw_limit_of_room(more[0])
+    if problem.varying:
+        draw_curves(more[-1], run.times, run.p, problem.varying, "Parameters")
     return figure
 
 

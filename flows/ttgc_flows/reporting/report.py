@@ -11,16 +11,18 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
+from ttgc.control.conditions import Conditions
 from ttgc.control.controller import Controller, law_of
-from ttgc.evaluation.margins import longest_sample_time
+from ttgc.evaluation import wording
 from ttgc.evaluation.verdict import Verdict, default_size, percent
 from ttgc.model.problem import Problem
 from ttgc.threads import one_thread
-from ttgc_flows.judging import Judge, sample_time_in_words
+from ttgc_flows.judging import Judge, bearable_sample_time, sample_time_in_words
 from ttgc_flows.orchestration.runner import Runner
 from ttgc_flows.reporting import figures
-from ttgc_flows.reporting.equations import MOST_LINES, cost_of, equations_of
+from ttgc_flows.reporting.equations import MOST_LINES, constraints_of, cost_of, equations_of
 from ttgc_flows.reporting.evidence import NAMES, Evidence, Run, claims
+from ttgc_flows.reporting.margin_table import margin_table
 from ttgc_flows.reporting.plots import rendered
 from ttgc_flows.summary import facts
 from ttgc_flows.waiting import telling
@@ -31,24 +33,36 @@ _AS_GOOD = 1e-3  # LQR is as good if its gap is at most this much larger
 _PEAKS = 6  # controls with a row each
 
 
-def write_report(judge: Judge, path: Path, starts: int | None, runner: Runner) -> list[str]:
-    """Returns the sentences at its top. A controller saved from Python has no summary of a fit, and goes without."""
+def write_report(judge: Judge, path: Path, starts: int | None, runner: Runner) -> list[tuple[str, str]]:
+    """Returns the verdict and the remarks at its top. A controller saved from Python has no summary of a fit."""
     controller, problem = judge.controller, judge.controller.problem
     summary = judge.summary if "history" in judge.summary else {}
     verdict = runner.task("verdict", partial(judge.verdict, starts or int(_MORE_STARTS * default_size(problem))))
-    with telling("Tracing runs, and looking for the longest sample time"), one_thread():
+    with telling("Tracing runs, and looking for the margins"), one_thread():
         evidence = runner.task("runs", partial(Evidence.gather, controller, verdict))
-        longest = runner.task("sample time", partial(longest_sample_time, verdict, controller, judge.gap))
+        longest = runner.task("sample time", partial(bearable_sample_time, verdict, controller, judge.gap))
+        margins = runner.task("margins", partial(margin_table, controller, verdict))
+    figures_of_verdict = verdict.summary()
     said, plane = _opening(verdict, judge.gap, summary), figures.Plane.telling(controller, verdict)
     is_loop = summary.get("sampler") == "paths"
     steps = summary.get("history", [])
-    fit = [fact for fact in facts(summary) if fact[0] not in ("verdict", "closed loop")] if summary else []
+    fit = (
+        [fact for fact in facts(summary) if fact[0] not in ("verdict", "", "closed loop", "sample time")]
+        if summary
+        else []
+    )
     template = files(__package__).joinpath("report.html.j2").read_text("utf-8")
     page = jinja2.Template(template, autoescape=True, trim_blocks=True).render(
         problem=problem,
         opening=said,
         equations=equations_of(problem),
         cost=cost_of(problem),
+        constraints=constraints_of(problem),
+        timing=str(Conditions.of(problem)),
+        verdict_table=wording.main_table(figures_of_verdict) if verdict.reachable.any() else [],
+        constraint_table=wording.constraint_table(figures_of_verdict) if verdict.reachable.any() else [],
+        remarks=wording.remarks(figures_of_verdict) if verdict.reachable.any() else [],
+        margins=margins,
         variables=_variables(controller),
         own_starts=law_of(controller).region.trials is not None,
         verdict=verdict,
@@ -72,62 +86,60 @@ def write_report(judge: Judge, path: Path, starts: int | None, runner: Runner) -
     runner.publish(
         f"report-{problem.name}", f"Report on {problem.name}", [("verdict", " ".join(sentences)), *fit, ("page", path)]
     )
-    return sentences
+    return wording.verdict_facts(figures_of_verdict) + [("note", sentence) for sentence in sentences[1:]]
 
 
 def _opening(verdict: Verdict, gap: float, summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     """Sentences, each with its tone: good, note or bad."""
-    said = [
-        (
-            "good" if verdict.meets(gap) else "bad",
-            f"The controller {verdict}" if verdict.reachable.any() else str(verdict).capitalize(),
-        )
-    ]
-    if lost := int(np.isinf(verdict.gaps).sum()):
-        said.append(("bad", f"It failed to stabilise {lost} of the starts."))
+    subject = "The controller " if verdict.reachable.any() else ""
+    said = [("good" if verdict.meets(gap) else "bad", subject + wording.sentence(verdict.summary()))]
+    if np.isinf(verdict.gaps).any():
+        if lost := int(np.isinf(verdict.costs[verdict.reachable]).sum()):
+            said.append(("bad", f"It failed to stabilise {lost} of the starts."))
+        if passed := round((1 - verdict.kept) * len(verdict.gaps)):
+            said.append(("bad", f"It passed a limit from {passed} of the starts."))
     elif not verdict.meets(gap):
         said.append(("bad", f"It misses the target of {percent(gap)}."))
     if not summary.get("converged", True):
         said.append(("bad", f"The fit stopped short. {summary['advice']}"))
     if verdict.is_worse_than_lqr:
-        said.append(("bad", "Clipped LQR is better here. Fit with --sampler paths."))
-    elif verdict.lqr_settled == 1 and verdict.lqr_gap_p90 <= verdict.gap_p90 + _AS_GOOD:
+        way_out = " Fit with --sampler paths." * (not verdict.problem.beyond_box_fit)
+        said.append(("bad", f"Clipped LQR is better here.{way_out}"))
+    elif np.isfinite(verdict.lqr_gap_max) and verdict.lqr_gap_p90 <= verdict.gap_p90 + _AS_GOOD:
         said.append(("note", f"LQR is as good here: its gap is within {_AS_GOOD:.1%} of the controller's."))
     return said
 
 
 def _variables(controller: Controller) -> list[list[str]]:
-    """Rows of name, kind, value at rest and range."""
-    problem, rows = controller.problem, []
+    """A table with its headings. Columns that the problem has no use for are left out."""
+    problem = controller.problem
+    numbers = problem.numbers
 
     def span(low: float, high: float) -> str:
-        return f"{low:.6g} to {high:.6g}" if np.isfinite([low, high]).any() else "no limit"
+        if np.isfinite([low, high]).all():
+            return f"{low:.6g} to {high:.6g}"
+        return f"at least {low:.6g}" if np.isfinite(low) else f"at most {high:.6g}" if np.isfinite(high) else ""
 
-    for name, rest, low, high in list(zip(problem.states, problem.equilibrium, problem.lower, problem.upper))[
-        :MOST_LINES
-    ]:
-        rows.append([name, "angle" if name in problem.angles else "state", f"{rest:.8g}", span(low, high)])
+    rows = []
+    for i, name in enumerate(problem.states[:MOST_LINES]):
+        kind = "angle" if name in problem.angles else "state"
+        domain = span(problem.lower[i], problem.upper[i])
+        rows.append([name, kind, f"{problem.equilibrium[i]:.8g}", domain, span(numbers.low[i], numbers.high[i]), ""])
     if problem.dimension > MOST_LINES:
-        rows.append(["…", f"{problem.dimension - MOST_LINES} more states", "", ""])
-    for name, rest, limits in list(zip(problem.controls, problem.holding, problem.limits))[:MOST_LINES]:
-        rows.append([name, "control", f"{rest:.8g}", span(*limits)])
+        rows.append(["…", f"{problem.dimension - MOST_LINES} more states", "", "", "", ""])
+    for j, name in enumerate(problem.controls[:MOST_LINES]):
+        rate = f"{numbers.rates[j]:.6g}" if np.isfinite(numbers.rates[j]) else ""
+        rows.append([name, "control", f"{problem.holding[j]:.8g}", "", span(*problem.limits[j]), rate])
     if family := problem.family:
-        rows += [
-            [name, "varying", f"{default:.8g}", span(*ends)]
-            for name, default, *ends in zip(family.names, family.defaults, family.lower, family.upper)
-        ]
-    return rows
+        for name, default, *ends in zip(family.names, family.defaults, family.lower, family.upper):
+            rows.append([name, "varying", f"{default:.8g}", span(*ends), "", ""])
+    headings = ["Name", "Kind", "Equilibrium", "Domain", "Bounds", "Rate limit"]
+    columns = [column for column in zip(headings, *rows) if any(column[1:])]
+    return [list(row) for row in zip(*columns)]
 
 
 def _comparison(evidence: Evidence) -> list[list[str]]:
-    verdict, problem, count = evidence.verdict, evidence.verdict.problem, len(evidence.verdict.gaps)
-
-    def gaps(share: float) -> list[str]:
-        each = [
-            np.quantile(own, share, method="inverted_cdf") if count else np.inf
-            for own in (verdict.gaps, verdict.lqr_gaps)
-        ]
-        return [percent(gap) if np.isfinite(gap) else "does not settle" for gap in each] + ["0"]
+    problem = evidence.verdict.problem
 
     def over_runs(measure: Callable[[Run, Problem], Any], column: int = 0) -> list[str]:
         values = (
@@ -136,14 +148,9 @@ def _comparison(evidence: Evidence) -> list[list[str]]:
         )
         return [f"{np.median(each):.3g} ({max(each):.3g})" if each else "–" for each in values]
 
-    settled = [np.isfinite(verdict.gaps).sum(), np.isfinite(verdict.lqr_gaps).sum(), (~verdict.unproven).sum()]
-    rows = [["Starts that settle", *(f"{each:,} of {count:,}" for each in settled)]]
-    rows += [
-        [f"Cost gap, {name}", *gaps(share)] for name, share in (("median", 0.5), ("nine in ten", 0.9), ("worst", 1.0))
-    ]
-    rows.append(["Settling time", *over_runs(Run.settling_time)])
+    rows = [["Settling time", *over_runs(Run.settling_time)]]
     rows += [[f"Peak of {name}", *over_runs(Run.peaks, j)] for j, name in enumerate(problem.controls[:_PEAKS])]
-    return rows + [["Time at the limits", *over_runs(Run.time_at_limits)]] * problem.is_bounded
+    return rows + [["Time at the bounds", *over_runs(Run.time_at_limits)]] * problem.is_bounded
 
 
 def _step(step: Mapping[str, Any], *, is_loop: bool) -> list[str]:
