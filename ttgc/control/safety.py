@@ -43,7 +43,6 @@ class SafetyFilter:
     delay_steps: int
     held_steps: int
     braking_steps: Array  # their lengths
-    braking: Indices  # (c,): how many of them each constraint takes at most
     authority: float = FULL_AUTHORITY  # the size of the largest change that one constraint may ask for
 
     @staticmethod
@@ -60,16 +59,15 @@ class SafetyFilter:
             delay_steps=0,
             held_steps=0,
             braking_steps=np.empty(0),
-            braking=np.zeros(len(limits_of(problem).keys), np.int64),
         )
 
     def check(self, problem: Problem) -> None:
         """Raise ValueError unless the kernels can run it, since they check no index."""
         d, m, c = problem.dimension, len(problem.controls), len(limits_of(problem).keys)
-        is_sound = (self.weights.shape, self.box.shape, self.braking.shape) == ((m,), (2, m), (c,))
+        is_sound = (self.weights.shape, self.box.shape, self.braking_steps.ndim) == ((m,), (2, m), 1)
         if self.held_steps or self.delay_steps:
             is_sound &= (self.rates.shape, self.brakes.shape) == ((d, 1), (c, m)) and self.held_steps > 0
-        if not (is_sound and self.braking.max(initial=0) <= len(self.braking_steps)):
+        if not is_sound:
             raise ValueError("the safety filter does not match the problem")
 
     def pack(self, problem: Problem) -> tuple[Indices, Array, int, list[Native]]:
@@ -86,7 +84,7 @@ class SafetyFilter:
         per_control = np.column_stack([self.weights, *self.box, _NUDGE * np.ptp(self.box, axis=0)])
         data = np.r_[self.authority, self.tolerance, steps, per_control.ravel(), self.braking_steps]
         return (
-            np.array([*sizes, *addresses, *self.braking], np.int64),
+            np.array([*sizes, *addresses, len(self.braking_steps)], np.int64),
             data,
             runtime.GRADIENTS * width + 2 * c * m,
             code,
@@ -98,7 +96,7 @@ class SafetyFilter:
         rest = problem.rest_at(p)
         last = loop_states[:, problem.dimension :] if problem.needs_last else rest.holding
         points = np.hstack([loop_states[:, : problem.dimension], last, controls])
-        out = np.zeros((len(points), len(self.braking), 1 + len(problem.controls)))
+        out = np.zeros((len(points), len(limits_of(problem).keys), 1 + len(problem.controls)))
         settings = np.ascontiguousarray(settings_tape(problem)(p)[:, :, 0])
         rests = np.ascontiguousarray(np.hstack(rest))
         runtime.survey(

@@ -10,7 +10,7 @@ from ttgc.arrays import Array, Indices
 from ttgc.jit import kernel
 from ttgc.symbolic.machine_code import call
 
-# Places in `meta`, which ends with the number of braking steps of each constraint. Three are native functions.
+# Places in `meta`. Three are native functions.
 (STATES, CONTROLS, ROWS, HARD, DIRECT, WIDTH, IS_MAP, DELAY_STEPS, HELD_STEPS, VALUES, RATES, BRAKES, BRAKING) = range(
     13
 )
@@ -134,7 +134,7 @@ def _braked(meta: Indices, data: Array, p: Array, rest: Array, settings: Array, 
     if meta[HARD] and not _holds(meta, p, settings[m + 1 :], work, brake):
         _draw_in(meta, p, settings[m + 1 :], work, rest[d:], brake)
     peak = -np.inf
-    for step in range(meta[BRAKING + row]):
+    for step in range(meta[BRAKING]):
         h = data[PER_CONTROL + 4 * m + step]
         has_moved = step == 0
         for j in range(m):
@@ -176,10 +176,10 @@ def predict(
             peaks[row] = max(peaks[row], _top(meta, work, row, data[HELD_STEP]) * scales[row])
     _copy(meta, work, _Y, _HELD)
     _copy(meta, work, _AFTER, _AT_HELD)
+    time = 0.0
+    for step in range(meta[BRAKING]):
+        time += data[PER_CONTROL + 4 * m + step]
     for row in range(meta[DIRECT], rows):
-        time = 0.0
-        for step in range(meta[BRAKING + row]):
-            time += data[PER_CONTROL + 4 * m + step]
         may_reach = (held[row] + 2 * time * held[c + row]) * scales[row] > -2 * settings[m]
         is_wanted = into == PEAKS or slot(meta, work, _IS_CUT)[row] != 0
         if time and held[c + row] > 0 and may_reach and is_wanted:

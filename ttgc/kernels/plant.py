@@ -202,6 +202,12 @@ class CompiledProblem:
         return Lqr(P, gain, np.linalg.eigvals(A - B @ gain), np.diag(weights)[d:])
 
     @cached_property
+    def is_linear_quadratic(self) -> bool:
+        return not (
+            ca.depends_on(ca.jacobian(self._f, self._y), self._y) or self._problem.extra_tape or self._problem.angles
+        )
+
+    @cached_property
     def speeds(self) -> tuple[float, float]:
         """How fast the plant's quickest mode is in most of the domain, and how fast an unstable one grows."""
         problem = self._problem

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ttgc.arrays import Array
-from ttgc.control.safety import SafetyFilter, limits_of, prediction_tapes
+from ttgc.control.safety import SafetyFilter, prediction_tapes
 from ttgc.kernels.plant import compiled
 from ttgc.model.problem import Problem
 from ttgc.samplers.paths.records import Paths
@@ -13,7 +13,7 @@ from ttgc.samplers.paths.records import Paths
 _HELD_STEPS = 1, 2, 3, 4, 6, 8
 _FINE_STEPS = 32
 _STABLE = 2.0  # the longest step, in the plant's fastest time constant
-_BRAKING_STEPS = 1, 2, 3, 4, 6, 8, 11, 14
+_BRAKING_STEPS = 14
 _BRAKING_GROWTH = 1.3
 _ACCURATE = 0.15  # of the margin
 _NEAR = 0.3  # peaks count if they are within this much of a limit, in rooms
@@ -24,38 +24,27 @@ def design_filter(problem: Problem, paths: Paths) -> SafetyFilter | None:
     if not problem.further:
         return None
     safety = SafetyFilter.of_controls(problem)
-    if len(safety.braking) == problem.further.hard:
+    if len(problem.further.keys) == problem.further.hard:
         return safety
-    paths = paths.take(paths.inside if paths.inside.any() else paths.solved)
-    states, p = paths.nodes
-    early = np.argsort(np.tile(np.arange(paths.times.shape[1]) // 2, len(paths)) + np.arange(len(p)) * 0.618 % 1 * 6)[
-        :_POINTS
-    ]
-    points = states[early], paths.controls.reshape(len(p), -1)[early], p[early]
-    allowed = _ACCURATE * float(problem.numbers.margin)
+    safety = _with_model(problem, safety)
+    if problem.loop.discrete:
+        return safety
+    states, p = paths.take(paths.solved).nodes
+    controls = paths.controls[paths.solved].reshape(len(p), -1)
+    now = problem.excesses(states[:, : problem.dimension], controls, p)
 
     def peaks(candidate: SafetyFilter) -> Array:
-        return np.nan_to_num(candidate.survey(problem, *points)[0], nan=1e3, posinf=1e3, neginf=-1e3)
+        held = replace(candidate, braking_steps=np.empty(0))
+        return np.asarray(np.fmax(held.survey(problem, states[rows], controls[rows], p[rows])[0], now[rows]))
 
-    def errors(candidate: SafetyFilter, true: Array) -> Array:
-        """The worst for each constraint."""
-        return np.asarray(np.where(np.abs(true) < _NEAR, np.abs(peaks(candidate) - true), 0).max(axis=0))
-
-    safety = _with_model(problem, safety)
-    if not problem.loop.discrete:
-        true = peaks(_with_steps(problem, safety, _FINE_STEPS))
-        candidates = [_with_steps(problem, safety, steps) for steps in _HELD_STEPS if steps >= safety.held_steps]
-        safety = next((each for each in candidates if errors(each, true).max() <= allowed), candidates[-1])
-    counts = np.array(_BRAKING_STEPS)
-    has_brake = np.arange(len(safety.braking)) >= limits_of(problem).direct
-    true = peaks(replace(safety, braking=has_brake * counts[-1]))
-    # One more than the paths need, since the controller goes a little beyond them. Without any need, there is none.
-    misses = np.array(
-        [errors(replace(safety, braking=has_brake * count), true) > allowed / 3 for count in (0, *counts)]
-    )
-    needed = np.where(misses.any(axis=0), len(misses) - np.argmax(misses[::-1], axis=0), 0)
-    braking = np.where(needed > 0, counts[np.minimum(needed, len(counts) - 1)], 0)
-    return replace(safety, braking=braking, braking_steps=safety.braking_steps[: braking.max()])
+    rows = np.argsort(-now[:, problem.further.hard :].max(axis=1), kind="stable")[:_POINTS]
+    true = peaks(_with_steps(problem, safety, _FINE_STEPS))
+    for steps in _HELD_STEPS:
+        safety = _with_steps(problem, safety, max(steps, safety.held_steps))
+        errors = np.abs(peaks(safety) - true)[np.abs(true) < _NEAR]
+        if errors.max(initial=0) <= _ACCURATE * problem.numbers.margin:
+            break
+    return safety
 
 
 def _with_model(problem: Problem, safety: SafetyFilter) -> SafetyFilter:
@@ -65,7 +54,7 @@ def _with_model(problem: Problem, safety: SafetyFilter) -> SafetyFilter:
     quickest = safety.hold / 4 if is_stiff else 0.0
     longest = quickest or min(1.5 / (speed or 1e-300), problem.time_constant)
     first = min(max(safety.hold, 0.1 / np.abs(problem.poles).max()), longest)
-    lengths = np.minimum(first * _BRAKING_GROWTH ** np.arange(_BRAKING_STEPS[-1]), longest)
+    lengths = np.minimum(first * _BRAKING_GROWTH ** np.arange(_BRAKING_STEPS), longest)
     if problem.loop.discrete:
         lengths = np.ones(len(lengths))
     rates, brakes = prediction_tapes(problem, quickest)

@@ -14,6 +14,7 @@ from ttgc.samplers.paths.shooting.interior import Interior
 from ttgc.samplers.paths.shooting.newton import FIRST_ROW, FIRST_STEP, LINEAR_END
 from ttgc.symbolic.machine_code import call
 
+INSIDE = 0.005  # a path keeps the margin if it uses at most this share of it
 _FINER = 3  # times as many steps, at least
 _MOST_PROBES = 200  # steps that look for narrow features
 _CHECKED_STAIRS = 40
@@ -137,10 +138,10 @@ def inspect(model: Model, work: Interior, cost: float, errors: Errors) -> float:
                 duals += row[DUAL]
         errors.excesses[k] = worst
         scale = cost + _OWN_COST * (errors.remaining[k] - cost)
-        if worst <= 0:
+        if worst <= INSIDE * model.limits.margin:
             duals = max(duals, scale * 1e-4 / (_BETWEEN * model.limits.margin))
-            of_steps += duals * max(between, 0.0)
-            of_ramp += duals * max(stairs_between - max(between, 0.0), 0.0)
+            of_steps += duals * max(between - max(worst, 0.0), 0.0)
+            of_ramp += duals * max(stairs_between - max(between, worst, 0.0), 0.0)
         errors.of_steps[k] = of_steps / scale if of_steps < scale else 1.0
         errors.of_ramp[k] = of_ramp / scale if of_ramp < scale else 1.0
         total += errors.of_steps[k] + errors.of_ramp[k]

@@ -13,6 +13,7 @@ from ttgc.model.loop import Loop
 _STEPPING = Stepping(3e-3, rest=0.02)
 _ROWS = 600
 _TAIL = 1e-3  # the share of a run's cost that is cut from its end
+_FAR_OUTSIDE = 0.5  # in rooms
 _DECAY_ROWS = 13
 _DIP = 0.7  # a detour must bring the estimate of the cost this far down from its peak
 
@@ -31,15 +32,16 @@ class Guesser(NamedTuple):
     loop: Loop
 
     def run(self, feedback: NativeFeedback, starts: Array, time_constants: float) -> tuple[Guesses, Array]:
-        """The feedback's runs, if they settle, and the costs of those that keep the margin too."""
+        """The feedback's runs, if they settle and nearly keep the limits; and the costs of those within the margin."""
         runs = self._runs(feedback, starts, time_constants)
         values = self._values(runs.traces)
         is_long = (values > _TAIL * runs.costs[:, None]) & (np.arange(_ROWS) < runs.lengths[:, None])
         lengths = np.minimum(_ROWS - np.argmax(is_long[:, ::-1], axis=1) + 2, runs.lengths)
+        is_usable = np.isfinite(runs.costs) & (runs.excesses < _FAR_OUTSIDE)
         costs = (
             np.where(runs.excesses <= -self.limits.margin, runs.costs, np.inf) if self._has_soft_rows else runs.costs
         )
-        return self._unwound(starts, runs.traces, np.where(np.isfinite(runs.costs), lengths, 0)), costs
+        return self._unwound(starts, runs.traces, np.where(is_usable, lengths, 0)), costs
 
     def detour(self, percent: int, starts: Array, beat: Array) -> Guesses:
         """A weak LQR's run, as far as LQR's value shows it to be a short cut to a cost below `beat`."""
@@ -54,7 +56,7 @@ class Guesser(NamedTuple):
         """`share` of the start decays, under the equilibrium input. The states swing out by `bulge` on the way."""
         progress = np.linspace(0, 1, _DECAY_ROWS)
         traces = np.zeros((len(starts), _DECAY_ROWS, sum(self.limits.gain.shape) + 2))
-        traces[..., 0] = progress * time_constants * self.plant.slowest
+        traces[..., 0] = progress * time_constants * max(self.plant.slowest, 2 * self.loop.sample_time)
         traces[..., 1 : 1 + starts.shape[1]] = share * starts[:, None] * np.exp(-4 * progress)[:, None]
         if bulge is not None:
             traces[..., 1 : 1 + len(bulge)] += np.outer(np.sin(np.pi * np.sqrt(progress)) ** 2, bulge)

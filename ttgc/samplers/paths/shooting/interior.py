@@ -32,12 +32,14 @@ from ttgc.samplers.paths.shooting.stages import Stages
 MOST_ITERATIONS = 100
 _TOL = 3e-5  # the share of the cost by which the barrier holds it up at the end
 _LAST_STEP = 1e-3  # Newton's method leaves far less than its last step changed
-_PRICE = 2e3  # of passing the margin by a whole room for one time constant, over the path's cost
+_RESIDUAL = 5e-5  # the most that a row may be off at the end
 _SHORTEST_STEP = 1e-5  # as a share of Newton's
 _GOOD_STEP = 0.5  # after it the barrier falls, and the dynamics' curvature counts for more
 _AFTER_FULL_STEP = 0.05
 _AFTER_GOOD_STEP = 0.3
 _LEAST_CURVATURE = 0.25  # below this the model is Gauss-Newton's
+_BLOCKED = 0.15  # after so short a share of a very long step, the next is damped
+_LEAST_DAMPING = 0.2
 _TO_BOUNDARY = 0.99  # a step covers at most this share of the way to a limit
 _DUAL_LEEWAY = 1e6
 _ROW_DEFECT = 0.1  # a row's residual counts as a defect of this share of the path's size
@@ -55,6 +57,15 @@ class Interior(NamedTuple):
     trial: Array  # like the nodes
     history: Array  # (iterations, 2): the filter's pairs (defect, merit)
     counts: Array  # of Newton steps, for benchmarks
+
+
+@kernel(inner=True)
+def LOG(c, t):
+    at = 8 + 9 * int(c[4])
+    if at + 9 < len(c):
+        for i in range(9):
+            c[at + i] = t[i]
+        c[4] += 1
 
 
 @kernel(inner=True)
@@ -108,7 +119,11 @@ def _unit(model: Model, i: int) -> float:
 def _after_step(row: Array, length: float) -> tuple[float, float]:
     """The slack and the elastic part. The slack takes up whatever room the row's value leaves."""
     elastic = max(row[ELASTIC] + length * row[ELASTIC_STEP], (1 - _TO_BOUNDARY) * row[ELASTIC])
-    return max(row[SLACK] + length * row[SLACK_STEP], elastic - row[VALUE]), elastic
+    slack = row[SLACK] + length * row[SLACK_STEP]
+    if slack < (1 - _TO_BOUNDARY) * row[SLACK] and row[ELASTIC]:  # the step was allowed to pass this row
+        slack = (1 - _TO_BOUNDARY) * row[SLACK]
+        elastic = max(elastic, row[VALUE] + slack)
+    return max(slack, elastic - row[VALUE]), elastic
 
 
 @kernel(inner=True)
@@ -127,6 +142,16 @@ def _barrier(table: Array, length: float, mu: float) -> tuple[float, float]:
             merit -= mu * np.log(product)
             product = 1.0
     return merit - mu * np.log(product), residual
+
+
+@kernel(inner=True)
+def fine_of(table: Array) -> float:
+    """The price that the path pays for passing the margin."""
+    fine = 0.0
+    for row in table:
+        if row[VALUE] > 0 and row[ELASTIC]:
+            fine += row[PRICE] * row[ELASTIC]
+    return fine
 
 
 @kernel(inner=True)
@@ -163,7 +188,7 @@ def _step_rows(work: Interior, mu: float) -> float:
             wanted = row[PULL] + row[STIFFNESS] * dot(work.rows.gradients[number], 0, work.newton.step[k], one)
             row[SLACK_STEP] = (mu - row[SLACK] * wanted) / dual
             row[ELASTIC_STEP] = (mu + row[ELASTIC] * (wanted - dual)) / spare - row[ELASTIC]
-            if longest * row[SLACK_STEP] < -_TO_BOUNDARY * row[SLACK]:
+            if longest * row[SLACK_STEP] < -_TO_BOUNDARY * row[SLACK] and wanted < row[PRICE]:
                 longest = -_TO_BOUNDARY * row[SLACK] / row[SLACK_STEP]
             row[DUAL] = min(max(wanted, (1 - _TO_BOUNDARY) * dual), dual + _TO_BOUNDARY * spare)
             if row[PRICE] - row[DUAL] < 1e-12 * row[DUAL]:
@@ -203,15 +228,18 @@ def _move_inside(model: Model, stages: Stages, share: float) -> None:
 
 
 @kernel(inner=True)
-def optimise(model: Model, work: Interior, start: Array, scale: float, first_gap: float) -> tuple[bool, float]:
+def optimise(
+    model: Model, work: Interior, start: Array, scale: float, price: float, first_gap: float
+) -> tuple[bool, float]:
     """Whether the stages now hold a local optimum, and its cost. `scale` is a guess of that cost.
 
+    `price` is that of passing the margin by a whole room for one time constant, over that cost.
     The barrier holds the cost up by about the share `first_gap` at first.
     """
     stages = work.stages
     newton = work.newton
     count = stages.size[0]
-    if not _plan(model, work, _PRICE * scale / model.pacing.slowest):
+    if not _plan(model, work, price * scale / model.pacing.slowest):
         return False, np.inf
     table = work.rows.table[: newton.places[count, FIRST_ROW]]
     _move_inside(model, stages, first_gap)
@@ -222,14 +250,16 @@ def optimise(model: Model, work: Interior, start: Array, scale: float, first_gap
     mu = first_gap * scale / active if len(table) else 0.0
     _begin(table, mu, first_gap)
     curvature = 1.0
+    damping = 0.0
     entries = 0
     largest_defect = 0.0
+    is_first_barrier = True
     for _ in range(MOST_ITERATIONS):
         work.counts[0] += 1
         work.counts[1] += newton.places[count, FIRST_STEP]
         barrier, residual = _barrier(table, 0.0, mu)
         _condense(table, mu)
-        while not backward(model, stages, work.steps, work.rows, newton, curvature):
+        while not backward(model, stages, work.steps, work.rows, newton, curvature, damping):
             if curvature < 0:
                 return False, cost
             curvature = curvature / 2 if curvature > _LEAST_CURVATURE else 0.0 if curvature else -1.0
@@ -239,7 +269,7 @@ def optimise(model: Model, work: Interior, start: Array, scale: float, first_gap
         largest_defect = max(largest_defect, defect, _MOST_DEFECT * extent)
         work.history[entries, 0] = defect
         work.history[entries, 1] = cost + barrier
-        length = _step_rows(work, mu)
+        length = longest = _step_rows(work, mu)
         while True:
             for k in range(count + 1):
                 for i in range(stages.nodes.shape[1]):
@@ -261,20 +291,45 @@ def optimise(model: Model, work: Interior, start: Array, scale: float, first_gap
                 stages.nodes[k, i] = work.trial[k, i]
             for i in range(len(start)):
                 stages.costates[k, i] += length * (newton.costates[k, i] - stages.costates[k, i])
-        fine = 0.0
+        is_tight = True
         for row in table:
             row[SLACK], row[ELASTIC] = _after_step(row, length)
-            fine += row[PRICE] * row[ELASTIC] if row[VALUE] > 0 and row[ELASTIC] else 0.0
+            excess = row[VALUE] - row[ELASTIC]
+            is_tight &= excess <= _RESIDUAL and excess * row[DUAL] <= _TOL * new_cost
+        fine = fine_of(table)
         if new_cost + new_barrier > work.history[entries, 1] or defect > _NEARLY_FEASIBLE * extent:
             entries += 1
         change = max((moved / extent) ** 2, abs(new_cost - cost) / new_cost)
         cost = new_cost
+        LOG(
+            work.counts,
+            (
+                0.0,
+                length,
+                mu / cost * active,
+                cost,
+                new_defect / extent,
+                moved / extent,
+                curvature,
+                fine / cost,
+                residual,
+            ),
+        )
         least = _TOL * (cost + 0.01 * fine) / active
         if mu <= 2 * least:
-            if length > 0.9 and change <= _LAST_STEP and new_defect <= _NEARLY_FEASIBLE * extent:
+            if length > 0.9 and not damping and change <= _LAST_STEP and gaps <= _NEARLY_FEASIBLE * extent and is_tight:
                 return True, cost
         elif length > _GOOD_STEP and moved < _GOOD_STEP * extent:
             mu = max(least, mu * (_AFTER_FULL_STEP if length == 1 else _AFTER_GOOD_STEP))
             entries = 0
-        curvature = min(1.0, max(2 * curvature, _LEAST_CURVATURE)) if length >= _GOOD_STEP else max(curvature, 0.0) / 2
+            is_first_barrier = False
+        elif is_first_barrier and first_gap * cost > 2 * mu * active:  # the guess of the cost was too low
+            mu = first_gap * cost / active
+            entries = 0
+        if length < _BLOCKED and moved > extent:
+            damping = max(4 * damping, _LEAST_DAMPING)
+        elif length > _GOOD_STEP or moved < _BLOCKED * extent:
+            damping = damping / 4 if damping > _LEAST_DAMPING else 0.0
+        is_good = length >= _GOOD_STEP * longest
+        curvature = min(1.0, max(2 * curvature, _LEAST_CURVATURE)) if is_good else max(curvature, 0.0) / 2
     return False, cost

@@ -227,10 +227,11 @@ def _linearise(
 
 
 @kernel(inner=True)
-def backward(model: Model, stages: Stages, steps: Steps, rows: Rows, newton: Newton, curvature: float) -> bool:
+def backward(model: Model, stages: Stages, steps: Steps, rows: Rows, newton: Newton, curvature: float, damping: float) -> bool:
     """False if the model is not convex in the controls.
 
     `curvature` weighs the second derivatives of the dynamics. Below zero, those of all constraints are left out too.
+    `damping` adds that share of LQR's own curvature, to shorten the step.
     """
     m, order = model.limits.gain.shape
     one = order + 2 * m
@@ -251,6 +252,11 @@ def backward(model: Model, stages: Stages, steps: Steps, rows: Rows, newton: New
             for j in range(order):
                 hessian[i, j] = (after[i, j] + after[j, i]) / 2
         _add_quadratic(form, 1.0, hessian, newton.costates[k], newton.maps[k], newton.scratch.product, order, one)
+        weight = 2 * damping * stages.samples[k] * model.pacing.tick
+        for i in range(order):
+            form[i, i] += weight * model.limits.P[i, i] / model.pacing.slowest
+        for j in range(2 * m):
+            form[order + j, order + j] += weight * model.limits.control_weights[j % m]
         for j in range(m):
             newton.curvatures[k, j] = form[order + j, order + j]
             if stages.samples[k] == 1:

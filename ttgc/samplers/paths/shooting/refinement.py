@@ -7,12 +7,12 @@ import numpy as np
 from ttgc.arrays import Array, Indices
 from ttgc.jit import kernel
 from ttgc.kernels.plant import lqr_value
-from ttgc.samplers.paths.shooting.accuracy import Errors, inspect, prescribe
-from ttgc.samplers.paths.shooting.inequalities import Rows
+from ttgc.samplers.paths.shooting.accuracy import INSIDE, Errors, inspect, prescribe
+from ttgc.samplers.paths.shooting.inequalities import VALUE, Rows
 from ttgc.samplers.paths.shooting.integration import Model, Steps
-from ttgc.samplers.paths.shooting.interior import MOST_ITERATIONS, Interior, optimise
+from ttgc.samplers.paths.shooting.interior import LOG, MOST_ITERATIONS, Interior, fine_of, optimise
 from ttgc.samplers.paths.shooting.labels import write_record
-from ttgc.samplers.paths.shooting.newton import Newton
+from ttgc.samplers.paths.shooting.newton import FIRST_ROW, Newton
 from ttgc.samplers.paths.shooting.stages import Stages, extend, split
 
 # These are shares of the path's cost.
@@ -24,9 +24,16 @@ _WARM = 2e-3
 _AT_REST = 4e-3  # the most that LQR's value at the end may be
 _DOUBT = 1e-3  # the most that it may differ from the path's own cost, where it is _EARLIER times as large
 _EARLIER = 4.0
+_CLEAR = 0.05  # in rooms
 _SPENT = 1e-6  # a value at the end that needs no such proof
 
-INSIDE = 0.05  # a path keeps the margin if it uses at most this share of it
+# The price of passing the margin rises as long as that helps, unless the path is far outside.
+_FIRST_PRICE = 300.0
+_PRICE_RISE = 20.0
+_HIGHEST_PRICE = 2e5
+_HELPS = 0.75
+_FAR_OUTSIDE = 0.2  # in rooms
+
 _MOST_SOLVES = 24
 _MOST_FAILURES = 1
 _MOST_STALLS = 3
@@ -54,7 +61,7 @@ class Workspace(NamedTuple):
             newton,
             np.zeros((capacity + 1, size)),
             np.zeros((MOST_ITERATIONS + 1, 2)),
-            np.zeros(4),
+            np.zeros(40000),
         )
         return Workspace(interior, Errors.empty(capacity, d, order), np.zeros((_TAIL_ROWS, size + 1)))
 
@@ -69,12 +76,18 @@ class Found(NamedTuple):
 
 
 @kernel(inner=True)
-def _ends_at_rest(model: Model, stages: Stages, errors: Errors, cost: float) -> bool:
-    """LQR's value must be small at the end, and already right some way before it."""
+def _ends_at_rest(model: Model, work: Workspace, cost: float) -> bool:
+    """LQR's value must be small at the end, and already right some way before it. No limit may be near at the end."""
+    stages = work.interior.stages
+    errors = work.errors
+    places = work.interior.newton.places
     k = stages.size[0]
     value = errors.remaining[k]
-    if value > _AT_REST * cost or errors.excesses[k - 1] > 0:
+    if value > _AT_REST * cost:
         return False
+    for row in work.interior.rows.table[places[k - 1, FIRST_ROW] : places[k, FIRST_ROW]]:
+        if row[VALUE] > -_CLEAR:
+            return False
     earlier = value
     while k > 0 and earlier < _EARLIER * value:
         k -= 1
@@ -84,13 +97,13 @@ def _ends_at_rest(model: Model, stages: Stages, errors: Errors, cost: float) -> 
 
 @kernel(inner=True)
 def _lengthen(model: Model, stages: Stages, tail: Array, is_near: bool) -> bool:
-    """Add a decay to rest: a short one if the end `is_near`, and else one as long as the path."""
+    """Add a decay to rest: a short one if the end `is_near`, and else one twice as long as the path."""
     count = stages.size[0]
     m, order = model.limits.gain.shape
     horizon = 0.0
     for k in range(count):
         horizon += stages.samples[k] * model.pacing.tick
-    length = max(_TAIL * model.pacing.slowest, (0.25 if is_near else 1.0) * horizon)
+    length = max(_TAIL * model.pacing.slowest, (0.5 if is_near else 2.0) * horizon)
     last = stages.nodes[count - 1, order + (m if stages.samples[count - 1] > 1 else 0) :]
     for row in range(len(tail)):
         share = row / (len(tail) - 1)
@@ -110,11 +123,12 @@ def _solve(model: Model, work: Workspace, start: Array, scale: float, beat: floa
     stages = work.interior.stages
     errors = work.errors
     gap = _COLD
-    last_value = np.inf
+    price = _FIRST_PRICE
+    last_value = last_excess = np.inf
     failures = stalls = 0
     for _ in range(_MOST_SOLVES):
         work.interior.counts[2] += 1
-        converged, cost = optimise(model, work.interior, start, scale, gap)
+        converged, cost = optimise(model, work.interior, start, scale, price, gap)
         failures += not converged
         if failures > _MOST_FAILURES or not cost < np.inf:
             work.interior.counts[3] += 1
@@ -125,11 +139,27 @@ def _solve(model: Model, work: Workspace, start: Array, scale: float, beat: floa
             excess = max(excess, errors.excesses[k])
         if excess <= INSIDE * model.limits.margin:
             excess = 0.0
-        accuracy = _OUTSIDE_ACCURACY if excess else ACCURACY
+        fine = fine_of(work.interior.rows.table[: work.interior.newton.places[stages.size[0], FIRST_ROW]]) / cost
+        accuracy = _OUTSIDE_ACCURACY * (1 + fine) if excess else ACCURACY
         value = errors.remaining[stages.size[0]] / cost
-        is_short = converged and not _ends_at_rest(model, stages, errors, cost)
+        is_short = converged and not _ends_at_rest(model, work, cost)
+        LOG(
+            work.interior.counts,
+            (
+                1.0,
+                1.0 * converged,
+                float(stages.size[0]),
+                float(work.interior.newton.places[stages.size[0], 0]),
+                cost,
+                error,
+                excess,
+                value,
+                1.0 * is_short,
+            ),
+        )
         is_near = value < 10 * _AT_REST
-        is_priced = not excess or cost < 10 * scale  # or the excess may only have been too cheap
+        is_cheap = excess < min(_HELPS * last_excess, _FAR_OUTSIDE) if excess else fine > ACCURACY
+        is_priced = not is_cheap or price * _PRICE_RISE > _HIGHEST_PRICE
         if converged and ((error <= accuracy and is_priced and not is_short) or cost * (1 - 2 * error - value) > beat):
             return cost, excess
         if error > accuracy * (1.0 if is_near else 30.0) or not converged:
@@ -138,6 +168,9 @@ def _solve(model: Model, work: Workspace, start: Array, scale: float, beat: floa
             )
             if not split(stages, errors.of_ramp, errors.middles):
                 break
+        if converged and is_near and not is_priced:
+            price *= _PRICE_RISE
+            last_excess = excess
         if is_short:
             stalls += value > _PROGRESS * last_value
             last_value = value

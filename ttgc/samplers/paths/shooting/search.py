@@ -13,7 +13,7 @@ from ttgc.samplers.paths.shooting.stages import Pacing
 
 # The less linear a start's problem proves to be, the more guesses it gets. These are ratios of costs.
 _LQR_WILL_DO = 1.05  # LQR's run to the best path so far
-_HARD = 2.0  # that path to LQR's value
+_NONLINEAR = 1.1  # that path to LQR's value, or the reverse
 _DETOUR = 3.0  # a detour's promise to that path
 _MARGIN = 5e-4  # costs this close are the same optimum
 _GUIDED_MARGIN = 2e-3  # a guide's kind of path is kept unless another is clearly cheaper, so that labels agree
@@ -45,6 +45,7 @@ def solve_paths(problem: Problem, starts: Array, guide: NativeFeedback | None = 
     )
     work = Workspace.empty(d, layout.controls, layout.states, len(problem.further.keys) if problem.further else 0)
     speed, growth = (0.0, 0.0) if problem.loop.discrete else code.speeds
+    is_convex = code.is_linear_quadratic and not code.smooth_rows.is_curved
     for plant, rows in by_parameters(problem, starts, min(_BATCH * d**2, 20_000)):
         pacing = Pacing(
             tick=problem.loop.sample_time or plant.fastest / _TICKS,
@@ -59,7 +60,9 @@ def solve_paths(problem: Problem, starts: Array, guide: NativeFeedback | None = 
         )
         limits = code.loop_plant_at(starts[rows[0], layout.states :])
         model = Model(plant, code.derivatives, limits, code.smooth_rows, pacing)
-        _Search(model, Guesser(plant, limits, problem.loop), work, offsets / units, found).run(rows, guide, wide=wide)
+        _Search(model, Guesser(plant, limits, problem.loop), work, offsets / units, found, is_convex=is_convex).run(
+            rows, guide, wide=wide
+        )
     COUNTS.append(work.interior.counts)
     paths = Paths(
         layout, starts, np.where(np.isinf(found.costs), np.inf, found.costs * shrink[:, 0] ** 2), found.records
@@ -79,7 +82,10 @@ def solve_paths(problem: Problem, starts: Array, guide: NativeFeedback | None = 
 class _Search:
     """For starts with one plant."""
 
-    def __init__(self, model: Model, guesser: Guesser, work: Workspace, starts: Array, found: Found) -> None:
+    def __init__(
+        self, model: Model, guesser: Guesser, work: Workspace, starts: Array, found: Found, *, is_convex: bool
+    ) -> None:
+        self._is_convex = is_convex  # then every local optimum is the best
         self._model = model
         self._guesser = guesser
         self._work = work
@@ -92,19 +98,20 @@ class _Search:
         self._margin = _GUIDED_MARGIN if guide else _MARGIN
         guesses, run_costs = self._guesser.run(guide or LQR, starts[rows], _RUN)
         self._attempt(rows, guesses)
-        self._decay(self._unsolved(rows), 2.0)
+        self._decay(self._unsolved(rows), 4.0)
         linear = ((starts[rows] @ self._model.limits.P) * starts[rows]).sum(axis=1)
-        is_improvable = ~(run_costs <= _LQR_WILL_DO * found.costs[rows]) | np.isinf(run_costs)
-        hard = rows[(found.costs[rows] > _HARD * linear) & is_improvable]
-        self._decay(hard, 1.0)
-        if len(some := rows[is_improvable]):
+        is_improvable = (~(run_costs <= _LQR_WILL_DO * found.costs[rows]) | np.isinf(run_costs)) & (not self._is_convex)
+        is_nonlinear = np.abs(np.log(found.costs[rows] / linear)) > np.log(_NONLINEAR)
+        hard = rows[is_improvable & is_nonlinear]
+        self._decay(hard, 4.0, share=0.0)
+        if len(some := rows[is_improvable & ~(found.excesses[rows] > 0)]):
             self._attempt(some, self._guesser.detour(0, starts[some], _DETOUR * found.costs[some]))
         for angle in np.flatnonzero(plant.turns):  # the other way round
             some = np.union1d(hard, rows[np.abs(starts[rows, angle]) > plant.turns[angle] / 4])
             turned = starts[some]
             turned[:, angle] -= np.copysign(plant.turns[angle], turned[:, angle])
             self._attempt(some, self._guesser.decay(turned, 2.0))
-        self._decay(hard[found.confirmed[hard] == 0], 6.0, share=0.0)
+        self._decay(hard[(found.confirmed[hard] == 0) & ~(found.excesses[hard] > 0)], 1.0)
         if len(some := self._unsolved(rows)):
             self._attempt(some, self._guesser.run(LQR, starts[some], _LONG_RUN)[0])
         for number in range(_EXCURSIONS if wide else 0):

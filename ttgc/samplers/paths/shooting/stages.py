@@ -13,7 +13,7 @@ from ttgc.jit import kernel
 
 _FIRST_LENGTH = 0.3  # of a stage at the start, in LQR's fastest time constant
 _GROWTH = 0.15  # of the stages' length, per unit of time
-_FIRST_STEP = 0.6  # of the integrator, in the plant's or LQR's fastest time constant
+_FIRST_STEP = 0.8  # of the integrator, in the plant's or LQR's fastest time constant
 
 
 class Pacing(NamedTuple):
