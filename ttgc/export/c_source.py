@@ -15,12 +15,16 @@ from ttgc.control.controller import Controller
 from ttgc.control.law import Law
 from ttgc.control.loop_law import LoopLaw, linear_map
 from ttgc.errors import InputError
+from ttgc.export.c_safety import filter_source
 from ttgc.export.c_text import comment, functions_of, literals, statements, towards
+from ttgc.model.problem import Problem
 from ttgc.tt.compiled import RECURRENCE_A, RECURRENCE_B, padded, train_workspace
 
 _TESTS = 8
 # The self-test's tolerance in double and in single precision, as a share of each control's size.
 _TOLERANCE = {False: 1e-9, True: 2e-3}
+_FILTERED = 10  # times as much for a safety filter, whose differences magnify rounding
+_COARSEST = 2e-4  # of a half-width: the largest error with which single precision may hold a number
 # Bytes of stack beside the arrays: saved registers, spilled values and alignment, in all frames down to the deepest.
 # benchmarks/microcontroller.py and the tests hold these against GCC's own figures.
 _LOOP_FRAMES, _BOX_FRAMES = 512, 1024
@@ -48,10 +52,12 @@ class _Body(NamedTuple):
 
 
 def c_source(law: Law, *, prefix: str = "ttgc", single: bool = False) -> CSource:
-    """controller.c and controller.h, with `void PREFIX_control(const double *x, double *u)`."""
+    """controller.c and controller.h, with `void PREFIX_step(const double *x, const double *p, double *u)`."""
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", prefix):
         raise InputError(f"the prefix {prefix!r} must be a letter followed by letters, digits or underscores.")
     problem, region, family = law.problem, law.region, law.problem.family
+    if single:
+        _check_resolution(problem)
     body = _body(law, single)
     tables = _tests(law, single) | {"box": np.column_stack([region.lower, region.upper])}
     if region.centre is not None and region.axes is not None:
@@ -64,7 +70,9 @@ def c_source(law: Law, *, prefix: str = "ttgc", single: bool = False) -> CSource
         "states": map(comment, problem.states), "controls": map(comment, problem.controls),
         "varying": [f"{comment(name)}, {low:g} to {high:g}, by default {default:g}" for name, low, high, default in
                     (zip(family.names, family.lower, family.upper, family.defaults) if family else ())],
-        "angles": np.flatnonzero(problem.is_angle).tolist(),
+        "angles": np.flatnonzero(problem.is_angle).tolist(), "needs_last": problem.needs_last,
+        "sample_time": problem.sample_time, "delay": problem.delay,
+        "first_control": literals(problem.holding, single).replace("\n", " "),
     }  # fmt: skip
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("ttgc.export", "."), trim_blocks=True, keep_trailing_newline=True
@@ -75,22 +83,40 @@ def c_source(law: Law, *, prefix: str = "ttgc", single: bool = False) -> CSource
     }
     size = 4 if single else 8
     constants = size * (body.constants + sum(table.size for table in tables.values()))
-    stack = size * (body.stack + len(problem.controls)) + body.frames
+    stack = size * (body.stack + problem.dimension + len(problem.controls)) + body.frames
     return CSource(sources, constants, stack, sorted(name + "f" * single for name in body.functions))
 
 
+def _check_resolution(problem: Problem) -> None:
+    """Single precision holds seven digits, which are not enough for a narrow range far from zero."""
+    family = problem.family
+    names = problem.states + problem.controls + problem.varying
+    ranges = np.hstack(
+        [[problem.lower, problem.upper], problem.control_box, [family.lower, family.upper] if family else [[], []]]
+    )
+    for name, low, high in zip(names, *ranges):
+        if (spacing := float(np.spacing(np.float32(max(abs(low), abs(high)))))) > _COARSEST * (high - low):
+            raise InputError(
+                f"--single: {name} runs from {low:.10g} to {high:.10g}, where single precision has steps of "
+                f"{spacing:.2g}. Measure {name} from an origin nearer to that range, and fit again; "
+                "or export in double precision."
+            )
+
+
 def _tests(law: Law, single: bool) -> dict[str, Any]:
-    """Rows [x | p | u], and the error that each control may have."""
+    """Rows [x | p | last | u], and the error that each control may have."""
     problem, family = law.problem, law.problem.family
     states = box_points(problem.lower, problem.upper, _TESTS, 26)
     if law.region.trials is not None:
         states = np.resize(law.region.trials, states.shape)
     p = box_points(family.lower, family.upper, _TESTS, 27) if family else np.empty((_TESTS, 0))
+    last = problem.rest_at(p).holding
     equilibrium = problem.rest_at(p).equilibrium  # near it, no limit hides a fault
     states = equilibrium + (states - equilibrium) * np.geomspace(1, 0.02, _TESTS)[:, None]
-    controls = Controller(law)(states, p)
+    controls = Controller(law)(states, p, last=last)
     sizes = np.abs(controls).max(axis=0) + 1e-3 * np.abs(controls).max()
-    return {"cases": np.hstack([states, p, controls]), "allowed": _TOLERANCE[single] * sizes}
+    tolerance = _TOLERANCE[single] * (_FILTERED if problem.is_constrained else 1)
+    return {"cases": np.hstack([states, p, last, controls]), "allowed": tolerance * sizes}
 
 
 @singledispatch
@@ -100,25 +126,41 @@ def _body(law: Law, single: bool) -> _Body:
 
 @_body.register
 def _loop_body(law: LoopLaw, single: bool) -> _Body:
-    problem, train, linear = law.problem, law.control, linear_map(law.problem, law.control)
-    limits = towards(problem.limits.T, problem.holding) if single else problem.limits.T
-    rest = np.r_[problem.equilibrium, problem.holding, *limits, problem.defaults]
-    tape = law.tape
-    scheduled = train.base.size if law.schedule else 0
+    problem = law.problem
+    train = law.control
+    linear = linear_map(problem, train)
+    rest = law.at_defaults.copy()
+    if single:
+        limits = rest[problem.dimension + len(problem.controls) :][: problem.limits.size]
+        limits[:] = towards(problem.limits.T, problem.holding).ravel()
     tables = {"cores": train.cores.swapaxes(2, 3), "linear": linear.T, "outward": train.outward.T, "rest": rest}
-    values = {name: literals(table, single) for name, table in tables.items()}
-    values |= {"k": len(train.cores), "n": train.splines, "r": train.rank, "scheduled": scheduled}  # type: ignore[dict-item]
-    if tape:
-        places = np.delete(
-            np.arange(len(rest) + scheduled), slice(len(rest) - len(problem.varying), len(rest))
-        )  # not p's
-        values |= {
-            "registers": str(tape.registers),
-            "rest_code": statements(tape, single, "p", lambda place, value: f"at[{places[place]}] = {value};"),
-        }
-    stack = sum(linear.shape) + train.rank + (len(rest) + scheduled + tape.registers if tape else 0)
-    functions = {"sqrt"} | ({"floor"} if problem.angles else set()) | functions_of(tape or None)
-    return _Body("loop.c", values, sum(table.size for table in tables.values()), stack, _LOOP_FRAMES, functions)
+    tables["defaults"] = problem.defaults
+    values: dict[str, Any] = {name: literals(table, single) for name, table in tables.items()}
+    values |= {"k": len(train.cores), "n": train.splines, "r": train.rank, "order": problem.order}
+    values |= {
+        "schedule": len(rest),
+        "outputs": len(rest),
+        "scheduled": bool(law.schedule),
+        "has_filter": bool(law.safety),
+    }
+    constants = sum(table.size for table in tables.values())
+    stack = sum(linear.shape) + train.rank + len(problem.controls)
+    functions = {"sqrt"} | ({"floor"} if problem.angles else set()) | functions_of(law.tape)
+    if tape := law.tape:
+        values |= {"outputs": tape.shape[0], "registers": tape.registers}
+        values["rest_code"] = statements(tape, single, "p", lambda place, value: f"at[{place}] = {value};")
+        stack += tape.shape[0] + tape.registers
+    if not law.safety:
+        return _Body("loop.c", values, constants, stack, _LOOP_FRAMES, functions)
+    own = filter_source(problem, law.safety, single)
+    return _Body(
+        "loop.c",
+        values | own.values,
+        constants + own.constants,
+        stack + own.stack,
+        _LOOP_FRAMES + own.frames,
+        functions | own.functions,
+    )
 
 
 @_body.register

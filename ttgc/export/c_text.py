@@ -1,7 +1,7 @@
 """Numbers, tapes and users' text as pieces of C."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -36,14 +36,20 @@ def towards(numbers: Array, inside: Array) -> Array:
     return np.where(beyond, np.nextafter(nearest, inside.astype(np.float32)), nearest).astype(float)
 
 
-def statements(tape: Tape, single: bool, source: str, output: Callable[[int, str], str]) -> str:
-    """The tape on the registers `w`, with its inputs in the array `source`. `output` stores an entry's value."""
+def statements(
+    tape: Tape, single: bool, source: str | Sequence[tuple[str, int]], output: Callable[[int, str], str]
+) -> str:
+    """The tape on the registers `w`, with its inputs in the array `source`, or in several of the given sizes.
+
+    `output` stores an entry's value.
+    """
+    inputs = [] if isinstance(source, str) else [f"{name}[{i}]" for name, size in source for i in range(size)]
     lines = []
     for op, target, a, b in tape.code.tolist():
         if op == Op.OUTPUT:
             lines.append(output(target, f"w[{a}]"))
         elif op == Op.INPUT:
-            lines.append(f"w[{target}] = {source}[{a}];")
+            lines.append(f"w[{target}] = {inputs[a] if inputs else f'{source}[{a}]'};")
         elif op == Op.CONST:
             lines.append(f"w[{target}] = {literals(tape.constants[a : a + 1], single)};")
         else:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ttgc.arrays import Array, Indices, box_points
 from ttgc.control.box_law import BoxLaw
-from ttgc.control.controller import Controller, law_of
+from ttgc.control.controller import Controller, controls_at, law_of
 from ttgc.control.law import Law
 from ttgc.control.loop_law import LoopLaw, train_inputs
 from ttgc.evaluation.baselines import relative_error
@@ -32,7 +32,9 @@ def rounded(controller: Controller, max_rank: int) -> tuple[Controller, float]:
     law, states, p = _rounded(law_of(controller), max_rank)
     smaller = Controller(law)
     holding = law.problem.rest_at(p).holding
-    return smaller, relative_error(smaller(states, p) - holding, controller(states, p) - holding)
+    return smaller, relative_error(
+        controls_at(smaller, states, p) - holding, controls_at(controller, states, p) - holding
+    )
 
 
 @singledispatch
@@ -65,8 +67,8 @@ def _visited(controller: Controller, use: Use) -> tuple[Array, Array]:
     for start, cost, trace, length in zip(starts, *runs):
         steps = np.searchsorted(trace[:length, -1], _SPENT * cost) + 1 if np.isfinite(cost) else 1
         states = trace_states(problem, start, trace[: min(steps, length)])
-        rows.append(np.hstack([states, np.tile(start[problem.dimension :], (len(states), 1))]))
-    states, p = np.hsplit(np.vstack(rows), [problem.dimension])
+        rows.append(np.hstack([states, np.tile(start[problem.order :], (len(states), 1))]))
+    states, p = np.hsplit(np.vstack(rows), [problem.order])
     return states, p
 
 

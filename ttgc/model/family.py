@@ -81,4 +81,4 @@ class Family:
 def with_values(tape: Tape, size: int, p: Array) -> Tape:
     """The tape of the first `size` inputs, with the others fixed at p."""
     w = ca.SX.sym("w", size)
-    return Tape.record(w, tape.expression(ca.vertcat(w, ca.DM(p))))
+    return Tape.record(w, tape.expression(ca.vertcat(w, ca.DM(p)), guarded=False))

@@ -63,6 +63,8 @@ class Problem:
         fit: defaults for the options of `synthesize`.
     """
 
+    signals: list[str | None] | None = None  # the outputs of a python-control plant that equal the states
+
     def __init__(
         self,
         dynamics: Any,
@@ -114,8 +116,7 @@ class Problem:
         widened = copy(self) if self.further else self
         if self.further:
             widened.lower, widened.upper = hull_of(self.lower, self.upper, self.equilibrium)
-        with np.errstate(divide="ignore"):  # R may be zero
-            check_soundness(widened)
+        check_soundness(widened)
         if self.further and self.further.keys:
             rest = np.r_[self.equilibrium, self.holding]
             box = np.hstack([[self.lower, self.upper], self.control_box])
@@ -444,6 +445,7 @@ class Problem:
         """Arrays and JSON values, enough to rebuild the problem without its source."""
         parameters = {name: as_json(value) for name, value in self.parameters.items()}
         own = {"name": self.name, "parameters": parameters, "lqr": self.lqr}
+        own |= {"signals": self.signals} if self.signals else {}
         return own | record_of(self._parts, is_plain=not self.beyond_box_fit)
 
     @staticmethod
@@ -451,6 +453,7 @@ class Problem:
         problem = Problem.__new__(Problem)
         problem.name, problem.parameters = record["name"], record["parameters"]
         problem.fit, problem._rebuild = dict(record.get("fit", {})), None
+        problem.signals = record.get("signals")
         problem._adopt(parts_from(record))
         problem.lqr = frozen(np.array(record["lqr"], dtype=float))
         return problem

@@ -138,7 +138,8 @@ def _cusps(tape: Tape, rest: Array, points: Array) -> np.ndarray:
 def _probe_controls(problem: Checked, points: Array) -> Array:
     """Within the limits. A free control goes as far as costs what a typical state does, or to 1 if it costs nothing."""
     z = points - problem.equilibrium
-    reach = np.sqrt((np.median(((z @ problem.Q) * z).sum(axis=1)) or 1.0) / np.diag(problem.R))
+    with np.errstate(divide="ignore"):
+        reach = np.sqrt((np.median(((z @ problem.Q) * z).sum(axis=1)) or 1.0) / np.diag(problem.R))
     reach = np.where(np.isfinite(reach), reach, 1.0)
     low, high = np.where(np.isfinite(problem.limits.T), problem.limits.T, problem.holding + [[-1], [1]] * reach)
     return np.asarray(low + (high - low) * uniform((len(points), len(low)), 13))

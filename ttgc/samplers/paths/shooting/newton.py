@@ -227,7 +227,9 @@ def _linearise(
 
 
 @kernel(inner=True)
-def backward(model: Model, stages: Stages, steps: Steps, rows: Rows, newton: Newton, curvature: float, damping: float) -> bool:
+def backward(
+    model: Model, stages: Stages, steps: Steps, rows: Rows, newton: Newton, curvature: float, damping: float
+) -> bool:
     """False if the model is not convex in the controls.
 
     `curvature` weighs the second derivatives of the dynamics. Below zero, those of all constraints are left out too.

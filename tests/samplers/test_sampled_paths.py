@@ -1,0 +1,143 @@
+"""Paths of sampled and constrained loops, against SciPy's Riccati solutions, closed forms and IPOPT's optima."""
+
+import numpy as np
+import pytest
+import scipy.integrate
+import scipy.linalg
+from measuring import relative
+from support import differences, example, references
+
+import ttgc
+
+SAMPLED = ["masses", "motor", "cart-pole-50hz", "quadrotor-40hz", "f8-slew", "cstr-slew"]
+CONSTRAINED = ["motor-circle", "rocket", "tanks-brim", "cart-pole-track", "race-car", "lane-change"]
+
+
+def paths_from(problem, states):
+    return ttgc.PathSampler(problem).paths(problem.starts_at(np.array(states, float), np.empty((len(states), 0))))
+
+
+@pytest.mark.parametrize("name", SAMPLED + CONSTRAINED)
+def test_costs_are_ipopts(name):
+    starts, optimal = references(name)
+    rows = np.flatnonzero(np.isfinite(optimal))[:8]
+    paths = paths_from(example(name), starts[rows])
+    assert paths.inside.all()
+    assert paths.costs == pytest.approx(optimal[rows], rel=1e-3)
+
+
+def discrete_riccati(A, B, change, hold, delay):
+    """For Q = R = I on [x | last], with the weights by quadrature."""
+    d, m = B.shape
+    field = np.block([[A, B], [np.zeros((m, d + m))]])
+    x, last, u = np.split(np.eye(d + 2 * m), [d, d + m])
+    cost = change * (u - last).T @ (u - last)
+    for control, time in ((last, delay), (u, hold - delay)):
+        y = np.vstack([x, control])
+        square = scipy.integrate.quad_vec(lambda t: (flow := scipy.linalg.expm(field * t)).T @ flow, 0, time)[0]
+        cost += y.T @ square @ y
+        x = scipy.linalg.expm(field * time)[:d] @ y
+    (F, G), n = np.hsplit(np.vstack([x, u]), [d + m]), d + m
+    P = scipy.linalg.solve_discrete_are(F, G, cost[:n, :n], cost[n:, n:], s=cost[:n, n:])
+    return P, np.linalg.solve(cost[n:, n:] + G.T @ P @ G, G.T @ P @ F + cost[n:, :n])
+
+
+@pytest.mark.parametrize(
+    ("hold", "delay", "change", "stiffness"),
+    [(0.2, 0, 0, 0), (0.2, 0.07, 0, 0), (0.2, 0.2, 0.5, 0), (0.1, 0.05, 0, 1e4), (0.001, 0.0005, 0, 0)],
+)
+def test_a_linear_plant_has_the_discrete_riccati_solution_in_any_units(hold, delay, change, stiffness):
+    rng = np.random.default_rng(1)
+    A = rng.normal(size=(3, 3)) + np.diag([1, 0, -stiffness])
+    B = rng.normal(size=(3, 2))
+    units = np.array([1e3, 1, 1e-3])
+    P, K = discrete_riccati(A, B, change, hold, delay)
+    problem = ttgc.Problem(
+        lambda x, u: units * (A @ (x / units) + B @ u), states=3, controls=2, Q=1 / units**2,
+        domain=np.outer(units, [-1, 1]), sample_time=hold, delay=delay, change=change or None,
+    )  # fmt: skip
+    assert problem.gain * np.r_[units, 1, 1][: problem.order] == pytest.approx(
+        K[:, : problem.order], rel=1e-5, abs=1e-7
+    )
+    z = rng.uniform(-1, 1, (4, 3)) * np.geomspace(1e-9, 5, 4)[:, None]
+    values, gradients = ttgc.PathSampler(problem)(z * units)
+    assert values == pytest.approx(((z @ P[:3, :3]) * z).sum(axis=1), rel=5e-4)
+    assert max(map(relative, gradients * units, 2 * z @ P[:3, :3])) < 1e-2
+
+
+def test_the_sampled_optimum_tends_to_the_continuous_one():
+    start = [0.45, 0.1, -0.2]
+    continuous = ttgc.PathSampler(example("f8"))(start)[0]
+    excess = np.array(
+        [
+            ttgc.PathSampler(example("f8").with_timing(hold, None))(start)[0] / continuous - 1
+            for hold in (0.2, 0.1, 0.002)
+        ]
+    )
+    assert 3 < excess[0] / excess[1] < 5  # of second order
+    assert abs(excess[2]) < 4e-4 < excess[1]
+
+
+def test_a_map_has_a_plain_sum_as_its_cost():
+    problem = ttgc.Problem(lambda x, u: 1.2 * x + u, states=1, controls=1, domain=(-1, 1), discrete=True)
+    P = scipy.linalg.solve_discrete_are([[1.2]], [[1]], [[1]], [[1]])[0, 0]
+    assert (problem.sample_time, ttgc.PathSampler(problem)([0.5])[0]) == (1, pytest.approx(P / 4))
+
+
+def test_the_stored_gain_is_the_derivative_of_the_optimal_control():
+    problem = example("cart-pole-50hz")
+    sampler = ttgc.PathSampler(problem)
+    starts = np.array([[0.05, 0.1, 0, 0.2, 3.0], [-0.2, 0.05, 0.1, 0, -5.0]])
+    slopes = differences(lambda s: sampler.paths(s).controls[:, 0], starts, 0.02)
+    assert relative(sampler.paths(starts).gains[:, 0], slopes) < 0.02
+
+
+def test_a_path_keeps_its_rates_and_does_not_depend_on_its_batch():
+    problem = example("f8-slew")
+    starts = references("f8-slew")[0][:6] * 1.1
+    paths = paths_from(problem, starts)
+    assert 0.099 < np.abs(paths.controls[..., 0] - paths.states[..., 3]).max() < 0.1 + 1e-5
+    assert np.array_equal(paths.table[3], paths_from(problem, starts[3:4]).table[0])
+
+
+def speed_limited_optimum(start, limit):
+    """Of a double integrator, by a dense quadratic programme on a fine grid."""
+    import casadi as ca
+
+    count, h = 500, 0.02
+    program = ca.Opti()
+    x, u = program.variable(2, count + 1), program.variable(1, count)
+    program.subject_to([x[:, 0] == start, program.bounded(-limit, x[1, :], limit)])
+    program.subject_to([ca.diff(x[1, :], 1, 1) == h * u, ca.diff(x[0, :], 1, 1) == h * (x[1, :-1] + x[1, 1:]) / 2])
+    cost = h * (ca.sumsqr(x) - ca.sumsqr(x[:, 0]) / 2 + ca.sumsqr(u))
+    program.minimize(cost)
+    program.solver("ipopt", {"print_time": False, "expand": True}, {"print_level": 0, "sb": "yes"})
+    return program.solve().value(cost)
+
+
+def test_a_double_integrator_with_a_speed_limit_in_continuous_time():
+    problem = ttgc.Problem(
+        lambda x, u: [x[1], u[0]], states=["x", "v"], controls=1, domain=[(-2, 2), (-0.45, 0.45)], bounds={"v": 0.5}
+    )
+    starts = [[2.0, 0.0], [-1.8, -0.3]]
+    optimal = [speed_limited_optimum(start, 0.49) for start in starts]
+    assert ttgc.PathSampler(problem)(starts)[0] == pytest.approx(optimal, rel=5e-4)
+    result = ttgc.synthesize(problem, verdict_starts=40)
+    assert (result.converged, result.verdict.kept) == (True, 1)
+    assert result.verdict.lqr_kept < 1
+    run = ttgc.simulate(problem, result.controller, starts[0], 30)
+    assert run.cost == pytest.approx(optimal[0], rel=0.01)
+    assert 0.47 < np.abs(run.states[:, 1]).max() <= 0.5
+
+
+def test_a_start_that_cannot_keep_the_margin_has_a_marked_path_that_comes_back():
+    problem = ttgc.Problem(
+        lambda x, u: [x[1], u[0]], states=["x", "v"], controls=["u"], domain=(-1, 1), bounds={"x": 1, "u": 1},
+        sample_time=0.05,
+    )  # fmt: skip
+    paths = paths_from(problem, [[0.8, 1.0], [0.4, 1.0]])
+    assert (paths.solved.tolist(), paths.inside.tolist()) == ([True, True], [False, True])
+    assert paths.excesses[0, 0] == pytest.approx(0.8 + 1 / 2 - 0.98, abs=0.01)
+    assert paths.excesses[0, -1] < 0
+    with pytest.raises(ttgc.SampleError, match="keeps the constraints"):
+        ttgc.PathSampler(problem)([0.8, 1.0])
