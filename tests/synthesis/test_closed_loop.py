@@ -1,5 +1,7 @@
 """The closed-loop fit, judged by SciPy's runs against IPOPT's optima."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from measuring import inside
@@ -65,7 +67,7 @@ def test_a_gain_that_is_wrong_at_rest_for_some_parameters_is_found():
     problem = ttgc.Problem(
         lambda x, u, p: p["a"] * x + u, states=1, controls=1, domain=(-1, 1), parameters={"a": 0}, varying={"a": (0, 2)}
     )
-    starts, share = sluggish_starts(ttgc.Controller(LoopLaw.lqr(problem)), 0)
+    starts, share = sluggish_starts(ttgc.Controller(replace(LoopLaw.lqr(problem), schedule=None)), 0)
     assert 0.6 < share < 0.9
     assert (1 - starts[:, 1] < np.hypot(1, starts[:, 1]) / 2).all()
     controller = ttgc.synthesize(problem, max_paths=400, verdict_starts=20).controller

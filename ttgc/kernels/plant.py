@@ -20,7 +20,7 @@ from ttgc.errors import InputError
 from ttgc.jit import kernel
 from ttgc.kernels.matrices import dot
 from ttgc.model.cost import TURN, extra_about, wrapped_symbols
-from ttgc.model.discrete_lqr import Lqr, sampled_lqr
+from ttgc.model.discrete_lqr import Lqr, one_sample, sampled_lqr
 from ttgc.model.limits import no_limits
 from ttgc.model.lqr import RiccatiError, solve_lqr
 from ttgc.model.problem import Problem
@@ -190,6 +190,19 @@ class CompiledProblem:
             fastest=float(1 / np.abs(lqr.poles).max()),
         )
         return plant, loop_plant
+
+    def closed_loop_modes(self, p: Array, gain: Array) -> tuple[Array, np.ndarray]:
+        """The rates at which the linearised loop grows under v = -gain s, and its modes."""
+        problem = self._problem
+        d = problem.dimension
+        table = self._linearisation(self.plant_at(p).context[None])[0]
+        A, B = table[:d, :d], table[:d, d:]
+        if not problem.sample_time:
+            poles, modes = np.linalg.eig(A - B @ gain)
+            return poles.real, modes
+        flow = one_sample(A, B, table[d:], problem.numbers.change, problem.loop)[0][: problem.order]
+        factors, modes = np.linalg.eig(flow[:, : problem.order] - flow[:, -len(gain) :] @ gain)
+        return np.log(np.abs(factors) + 1e-300) / problem.sample_time, modes
 
     def _lqr_at(self, context: Array, change: Array, half_widths: Array) -> Lqr:
         problem = self._problem

@@ -204,6 +204,11 @@ class Problem:
     def is_constrained(self) -> bool:
         return bool(self.further and self.further.keys)
 
+    @property
+    def has_margin(self) -> bool:
+        """Whether a constraint reads a state."""
+        return bool(self.further and len(self.further.keys) > self.further.hard)
+
     def excesses(self, states: Array, controls: Array, p: Array) -> Array:
         """(N, c): each constraint's value over its room. That is -1 at the equilibrium and 0 at the limit."""
         if not (self.further and self.further.keys):

@@ -8,10 +8,12 @@ import numpy as np
 
 from ttgc.arrays import Array
 from ttgc.control.loop_law import train_inputs
+from ttgc.control.safety import SafetyFilter
 from ttgc.control.schedule import lqr_schedule
 from ttgc.model.family import Rest
 from ttgc.model.problem import Problem
 from ttgc.samplers.paths.records import POINTS, Paths
+from ttgc.synthesis.loop.faces import Labels, labels_of
 from ttgc.tt.gain import GainTrain
 
 FLOOR = 0.1  # an error is set against the cost that remains, plus this share of the cost from the start
@@ -48,8 +50,11 @@ class Units(NamedTuple):
         variances, axes = np.linalg.eigh((z / sizes).T @ (z / sizes) / len(z))
         onto = (axes * (np.maximum(variances, 0) + 1e-6 * variances[-1]) ** -_WHITENING) @ axes.T / sizes[:, None]
         limits = (_DEEP * (end - rest.holding) for end in (rest.low, rest.high))
-        demands = np.clip(paths.demands.reshape(len(z), -1) - rest.holding, *limits) * damping
-        weights = np.diag(problem.weights)[problem.dimension :]
+        demands = (
+            np.clip((paths.controls if problem.further else paths.demands).reshape(len(z), -1) - rest.holding, *limits)
+            * damping
+        )
+        weights = problem.control_weights
         squares = (demands**2).mean(axis=0) * weights
         return Units(onto, np.linalg.inv(onto), np.sqrt((squares + (1e-6 * squares.max() or 1.0)) / weights), cost)
 
@@ -58,6 +63,13 @@ class Units(NamedTuple):
 
     def root_from(self, train: GainTrain) -> GainTrain:
         return train.between(self.onto, np.sqrt(self.cost) * np.eye(train.base.shape[1]))
+
+
+def _faces(labels: Labels, weights: Array, units: Units) -> Array:
+    normals = labels.normals * units.controls
+    normals /= np.sqrt((normals**2 / (weights + 1e-100)).sum(axis=1, keepdims=True)) + 1e-300
+    pushes = (normals * np.clip(labels.pulls / units.controls, -_DEEP, _DEEP)).sum(axis=1)
+    return np.column_stack([normals, np.maximum(pushes, 0)])
 
 
 class DataSet(NamedTuple):
@@ -71,9 +83,12 @@ class DataSet(NamedTuple):
     scatter: Array  # (N,)
     roots: Array  # (N,): of V
     root_slopes: Array  # (N, d)
+    windows: Array  # (N, 2, m): the last control, and how far the rates let it move; (N, 2, 0) without rates
+    window_gains: Array  # (N, m, d): how the last control follows the states; (N, m, 0) without rates
+    faces: Array  # (N, m + 1): a constraint's normal, of length 1 under the weights, and its multiplier; or (N, 0)
 
     @staticmethod
-    def of(problem: Problem, units: Units, paths: Paths, whole_costs: Array) -> DataSet:
+    def of(problem: Problem, units: Units, paths: Paths, whole_costs: Array, safety: SafetyFilter | None) -> DataSet:
         """`whole_costs` are those of the starts whose runs the paths serve."""
         useful = np.flatnonzero(paths.solved & (paths.costs > 0))
         paths = paths.take(useful)
@@ -82,7 +97,8 @@ class DataSet(NamedTuple):
         m = len(problem.controls)
         inputs, rest = _points(problem, paths)
         states = inputs[:, :d] @ units.onto
-        demands = (paths.demands.reshape(-1, m) - rest.holding) / units.controls
+        labels = labels_of(problem, safety, paths) if safety else None
+        demands = ((labels.demands if labels else paths.demands.reshape(-1, m)) - rest.holding) / units.controls
         limits = np.stack([rest.low - rest.holding, rest.high - rest.holding], axis=1) / units.controls
         shares = paths.durations / (paths.values + FLOOR * whole[:, None])
         weights = (shares[..., None] * paths.weights).reshape(-1, m) * units.controls**2
@@ -94,16 +110,26 @@ class DataSet(NamedTuple):
             # The label is linear only while the demand changes by a small part of itself.
             reach = 2 * (np.linalg.norm(demands, axis=1) + np.minimum(size, 1))
             scatter = _SCATTER * np.minimum(size / np.sqrt(d), reach / (np.linalg.norm(gains, axis=(1, 2)) + 1e-30))
+            scatter *= gains.any(axis=(1, 2))  # a path may have no gain to give for a point
+        moves = problem.numbers_at(paths.nodes[1]).rates * (problem.sample_time or 1.0)
+        has_rates = bool(np.isfinite(problem.numbers.rates).any())
+        windows = np.stack([inputs[:, d - m : d], moves], axis=1) / units.controls if has_rates else limits[:, :, :0]
+        window_gains = np.zeros((len(states), m, d * has_rates))
+        if has_rates:
+            window_gains += units.back.T[d - m :] / units.controls[:, None]
+        faces = _faces(labels, weights, units) if labels and problem.is_constrained else demands[:, :0]
         if schedule := lqr_schedule(problem):  # the train gives what remains
             scheduled = schedule(paths.nodes[1]) @ units.back.T / units.controls[:, None]
             given = np.einsum("pjd,pd->pj", scheduled, states)
             demands = demands - given
             limits = limits - given[:, None]
             gains = gains - scheduled[:, :, : gains.shape[2]]
+            windows[:, 0] -= given[:, : windows.shape[2]]
+            window_gains -= scheduled[:, :, : window_gains.shape[2]]
         roots = np.sqrt(np.maximum(paths.values.ravel(), 1e-12 * np.repeat(paths.costs, POINTS)) / units.cost)
         slopes = paths.gradients.reshape(-1, d) @ units.back.T / (2 * units.cost * roots[:, None])
         parts = np.hstack([states, inputs[:, d:]]), demands, limits, weights, gains, scatter, roots, slopes
-        return DataSet._make(part.astype(np.float32) for part in parts)
+        return DataSet._make(part.astype(np.float32) for part in (*parts, windows, window_gains, faces))
 
     @property
     def states(self) -> Array:

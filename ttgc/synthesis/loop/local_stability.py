@@ -3,7 +3,7 @@
 import numpy as np
 
 from ttgc.arrays import Array
-from ttgc.control.controller import Controller
+from ttgc.control.controller import Controller, controls_at
 from ttgc.kernels.plant import compiled
 from ttgc.model.moving_equilibrium import values_between
 from ttgc.samplers.paths.records import POINTS
@@ -31,24 +31,29 @@ def anchors(data: DataSet, train: GainTrain, random: np.random.Generator) -> Dat
         limits=np.broadcast_to([[-np.inf], [np.inf]], points.limits.shape),
         weights=np.broadcast_to(weights, points.weights.shape),
         scatter=np.zeros(len(states)),
+        windows=np.broadcast_to([[0], [np.inf]], points.windows.shape),
+        faces=np.zeros_like(points.faces),
     )
     return DataSet._make(part.astype(np.float32) for part in points)
 
 
 def sluggish_starts(controller: Controller, seed: int) -> tuple[Array, float]:
-    """A start [x | p] on the slowest mode for each value at which that decays too slowly, and their share of all."""
+    """A start on the slowest mode for each value at which that decays too slowly, and their share of all."""
     problem = controller.problem
-    d = problem.dimension
+    order = problem.order
     starts = []
     if (family := problem.family) is None:
-        return np.empty((0, d)), 0.0
-    half_widths = (problem.upper - problem.lower) / 2
+        return np.empty((0, order)), 0.0
+    code = compiled(problem)
+    half_widths = np.r_[problem.upper - problem.lower, np.ptp(problem.control_box, axis=0)][:order] / 2
+    units = np.r_[problem.scales, np.ones(order - problem.dimension)]
     for p in values_between(family.lower, family.upper, _VALUES, seed):
-        plant = compiled(problem).plant_at(p)
-        states = plant.equilibrium + _STEP * np.vstack([np.diag(half_widths), -np.diag(half_widths)])
-        rates = family.dynamics(np.hstack([states, controller(states, p), np.tile(p, (2 * d, 1))]))[:, :, 0]
-        poles, modes = np.linalg.eig(((rates[:d] - rates[d:]) / (2 * _STEP * half_widths)).T)
-        if poles.real.max() > -_SLOWEST / plant.slowest:
-            mode = modes[:, poles.real.argmax()]
-            starts.append(np.r_[plant.equilibrium + _NEAR * half_widths * (mode / mode[np.abs(mode).argmax()]).real, p])
-    return np.array(starts).reshape(-1, d + len(family.names)), len(starts) / _VALUES
+        plant = code.plant_at(p)
+        origin = np.r_[plant.equilibrium, plant.holding][:order]
+        controls = controls_at(controller, origin + _STEP * np.vstack([np.diag(half_widths), -np.diag(half_widths)]), p)
+        gain = (controls[order:] - controls[:order]).T / (2 * _STEP * half_widths)
+        decays, modes = code.closed_loop_modes(p, gain * units)
+        if decays.max() > -_SLOWEST / plant.slowest:
+            mode = modes[:, decays.argmax()] * units / half_widths
+            starts.append(np.r_[origin + _NEAR * half_widths * (mode / mode[np.abs(mode).argmax()]).real, p])
+    return np.array(starts).reshape(-1, order + len(family.names)), len(starts) / _VALUES

@@ -11,17 +11,19 @@ from ttgc.synthesis.loop.data import FLOOR, DataSet
 from ttgc.tt.single_lanes import Pointer
 
 _OUTLIER = 0.01 / POINTS  # from this much gap at one point the loss grows linearly, so that ridges stay sharp
+_BEYOND = 0.05  # the weight of an error that the safety filter takes back, which keeps its work easy
 _VALUE_STEP = 0.02  # the slope of V is fitted over this share of a point's size
 _VALUE_SLOPE = 0.05  # and has this weight
 _EARLY = 4  # paths soon run together, so V is drawn mostly from their first points
 
 # The entries of `places` that say where a point's labels begin, in the order in which the examples list them.
-_DEMANDS, _LOW, _HIGH, _WEIGHTS, _GAINS, _END = range(LABELS, LABELS + 6)
+_DEMANDS, _LOW, _HIGH, _WEIGHTS, _GAINS, _WINDOWS, _WINDOW_GAINS, _FACE, _END = range(LABELS, LABELS + 9)
 _ROOT, _ROOT_SLOPES = range(LABELS, LABELS + 2)
 
 
 def control_examples(data: DataSet) -> Examples:
-    labels = data.demands, data.limits[:, 0], data.limits[:, 1], data.weights, data.gains
+    labels: tuple[Array, ...] = data.demands, data.limits[:, 0], data.limits[:, 1], data.weights, data.gains
+    labels += data.windows, data.window_gains, data.faces
     return Examples.of(control_loss, (data.states.shape[1], data.demands.shape[1]), data.inputs, data.scatter, labels)
 
 
@@ -29,21 +31,38 @@ def control_loss(point: Pointer, places: Indices, move: Pointer, outputs: Pointe
     """The gap that the control's error would cause, while that is small. `outputs` gets half the gradient.
 
     Beyond a limit only the clipped control counts. The gradient passes through the clipping, to undo a wrong limit.
+    On the face of a constraint, an error through it costs little, and one away from it costs its multiplier too.
     """
     m = places[OUTPUTS]
-    d = places[STATES] if places[_END] > places[_GAINS] else 0  # large gains are not kept
-    gap = 0.0
+    d = places[STATES] if places[_WINDOWS] > places[_GAINS] else 0  # large gains are not kept
+    has_rates = places[_WINDOW_GAINS] > places[_WINDOWS]
+    has_face = places[_END] > places[_FACE]
+    gap = through = 0.0
     for j in range(m):
         demand = point[places[_DEMANDS] + j]
         for i in range(d):
             demand += point[places[_GAINS] + j * d + i] * move[i]
         low = point[places[_LOW] + j]
         high = point[places[_HIGH] + j]
+        if has_rates:
+            last = point[places[_WINDOWS] + j]
+            for i in range(places[STATES]):
+                last += point[places[_WINDOW_GAINS] + j * places[STATES] + i] * move[i]
+            reach = point[places[_WINDOWS] + m + j]
+            low, high = min(max(last - reach, low), high), min(max(last + reach, low), high)
         weight = point[places[_WEIGHTS] + j]
-        control = min(max(outputs[j], low), high)
+        is_on_face = has_face and point[places[_FACE] + j] != 0
+        control = outputs[j] if is_on_face else min(max(outputs[j], low), high)
         optimal = min(max(demand, low), high)
         gap += weight * (control - optimal) * ((control - demand) + (optimal - demand))
         outputs[j] = weight * (control - demand) * (control != optimal)
+        if is_on_face:
+            through += point[places[_FACE] + j] * (control - optimal)
+    if has_face:
+        slope = -(1 - _BEYOND) * through if through > 0 else -point[places[_FACE] + m]
+        gap += slope * through * (1 if through > 0 else 2)
+        for j in range(m):
+            outputs[j] += slope * point[places[_FACE] + j]
     softening = math.sqrt(1 + abs(gap) / _OUTLIER)
     for j in range(m):
         outputs[j] /= softening

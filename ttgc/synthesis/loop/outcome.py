@@ -1,6 +1,6 @@
 """The result of a closed-loop fit, at any round."""
 
-from ttgc.control.controller import Controller
+from ttgc.control.controller import Controller, controls_at, law_of
 from ttgc.control.loop_law import LoopLaw
 from ttgc.evaluation.baselines import relative_error
 from ttgc.fit.search import StopReason
@@ -18,16 +18,18 @@ def lqr_control_error(problem: Problem, paths: Paths) -> float:
 def _control_error(controller: Controller, paths: Paths) -> float:
     states, p = paths.nodes
     holding = controller.problem.rest_at(p).holding
-    return relative_error(controller(states, p) - holding, paths.controls.reshape(holding.shape) - holding)
+    return relative_error(controls_at(controller, states, p) - holding, paths.controls.reshape(holding.shape) - holding)
 
 
 def outcome(state: FitState, gap: float) -> Synthesis:
     controller = state.best.controller
     problem = controller.problem
-    paths = state.held_out.take(state.held_out.solved)
+    paths = state.held_out.take(state.held_out.inside)
     widths = problem.upper - problem.lower
-    gradients = controller.gradient(*paths.nodes)
-    gradient_error = relative_error(gradients * widths, paths.gradients.reshape(gradients.shape) * widths)
+    gradients = law_of(controller).value_and_gradient(*paths.nodes)[1][:, : problem.dimension]
+    gradient_error = relative_error(
+        gradients * widths, paths.gradients[..., : problem.dimension].reshape(gradients.shape) * widths
+    )
     control_error = _control_error(controller, paths)
     count = len(state.asked) + state.stored
     return Synthesis(

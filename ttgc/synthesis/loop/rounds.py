@@ -17,7 +17,7 @@ from ttgc.errors import InputError
 from ttgc.evaluation.examiner import Examiner
 from ttgc.evaluation.labour import Report
 from ttgc.evaluation.path_source import PathSource
-from ttgc.evaluation.runs import quantile, run_from, time_allowed
+from ttgc.evaluation.runs import kept_costs, quantile, run_from, time_allowed
 from ttgc.evaluation.starts import Use
 from ttgc.evaluation.verdict import stepping_for
 from ttgc.fit.search import StopReason
@@ -99,7 +99,7 @@ class LoopFit:
         if not (len(shares.typical) and len(shares.held_out)):
             return None
         state = self._first_state(shares.held_out, draw)
-        if not state.held_out.solved.any():
+        if not state.held_out.inside.any():
             return None
         trainer = self._new_trainer(shares.typical)()
         return replace(
@@ -120,7 +120,7 @@ class LoopFit:
             phase=Phase.FIRST_ROUND,
             draw=draw,
             held_out=held_out,
-            optimal=np.minimum(held_out.costs, lqr.costs),
+            optimal=self._lowered(_kept(held_out), lqr),
             lqr=lqr,
             best=lqr,
             latest=lqr,
@@ -145,7 +145,7 @@ class LoopFit:
     def with_rival(self, state: FitState, rival: Controller) -> FitState | None:
         """With `rival` as the best controller. None unless it does better on the held-out starts."""
         trial = self._try(rival, state.held_out)
-        optimal = np.minimum(state.optimal, trial.costs)
+        optimal = self._lowered(state.optimal, trial)
         own = Trial(state.best.controller, state.best.costs)
         if not trial.score(optimal).is_better(own.score(optimal), self._options.gap):
             return None
@@ -153,7 +153,7 @@ class LoopFit:
 
     def _first_round(self, state: FitState) -> FitState:
         state, first = self._monitor.run("paths 1", partial(self._collect, state))
-        if not ((first.solved & (first.costs > 0)).any() and state.held_out.solved.any()):
+        if not ((first.solved & (first.costs > 0)).any() and state.held_out.inside.any()):
             return replace(state, phase=Phase.VERDICT, reason=StopReason.NO_PATHS)
         return self._train_and_score(state, self._new_trainer(first), state.batch)
 
@@ -233,7 +233,7 @@ class LoopFit:
         """Try the controller on the held-out starts, and if it loses few of them, on many more."""
         gap = self._options.gap
         trial = self._try(controller, state.held_out)
-        optimal = np.minimum(state.optimal, trial.costs)
+        optimal = self._lowered(state.optimal, trial)
         state = replace(state, latest=trial, optimal=optimal, suspects=state.held_out.take(slice(0)))
         score = trial.score(optimal)
         if score.lost * len(score.gaps) > _MOST_SUSPECTS / 10:  # the fresh starts will show enough of them
@@ -257,10 +257,13 @@ class LoopFit:
         count = min(_SCREENED, int(_SCREENING_WORK / self._problem.dimension**2))
         starts = self._starts(Use.SCREENED, count, seed, len(state.rounds), used=state.used_starts)
         run = _runner(controller, ROUGH)
-        lost = starts[np.isinf(self._labour.runs(run, starts, 2 * time_allowed(state.held_out).max()).costs)]
+        runs = self._labour.runs(run, starts, 2 * time_allowed(state.held_out).max())
+        failed = np.flatnonzero(np.isinf(kept_costs(runs)))
+        # The less a run passes a limit, the more likely it is that its start is reachable.
+        lost = starts[failed[np.argsort(runs.excesses[failed], kind="stable")]]
         most = min(_MOST_SUSPECTS, _top_up(state)) if state.is_reviewing else _MOST_SUSPECTS
         state, suspects = self._solve(state, Order(lost[: min(most, self._left(state))]))
-        reachable = suspects.solved.mean() if len(suspects) else 0.0
+        reachable = suspects.inside.sum() / max(len(lost) if self._problem.has_margin else len(suspects), 1)
         state, slow = self._solve(state, Order(slow_starts[: min(most, self._left(state))]))
         latest = state.latest._replace(screened=float(reachable * len(lost) / max(len(starts), 1)))
         return replace(state, latest=latest, suspects=Paths.join([suspects, slow]))
@@ -282,8 +285,7 @@ class LoopFit:
         lqr = extended(state.lqr)
         best = lqr if _has_only_lqr(state) else extended(state.best)
         latest = extended(state.latest)
-        known = np.r_[state.optimal, paths.costs]
-        optimal = np.min([known, lqr.costs, best.costs, latest.costs], axis=0)
+        optimal = self._lowered(np.r_[state.optimal, _kept(paths)], lqr, best, latest)
         held_out = Paths.join([state.held_out, paths])
         return replace(state, held_out=held_out, optimal=optimal, lqr=lqr, best=best, latest=latest)
 
@@ -329,12 +331,18 @@ class LoopFit:
         trainer = self._labour.do_reporting(trainer.with_value, partial(self._monitor.advance, rank=max(best.ranks)))
         if state.ordered:  # or a rerun would find only some of them in the store
             state, _ = self._collect(state)
-        controller = Controller(replace(trainer.law(), control=best.control))
+        controller = Controller(replace(trainer.law(), control=best.control, safety=trainer.safety))
         return replace(state, trainer=trainer, best=state.best._replace(controller=controller))
 
     def _try(self, controller: Controller, held_out: Paths) -> Trial:
         run = _runner(controller, stepping_for(self._options.gap))
-        return Trial(controller, self._labour.runs(run, held_out.starts, time_allowed(held_out)).costs)
+        return Trial(controller, kept_costs(self._labour.runs(run, held_out.starts, time_allowed(held_out))))
+
+    def _lowered(self, optimal: Array, *trials: Trial) -> Array:
+        """A run that is cheaper than the optimum shows a better one, unless it may have used the margin."""
+        if self._problem.has_margin:
+            return optimal
+        return np.asarray(np.min([optimal, *(trial.costs for trial in trials)], axis=0))
 
     def _left(self, state: FitState) -> int:
         return self._options.path_limit - state.paths if self._may_solve else 0
@@ -379,6 +387,11 @@ def _runner(controller: Controller, stepping: Stepping) -> Callable[[Array, Arra
 
 def _polishing(score: Score, gap: float) -> int:
     return _SLUGGISH_ROUNDS if score.sluggish else _TAIL_ROUNDS if score.has_tail(gap) else 0
+
+
+def _kept(paths: Paths) -> Array:
+    """Their costs, where they keep the margin."""
+    return np.where(paths.inside, paths.costs, np.inf)
 
 
 def _top_up(state: FitState) -> int:

@@ -4,12 +4,13 @@ import numpy as np
 
 from ttgc.arrays import Array
 from ttgc.control.controller import Controller
-from ttgc.evaluation.runs import gaps_of, run_from, time_allowed, trace_states
+from ttgc.evaluation.runs import gaps_of, kept_costs, run_from, time_allowed, trace_states
 from ttgc.kernels.integration import Stepping
 from ttgc.samplers.paths.records import Paths
 from ttgc.synthesis.loop.scores import WORST
 
-ROUGH = Stepping(1e-3)
+ROUGH = Stepping(1e-3, rest=3e-3)
+_OUTSIDE_NEED = 0.01  # of a run that is lost from a start that cannot keep the margin
 _TRACE = 400  # rows
 # States are taken from a run until it has spent one of these.
 _AFTER_LOSS = 1.5  # of the optimal cost
@@ -22,13 +23,14 @@ def states_on_runs(
     """On the runs from the paths' starts, the more the worse a run is; and the costs of those paths."""
     problem = controller.problem
     runs = run_from(problem, controller, paths.starts, time_allowed(paths), ROUGH, _TRACE)
-    need = np.clip(gaps_of(runs.costs, paths.costs), 1e-9, WORST)
+    need = np.clip(gaps_of(kept_costs(runs), paths.costs), 1e-9, WORST)
+    need = np.where(paths.inside, need, _OUTSIDE_NEED * np.isinf(runs.costs) + 1e-9)
     chosen = random.choice(len(need), count, p=need / need.sum()) if len(need) else need.astype(int)
     starts = paths.starts[chosen]
     for start, run in zip(starts, chosen):
         trace = runs.traces[run, : runs.lengths[run]]
         last = np.searchsorted(trace[:, -1], min(_AFTER_LOSS * paths.costs[run], _BEFORE_REST * runs.costs[run]))
         step = min(random.integers(1, max(last, 2) + 1), len(trace) - 1)
-        start[: problem.dimension] = trace_states(problem, start, trace[step])
+        start[: problem.order] = trace_states(problem, start, trace[step])
     starts, first = np.unique(starts, axis=0, return_index=True)
     return starts, paths.costs[chosen[first]]

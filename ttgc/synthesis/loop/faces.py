@@ -1,0 +1,50 @@
+"""Where the safety filter will stop a control that goes too far, so that the train need not find the exact place."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ttgc.arrays import Array
+from ttgc.control.safety import SafetyFilter, limits_of
+from ttgc.model.problem import Problem
+from ttgc.samplers.paths.records import Paths
+
+_AT_BOUND = 2e-3  # of a control's range
+_ON_HARD_LIMIT = 2e-3  # in rooms
+_ON_MARGIN = 1.25  # in margins
+_DEEP = 3.0  # ranges; a demand further out says nothing more
+
+
+class Labels(NamedTuple):
+    """One row for each point of the paths, in the user's units."""
+
+    demands: Array  # (N, m): the optimal control, or beyond it where it is at a bound or a rate
+    normals: Array  # (N, m): of the face of a constraint on which it lies, or zero
+    pulls: Array  # (N, m): how far the control would go on through that face
+
+
+def labels_of(problem: Problem, safety: SafetyFilter, paths: Paths) -> Labels:
+    states, p = paths.nodes
+    m = len(problem.controls)
+    controls = paths.controls.reshape(-1, m)
+    rest = problem.rest_at(p)
+    numbers = problem.numbers_at(p)
+    ranges = np.ptp(safety.box, axis=0)
+    low, high = rest.low, rest.high
+    if problem.needs_last:
+        moves = numbers.rates * problem.loop.sample_time
+        last = states[:, problem.dimension :]
+        low = np.maximum(low, last - moves)
+        high = np.minimum(high, last + moves)
+    pulls = np.clip(paths.demands.reshape(-1, m) - controls, -_DEEP * ranges, _DEEP * ranges)
+    at_bound = np.where(pulls > 0, high - controls, controls - low) < _AT_BOUND * np.minimum(ranges, high - low)
+    demands = controls + pulls * at_bound
+    if not problem.is_constrained or not len(controls):
+        return Labels(demands, np.zeros_like(demands), np.zeros_like(demands))
+    peaks, gradients = safety.survey(problem, states, controls, p)
+    gradients = gradients * ~at_bound[:, None]
+    is_hard = np.arange(peaks.shape[1]) < limits_of(problem).hard
+    is_active = peaks > -np.where(is_hard, _ON_HARD_LIMIT, _ON_MARGIN * numbers.margin[:, None])
+    sizes = np.linalg.norm(gradients * ranges, axis=2) * is_active
+    chosen = np.arange(len(peaks)), sizes.argmax(axis=1)
+    return Labels(demands, gradients[chosen] * (sizes[chosen] > 0)[:, None], pulls * ~at_bound)
