@@ -102,13 +102,17 @@ def kept_costs(runs: Runs) -> Array:
     return np.asarray(np.where(runs.excesses <= PASSED, runs.costs, np.inf))
 
 
+def soft_excesses(problem: Problem, runs: Runs) -> Array:
+    """The worst of each run, over the constraints that have a margin."""
+    return np.asarray(runs.peaks[:, problem.further.hard if problem.further else 0 :].max(axis=1, initial=-1.0))
+
+
 def optimal_costs(problem: Problem, paths: Paths, *runs: Runs) -> Array:
     """The least cost that is known to keep the margin from each start. It is infinite if the start is unreachable."""
     margins = problem.numbers_at(paths.parameters).margin
     optimal = np.where(paths.inside, paths.costs, np.inf)
     for each in runs:
-        soft = each.peaks[:, problem.further.hard if problem.further else 0 :]
-        optimal = np.where((soft <= -margins[:, None]).all(axis=1), np.minimum(optimal, kept_costs(each)), optimal)
+        optimal = np.where(soft_excesses(problem, each) <= -margins, np.minimum(optimal, kept_costs(each)), optimal)
     return optimal
 
 

@@ -19,6 +19,7 @@ from ttgc.tt.gain import GainTrain
 FLOOR = 0.1  # an error is set against the cost that remains, plus this share of the cost from the start
 _WHITENING = 0.25  # the power of the states' covariance that is divided out; all of it, 0.5, lets thin directions rule
 _DEEP = 3.0  # a demand beyond this many times its limit says nothing more about the size of the controls
+_PRESSED = 3.0  # a point is drawn this much more often if its path comes near a limit later
 _SCATTER = 0.07  # each draw moves its point by about this share of its size, and its label by the point's gain
 
 
@@ -86,6 +87,7 @@ class DataSet(NamedTuple):
     windows: Array  # (N, 2, m): the last control, and how far the rates let it move; (N, 2, 0) without rates
     window_gains: Array  # (N, m, d): how the last control follows the states; (N, m, 0) without rates
     faces: Array  # (N, m + 1): a constraint's normal, of length 1 under the weights, and its multiplier; or (N, 0)
+    chances: Array  # (N,): of being drawn
 
     @staticmethod
     def of(problem: Problem, units: Units, paths: Paths, whole_costs: Array, safety: SafetyFilter | None) -> DataSet:
@@ -118,6 +120,9 @@ class DataSet(NamedTuple):
         if has_rates:
             window_gains += units.back.T[d - m :] / units.controls[:, None]
         faces = _faces(labels, weights, units) if labels and problem.is_constrained else demands[:, :0]
+        chances = (weights > 0).any(axis=1) + 0.0  # a short path repeats points, most of them without weight
+        if problem.has_margin:
+            chances *= np.where(paths.excesses.ravel() > -problem.numbers.margin, _PRESSED, 1.0)
         if schedule := lqr_schedule(problem):  # the train gives what remains
             scheduled = schedule(paths.nodes[1]) @ units.back.T / units.controls[:, None]
             given = np.einsum("pjd,pd->pj", scheduled, states)
@@ -129,7 +134,7 @@ class DataSet(NamedTuple):
         roots = np.sqrt(np.maximum(paths.values.ravel(), 1e-12 * np.repeat(paths.costs, POINTS)) / units.cost)
         slopes = paths.gradients.reshape(-1, d) @ units.back.T / (2 * units.cost * roots[:, None])
         parts = np.hstack([states, inputs[:, d:]]), demands, limits, weights, gains, scatter, roots, slopes
-        return DataSet._make(part.astype(np.float32) for part in (*parts, windows, window_gains, faces))
+        return DataSet._make(part.astype(np.float32) for part in (*parts, windows, window_gains, faces, chances))
 
     @property
     def states(self) -> Array:

@@ -12,6 +12,7 @@ from ttgc.samplers.paths.records import Paths
 _AT_BOUND = 2e-3  # of a control's range
 _ON_HARD_LIMIT = 2e-3  # in rooms
 _ON_MARGIN = 1.25  # in margins
+_LOST = 1e3  # rooms; a prediction beyond this has diverged
 _DEEP = 3.0  # ranges; a demand further out says nothing more
 
 
@@ -42,7 +43,10 @@ def labels_of(problem: Problem, safety: SafetyFilter, paths: Paths) -> Labels:
     if not problem.is_constrained or not len(controls):
         return Labels(demands, np.zeros_like(demands), np.zeros_like(demands))
     peaks, gradients = safety.survey(problem, states, controls, p)
-    gradients = gradients * ~at_bound[:, None]
+    is_sound = np.abs(peaks) < _LOST
+    gradients = np.where(
+        is_sound[..., None] & ~at_bound[:, None], np.clip(gradients * ranges, -_LOST, _LOST) / ranges, 0.0
+    )
     is_hard = np.arange(peaks.shape[1]) < limits_of(problem).hard
     is_active = peaks > -np.where(is_hard, _ON_HARD_LIMIT, _ON_MARGIN * numbers.margin[:, None])
     sizes = np.linalg.norm(gradients * ranges, axis=2) * is_active

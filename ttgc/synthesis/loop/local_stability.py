@@ -32,6 +32,7 @@ def anchors(data: DataSet, train: GainTrain, random: np.random.Generator) -> Dat
         weights=np.broadcast_to(weights, points.weights.shape),
         scatter=np.zeros(len(states)),
         windows=np.broadcast_to([[0], [np.inf]], points.windows.shape),
+        chances=np.ones(len(states)),
         faces=np.zeros_like(points.faces),
     )
     return DataSet._make(part.astype(np.float32) for part in points)

@@ -17,7 +17,7 @@ from ttgc.errors import InputError
 from ttgc.evaluation.examiner import Examiner
 from ttgc.evaluation.labour import Report
 from ttgc.evaluation.path_source import PathSource
-from ttgc.evaluation.runs import kept_costs, quantile, run_from, time_allowed
+from ttgc.evaluation.runs import kept_costs, quantile, run_from, soft_excesses, time_allowed
 from ttgc.evaluation.starts import Use
 from ttgc.evaluation.verdict import stepping_for
 from ttgc.fit.search import StopReason
@@ -41,6 +41,7 @@ _SLUGGISH_ROUNDS = 2
 _SCREENED = 3000  # further runs that look for starts that do not settle
 _SCREENING_WORK = 1e6  # runs times states squared
 _MOST_SUSPECTS = 48  # of those starts get a path
+_NEAR = 3.0  # margins; further paths start where a run comes this near a limit
 _LEAST_GAIN = 0.05
 _PATIENCE = 5  # the fit has stalled after this many rounds without that gain
 _REVIEW_PATIENCE = 3  # the same, for rounds on stored paths alone
@@ -125,6 +126,7 @@ class LoopFit:
             best=lqr,
             latest=lqr,
             suspects=held_out.take(slice(0)),
+            near=starts[:0],
             trainer=None,
             random=dict(np.random.default_rng([self._options.seed, 2]).bit_generator.state),
             unsolved=int((~held_out.solved).sum()),
@@ -169,7 +171,9 @@ class LoopFit:
         assert trainer
         state = replace(state, batch=min(self._next_batch(state), max(self._left(state), 2)))
         state, new = self._monitor.run(f"paths {len(state.rounds) + 1}", partial(self._new_paths, state))
-        if state.is_far and self._left(state) > 2 * state.batch:  # workers solve these during the training
+        if (
+            state.is_far and not self._problem.has_margin and self._left(state) > 2 * state.batch
+        ):  # workers solve these during the training
             state = self._order(state, self._next_batch(state) // 2, len(state.rounds) + 1)
         return self._train_and_score(state, partial(_extended, trainer, state.held_out, *new), state.batch)
 
@@ -181,9 +185,13 @@ class LoopFit:
         """Half from fresh starts, and half from states on the controller's runs, with the whole costs."""
         guide = state.latest.controller
         state, fresh = self._collect(
-            state if state.ordered else self._order(state, state.batch // 2, len(state.rounds))
+            state
+            if state.ordered
+            else self._order(state, max(state.batch // 2 - len(state.near), state.batch // 6), len(state.rounds))
         )
-        paths = Paths.join([fresh, state.suspects])
+        near = state.near[: min(state.batch // 2, self._left(state) // 2)]
+        state, pressed = self._solve(state, Order(near, guide))
+        paths = Paths.join([fresh, state.suspects, pressed])
         paths = paths.take(paths.solved)
         count = min(state.batch - state.batch // 2, self._left(state))
         starts, whole_costs, random = self._labour.do(partial(_visits, guide, paths, count, state.random))
@@ -234,9 +242,12 @@ class LoopFit:
         gap = self._options.gap
         trial = self._try(controller, state.held_out)
         optimal = self._lowered(state.optimal, trial)
-        state = replace(state, latest=trial, optimal=optimal, suspects=state.held_out.take(slice(0)))
+        state = replace(
+            state, latest=trial, optimal=optimal, suspects=state.held_out.take(slice(0)), near=state.near[:0]
+        )
         score = trial.score(optimal)
-        if score.lost * len(score.gaps) > _MOST_SUSPECTS / 10:  # the fresh starts will show enough of them
+        # Fresh starts will show enough lost ones, but too few that come near a limit.
+        if score.lost * len(score.gaps) > _MOST_SUSPECTS / 10 and not (self._problem.has_margin and score.lost < 0.5):
             return state
         if state.is_reviewing and not score.meets(gap):
             return state
@@ -265,8 +276,12 @@ class LoopFit:
         state, suspects = self._solve(state, Order(lost[: min(most, self._left(state))]))
         reachable = suspects.inside.sum() / max(len(lost) if self._problem.has_margin else len(suspects), 1)
         state, slow = self._solve(state, Order(slow_starts[: min(most, self._left(state))]))
-        latest = state.latest._replace(screened=float(reachable * len(lost) / max(len(starts), 1)))
-        return replace(state, latest=latest, suspects=Paths.join([suspects, slow]))
+        share = float(reachable * len(lost) / max(len(starts), 1))
+        latest = state.latest._replace(screened=share)
+        is_near = np.isfinite(kept_costs(runs)) & (
+            soft_excesses(self._problem, runs) > -_NEAR * self._problem.numbers.margin
+        )
+        return replace(state, latest=latest, suspects=Paths.join([suspects, slow]), near=starts[is_near])
 
     def _further_starts(self, state: FitState) -> Array:
         """As many held-out starts again, unless the next round would take fewer paths."""

@@ -29,6 +29,7 @@ _DRAWS_PER_PATH = 2048  # that is new in the round
 _FEWEST_DRAWS, _MOST_DRAWS = 800_000, 16_000_000
 _FEWEST_SHARDS, _MOST_SHARDS = 2, 16  # small batches learn more from each draw
 _ENOUGH_STEPS = 4000  # beyond so many, the batch grows instead, and with it the threads that can share a step
+_PRESSED_EFFORT = 3  # times as many draws where paths meet limits on states, which make the law sharp
 _VALUE_STEPS = 100  # in each round
 _LAST_VALUE_STEPS = 3000
 _VALUE_RATE = 0.01
@@ -89,11 +90,22 @@ class Trainer:
     def trained(self, new_paths: int, report: Report) -> Trainer:
         random = deepcopy(self.random)
         passes = int(np.clip(_DRAWS_PER_PATH * new_paths, _FEWEST_DRAWS, _MOST_DRAWS)) // SHARD
+        passes *= _PRESSED_EFFORT if (self.data.chances > 1).any() else 1
         shards = int(np.clip(passes // _ENOUGH_STEPS, _FEWEST_SHARDS, _MOST_SHARDS))
         steps = passes // shards
         data = self.data.plus(anchors(self.data, self.train, random)) if self.problem.varying else self.data
         examples = control_examples(data)
-        train = descend(self.train, examples, steps=steps, shards=shards, rate=self.rate, random=random, report=report)
+        chances = data.chances if self.problem.further else None
+        train = descend(
+            self.train,
+            examples,
+            steps=steps,
+            shards=shards,
+            rate=self.rate,
+            chances=chances,
+            random=random,
+            report=report,
+        )
         root = _fitted_root(self.root, self.data, _VALUE_STEPS, random, lambda _: None)
         return replace(self, train=train, root=root, random=random, rate=max(_SLOWING * self.rate, _SLOWEST))
 

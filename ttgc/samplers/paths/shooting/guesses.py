@@ -25,6 +25,9 @@ class Guesses(NamedTuple):
     traces: Array
     lengths: Indices
 
+    def take(self, rows: np.ndarray) -> "Guesses":
+        return Guesses._make(part[rows] for part in self)
+
 
 class Guesser(NamedTuple):
     plant: Plant
@@ -38,9 +41,7 @@ class Guesser(NamedTuple):
         is_long = (values > _TAIL * runs.costs[:, None]) & (np.arange(_ROWS) < runs.lengths[:, None])
         lengths = np.minimum(_ROWS - np.argmax(is_long[:, ::-1], axis=1) + 2, runs.lengths)
         is_usable = np.isfinite(runs.costs) & (runs.excesses < _FAR_OUTSIDE)
-        costs = (
-            np.where(runs.excesses <= -self.limits.margin, runs.costs, np.inf) if self._has_soft_rows else runs.costs
-        )
+        costs = np.where(runs.excesses <= -self.limits.margin, runs.costs, np.inf) if self.has_soft_rows else runs.costs
         return self._unwound(starts, runs.traces, np.where(is_usable, lengths, 0)), costs
 
     def detour(self, percent: int, starts: Array, beat: Array) -> Guesses:
@@ -63,7 +64,7 @@ class Guesser(NamedTuple):
         return Guesses(starts, traces, np.full(len(starts), _DECAY_ROWS))
 
     @property
-    def _has_soft_rows(self) -> bool:
+    def has_soft_rows(self) -> bool:
         return self.limits.rows > self.limits.hard
 
     def _runs(self, feedback: NativeFeedback, starts: Array, time_constants: float) -> Runs:

@@ -30,7 +30,11 @@ from ttgc.samplers.paths.shooting.newton import FIRST_ROW, FIRST_STEP, LINEAR_EN
 from ttgc.samplers.paths.shooting.stages import Stages
 
 MOST_ITERATIONS = 100
+# A path that pays more for passing the margin than it costs is slow to converge, and need only be a good way back.
+_OUTSIDE_ITERATIONS = 50
+_NEARLY_JOINED = 0.03
 _TOL = 3e-5  # the share of the cost by which the barrier holds it up at the end
+CLEARLY_OUTSIDE = 0.05  # in rooms
 _LAST_STEP = 1e-3  # Newton's method leaves far less than its last step changed
 _RESIDUAL = 5e-5  # the most that a row may be off at the end
 _SHORTEST_STEP = 1e-5  # as a share of Newton's
@@ -56,16 +60,6 @@ class Interior(NamedTuple):
     newton: Newton
     trial: Array  # like the nodes
     history: Array  # (iterations, 2): the filter's pairs (defect, merit)
-    counts: Array  # of Newton steps, for benchmarks
-
-
-@kernel(inner=True)
-def LOG(c, t):
-    at = 8 + 9 * int(c[4])
-    if at + 9 < len(c):
-        for i in range(9):
-            c[at + i] = t[i]
-        c[4] += 1
 
 
 @kernel(inner=True)
@@ -152,6 +146,14 @@ def fine_of(table: Array) -> float:
         if row[VALUE] > 0 and row[ELASTIC]:
             fine += row[PRICE] * row[ELASTIC]
     return fine
+
+
+@kernel(inner=True)
+def _worst(table: Array) -> float:
+    worst = -np.inf
+    for row in table:
+        worst = max(worst, row[VALUE])
+    return worst
 
 
 @kernel(inner=True)
@@ -254,9 +256,7 @@ def optimise(
     entries = 0
     largest_defect = 0.0
     is_first_barrier = True
-    for _ in range(MOST_ITERATIONS):
-        work.counts[0] += 1
-        work.counts[1] += newton.places[count, FIRST_STEP]
+    for iteration in range(MOST_ITERATIONS):
         barrier, residual = _barrier(table, 0.0, mu)
         _condense(table, mu)
         while not backward(model, stages, work.steps, work.rows, newton, curvature, damping):
@@ -301,21 +301,14 @@ def optimise(
             entries += 1
         change = max((moved / extent) ** 2, abs(new_cost - cost) / new_cost)
         cost = new_cost
-        LOG(
-            work.counts,
-            (
-                0.0,
-                length,
-                mu / cost * active,
-                cost,
-                new_defect / extent,
-                moved / extent,
-                curvature,
-                fine / cost,
-                residual,
-            ),
-        )
         least = _TOL * (cost + 0.01 * fine) / active
+        if (
+            iteration >= _OUTSIDE_ITERATIONS
+            and fine > cost
+            and _worst(table) > CLEARLY_OUTSIDE
+            and gaps <= _NEARLY_JOINED * extent
+        ):
+            return True, cost
         if mu <= 2 * least:
             if length > 0.9 and not damping and change <= _LAST_STEP and gaps <= _NEARLY_FEASIBLE * extent and is_tight:
                 return True, cost

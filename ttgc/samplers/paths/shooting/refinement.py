@@ -10,7 +10,7 @@ from ttgc.kernels.plant import lqr_value
 from ttgc.samplers.paths.shooting.accuracy import INSIDE, Errors, inspect, prescribe
 from ttgc.samplers.paths.shooting.inequalities import VALUE, Rows
 from ttgc.samplers.paths.shooting.integration import Model, Steps
-from ttgc.samplers.paths.shooting.interior import LOG, MOST_ITERATIONS, Interior, fine_of, optimise
+from ttgc.samplers.paths.shooting.interior import CLEARLY_OUTSIDE, MOST_ITERATIONS, Interior, fine_of, optimise
 from ttgc.samplers.paths.shooting.labels import write_record
 from ttgc.samplers.paths.shooting.newton import FIRST_ROW, Newton
 from ttgc.samplers.paths.shooting.stages import Stages, extend, split
@@ -32,7 +32,6 @@ _FIRST_PRICE = 300.0
 _PRICE_RISE = 20.0
 _HIGHEST_PRICE = 2e5
 _HELPS = 0.75
-_FAR_OUTSIDE = 0.2  # in rooms
 
 _MOST_SOLVES = 24
 _MOST_FAILURES = 1
@@ -61,7 +60,6 @@ class Workspace(NamedTuple):
             newton,
             np.zeros((capacity + 1, size)),
             np.zeros((MOST_ITERATIONS + 1, 2)),
-            np.zeros(40000),
         )
         return Workspace(interior, Errors.empty(capacity, d, order), np.zeros((_TAIL_ROWS, size + 1)))
 
@@ -127,11 +125,9 @@ def _solve(model: Model, work: Workspace, start: Array, scale: float, beat: floa
     last_value = last_excess = np.inf
     failures = stalls = 0
     for _ in range(_MOST_SOLVES):
-        work.interior.counts[2] += 1
         converged, cost = optimise(model, work.interior, start, scale, price, gap)
         failures += not converged
         if failures > _MOST_FAILURES or not cost < np.inf:
-            work.interior.counts[3] += 1
             break
         error = inspect(model, work.interior, cost, errors)
         excess = 0.0
@@ -141,24 +137,12 @@ def _solve(model: Model, work: Workspace, start: Array, scale: float, beat: floa
             excess = 0.0
         fine = fine_of(work.interior.rows.table[: work.interior.newton.places[stages.size[0], FIRST_ROW]]) / cost
         accuracy = _OUTSIDE_ACCURACY * (1 + fine) if excess else ACCURACY
+        if excess > CLEARLY_OUTSIDE:
+            accuracy = max(accuracy, error)
         value = errors.remaining[stages.size[0]] / cost
         is_short = converged and not _ends_at_rest(model, work, cost)
-        LOG(
-            work.interior.counts,
-            (
-                1.0,
-                1.0 * converged,
-                float(stages.size[0]),
-                float(work.interior.newton.places[stages.size[0], 0]),
-                cost,
-                error,
-                excess,
-                value,
-                1.0 * is_short,
-            ),
-        )
         is_near = value < 10 * _AT_REST
-        is_cheap = excess < min(_HELPS * last_excess, _FAR_OUTSIDE) if excess else fine > ACCURACY
+        is_cheap = excess < min(_HELPS * last_excess, CLEARLY_OUTSIDE) if excess else fine > ACCURACY
         is_priced = not is_cheap or price * _PRICE_RISE > _HIGHEST_PRICE
         if converged and ((error <= accuracy and is_priced and not is_short) or cost * (1 - 2 * error - value) > beat):
             return cost, excess

@@ -8,6 +8,7 @@ from ttgc.model.problem import Problem
 from ttgc.samplers.paths.records import POINTS, Layout, Paths
 from ttgc.samplers.paths.shooting.guesses import Guesser, Guesses
 from ttgc.samplers.paths.shooting.integration import Model
+from ttgc.samplers.paths.shooting.interior import CLEARLY_OUTSIDE
 from ttgc.samplers.paths.shooting.refinement import Found, Workspace, improve
 from ttgc.samplers.paths.shooting.stages import Pacing
 
@@ -17,14 +18,16 @@ _NONLINEAR = 1.1  # that path to LQR's value, or the reverse
 _DETOUR = 3.0  # a detour's promise to that path
 _MARGIN = 5e-4  # costs this close are the same optimum
 _GUIDED_MARGIN = 2e-3  # a guide's kind of path is kept unless another is clearly cheaper, so that labels agree
+_TOUCHING = 1e-3  # a path that comes this near its margin, in rooms, touches it
 _RUN = 60.0  # time constants
 _LONG_RUN = 1000.0
 _EXCURSIONS = 6  # of a wide search
+_GROWTH = 0.15  # of the stages' length, per unit of time
+_PRESSED_GROWTH = 0.08
 _TICKS = 1024  # in LQR's fastest time constant, for continuous time
 _UNSTABLE_GROWTH = 1.5  # the logarithm of how much an unstable mode may grow in one stage
 _TINY = 1e-6  # nearer the equilibrium than this, in half-widths, rounding would spoil a solve
 _BATCH = 32  # starts in one compiled call, during which Ctrl-C has to wait
-COUNTS: list[Array] = []
 
 
 def solve_paths(problem: Problem, starts: Array, guide: NativeFeedback | None = None, *, wide: bool = False) -> Paths:
@@ -56,6 +59,7 @@ def solve_paths(problem: Problem, starts: Array, guide: NativeFeedback | None = 
             slowest=plant.slowest,
             speed=speed,
             longest=_UNSTABLE_GROWTH / growth if growth > 0 else np.inf,
+            growth=_GROWTH,
             all_implicit=False,
         )
         limits = code.loop_plant_at(starts[rows[0], layout.states :])
@@ -63,7 +67,6 @@ def solve_paths(problem: Problem, starts: Array, guide: NativeFeedback | None = 
         _Search(model, Guesser(plant, limits, problem.loop), work, offsets / units, found, is_convex=is_convex).run(
             rows, guide, wide=wide
         )
-    COUNTS.append(work.interior.counts)
     paths = Paths(
         layout, starts, np.where(np.isinf(found.costs), np.inf, found.costs * shrink[:, 0] ** 2), found.records
     )
@@ -97,11 +100,24 @@ class _Search:
         found, starts, plant = self._found, self._starts, self._model.plant
         self._margin = _GUIDED_MARGIN if guide else _MARGIN
         guesses, run_costs = self._guesser.run(guide or LQR, starts[rows], _RUN)
-        self._attempt(rows, guesses)
+        # A path at a limit needs short stages.
+        if self._guesser.has_soft_rows:
+            self._attempt(rows[np.isfinite(run_costs)], guesses.take(np.isfinite(run_costs)))
+            self._model = self._model._replace(pacing=self._model.pacing._replace(growth=_PRESSED_GROWTH))
+            self._attempt(rows[np.isinf(run_costs)], guesses.take(np.isinf(run_costs)))
+        else:
+            self._attempt(rows, guesses)
         self._decay(self._unsolved(rows), 4.0)
         linear = ((starts[rows] @ self._model.limits.P) * starts[rows]).sum(axis=1)
         is_improvable = (~(run_costs <= _LQR_WILL_DO * found.costs[rows]) | np.isinf(run_costs)) & (not self._is_convex)
         is_nonlinear = np.abs(np.log(found.costs[rows] / linear)) > np.log(_NONLINEAR)
+        # A path that is pressed against a limit is slow to solve, so with a guide its kind of path will do.
+        is_pressed = (
+            found.records[rows, 0, -1] > -_TOUCHING if self._guesser.has_soft_rows else np.zeros(len(rows), bool)
+        )
+        is_improvable &= ~(is_pressed & bool(guide)) & ~(found.excesses[rows] > CLEARLY_OUTSIDE) | np.isinf(
+            found.costs[rows]
+        )
         hard = rows[is_improvable & is_nonlinear]
         self._decay(hard, 4.0, share=0.0)
         if len(some := rows[is_improvable & ~(found.excesses[rows] > 0)]):

@@ -11,8 +11,7 @@ import numpy as np
 from ttgc.arrays import Array, Indices, zeros
 from ttgc.jit import kernel
 
-_FIRST_LENGTH = 0.3  # of a stage at the start, in LQR's fastest time constant
-_GROWTH = 0.15  # of the stages' length, per unit of time
+_HEAD_START = 2.0  # the first stage is as long as if the path had lasted so many of LQR's fastest time constants
 _FIRST_STEP = 0.8  # of the integrator, in the plant's or LQR's fastest time constant
 
 
@@ -27,6 +26,7 @@ class Pacing(NamedTuple):
     slowest: float
     speed: float  # of the plant's own quickest mode
     longest: float  # a stage is no longer, so that an unstable mode grows little in it
+    growth: float  # of the stages' length, per unit of time
     all_implicit: bool
 
 
@@ -69,7 +69,7 @@ def extend(stages: Stages, pacing: Pacing, trace: Array) -> bool:
     while time < trace[-1, 0] or k < 2:
         if k == len(stages.samples):
             return False
-        length = _FIRST_LENGTH * pacing.fastest + _GROWTH * (before + time)
+        length = pacing.growth * (_HEAD_START * pacing.fastest + before + time)
         length = min(length, pacing.longest, max(0.7 * pacing.slowest, 0.05 * (before + time)))
         stages.samples[k] = max(1, int(length / pacing.tick))
         # A mode that is far quicker than the stage has died out, and needs no short steps.
