@@ -7,6 +7,7 @@ import numba
 from numba.core.ccallback import CFunc
 
 from ttgc.compiling import compiled_once, share_compilation
+from ttgc.inner_kernels import InnerCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -40,7 +41,7 @@ def kernel(
         inline="always" if inline else "never",
         forceinline=merged,
         **({"_nrt": False} if lean or inner else {}),
-        **({"no_cpython_wrapper": True} if inner else {}),
+        **({"no_cpython_wrapper": True, "pipeline_class": InnerCompiler} if inner else {}),
     )
     return cast("Callable[[Function], Function]", lambda function: compiled_once(decorator(function)))
 
