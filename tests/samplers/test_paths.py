@@ -7,9 +7,7 @@ from measuring import inside, relative
 from support import EXAMPLES, differences, example, references
 
 import ttgc
-from ttgc.kernels.plant import compiled
 from ttgc.samplers.paths.collocation.search import solve_paths
-from ttgc.samplers.paths.collocation.survey import is_stiff, without_free_modes
 
 PLANTS = [
     "pendulum", "van-der-pol", "hicks", "f8", "cart-pole", "acrobot", "pvtol", "quadrotor", "allen-cahn-14",
@@ -84,7 +82,7 @@ def test_a_mode_that_costs_nothing_sets_no_time_scale():
     shift = np.repeat([0.05, 0], 10)
     paths = solve_paths(problem, np.vstack([start, start + shift]))
     assert paths.costs == pytest.approx([0.05914, 0.05914], rel=2e-3)  # IPOPT's, on 60 intervals
-    assert not is_stiff(without_free_modes(compiled(problem).plant_at(np.zeros(0)), compiled(problem).derivatives))
+    assert problem.time_constant == pytest.approx(0.994, rel=1e-3)
 
 
 def test_the_equilibrium_costs_nothing():

@@ -27,7 +27,11 @@ _STEPS_PER_TIME_CONSTANT = 10  # of a continuous run, roughly
 
 def has_settled(problem: Problem, state: Array) -> bool:
     """The test that the compiled runs apply to their last state."""
-    return bool((np.abs(problem.offsets(state)) <= SETTLED * (problem.upper - problem.lower) / 2).all())
+    offsets = problem.offsets(state)
+    least_value = problem.costed_modes[1]
+    if least_value and offsets @ problem.lqr @ offsets < SETTLED**2 * least_value:
+        return True
+    return bool((np.abs(offsets) <= SETTLED * (problem.upper - problem.lower) / 2).all())
 
 
 def time_allowed(paths: Paths) -> Array:

@@ -259,7 +259,8 @@ def run_once(
         if t >= end or (is_at_rest(work, size, runner.stepping) and value <= _SPENT * spent and not runner.loop.noise):
             runs.offsets[k] = size
             runs.spent[k] = spent
-            runs.costs[k] = spent + value if size <= SETTLED else np.inf
+            settled = size <= SETTLED or value < SETTLED**2 * plant.least_value
+            runs.costs[k] = spent + value if settled else np.inf
         row = runs.lengths[k]
         is_traced = number >= due and row < len(trace)
         if is_traced:

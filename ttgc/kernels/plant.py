@@ -22,7 +22,7 @@ from ttgc.kernels.matrices import dot
 from ttgc.model.cost import TURN, extra_about, wrapped_symbols
 from ttgc.model.discrete_lqr import Lqr, one_sample, sampled_lqr
 from ttgc.model.limits import no_limits
-from ttgc.model.lqr import RiccatiError, solve_lqr
+from ttgc.model.lqr import RiccatiError, costed_modes, solve_lqr
 from ttgc.model.problem import Problem
 from ttgc.sampling import describe_point
 from ttgc.symbolic.machine_code import Native
@@ -52,6 +52,7 @@ class Plant(NamedTuple):
     turns: Array  # (d,) a whole turn of each angle, in units of z; 0 for other states
     slowest: float  # LQR's time constants
     fastest: float
+    least_value: float  # of an offset of one half-width from the modes that cost nothing; 0 if there are none
 
 
 class Derivatives(NamedTuple):
@@ -161,6 +162,7 @@ class CompiledProblem:
             lqr = Lqr(
                 problem.lqr * np.outer(units, units), problem.gain * units, problem.poles, problem.control_weights
             )
+        slowest, least_value = self._costed_modes(context, lqr, half_widths)
         limits = problem.further or no_limits(d, len(problem.controls))
         loop_plant = LoopPlant(
             excesses=self._excesses if limits.keys else 0,
@@ -186,8 +188,9 @@ class CompiledProblem:
             holding=rest[1],
             half_widths=half_widths,
             turns=problem.is_angle * TURN / scales,
-            slowest=float(-1 / lqr.poles.real.max()),
+            slowest=slowest,
             fastest=float(1 / np.abs(lqr.poles).max()),
+            least_value=least_value,
         )
         return plant, loop_plant
 
@@ -203,6 +206,15 @@ class CompiledProblem:
         flow = one_sample(A, B, table[d:], problem.numbers.change, problem.loop)[0][: problem.order]
         factors, modes = np.linalg.eig(flow[:, : problem.order] - flow[:, -len(gain) :] @ gain)
         return np.log(np.abs(factors) + 1e-300) / problem.sample_time, modes
+
+    def _costed_modes(self, context: Array, lqr: Lqr, half_widths: Array) -> tuple[float, float]:
+        if not self._problem.family:
+            return self._problem.costed_modes
+        if self._problem.sample_time:
+            return float(-1 / lqr.poles.real.max()), 0.0
+        d = self._problem.dimension
+        table = self._linearisation(context[None])[0]
+        return costed_modes(table[:d, :d] - table[:d, d:] @ lqr.gain, lqr.P, half_widths)
 
     def _lqr_at(self, context: Array, change: Array, half_widths: Array) -> Lqr:
         problem = self._problem

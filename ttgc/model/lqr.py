@@ -12,6 +12,7 @@ ACCURACY = 1e-10
 _NEWTON_STEPS = 8
 _LARGE = 200  # from this dimension the Schur method is one call of seconds to hours, which hears no signal
 _DOUBLINGS = 50
+_FREE, _IDLE = 1e-6, 1e-3  # a free mode's share of the dearest one's cost, and of the slowest other one's rate
 
 
 class RiccatiError(ArithmeticError):
@@ -27,6 +28,20 @@ def solve_lqr(A: Array, B: Array, weights: Array, half_widths: Array) -> tuple[A
     scaled = solve_riccati(A * h / h[:, None], B @ inverse_factor(R) / h[:, None], Q * np.outer(h, h))
     P = scaled / np.outer(h, h)
     return P, gain_of(B, weights, P)
+
+
+def costed_modes(closed: Array, P: Array, half_widths: Array) -> tuple[float, float]:
+    """The slowest time constant among the modes of the closed loop that cost something, and a least value.
+
+    The common angle of a power grid costs nothing, so LQR leaves it all but undamped, and nothing has to wait for it.
+    If there are such modes, the least value is that of an offset of one half-width away from them. Otherwise it is 0.
+    """
+    poles, modes = np.linalg.eig(closed * half_widths / half_widths[:, None])
+    scaled = P * np.outer(half_widths, half_widths)
+    costs = (modes.conj() * (scaled @ modes)).sum(axis=0).real
+    free = (costs < _FREE * costs.max()) & (poles.real > _IDLE * poles.real[costs >= _FREE * costs.max()].max())
+    least = np.linalg.eigvalsh(scaled)[free.sum()] if free.any() else 0.0
+    return float(-1 / poles.real[~free].max()), float(least)
 
 
 def gain_of(B: Array, weights: Array, P: Array) -> Array:

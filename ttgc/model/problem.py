@@ -22,7 +22,7 @@ from ttgc.model.family import Rest
 from ttgc.model.feasibility import check_room
 from ttgc.model.limits import Numbers, no_limits
 from ttgc.model.loop import loop_of
-from ttgc.model.lqr import gain_of, inverse_factor, solve_lqr
+from ttgc.model.lqr import costed_modes, gain_of, inverse_factor, solve_lqr
 from ttgc.model.moving_equilibrium import values_between
 from ttgc.model.records import as_json, parts_from, record_of
 from ttgc.model.soundness import check_soundness
@@ -419,10 +419,18 @@ class Problem:
         A, B = self.linearisation
         return np.linalg.eigvals(A - B @ self.gain)
 
+    @cached_property
+    def costed_modes(self) -> tuple[float, float]:
+        """Of LQR's closed loop; see `lqr.costed_modes`."""
+        if self.sample_time:
+            return float(-1 / self.poles.real.max()), 0.0
+        A, B = self.linearisation
+        return costed_modes(A - B @ self.gain, self.lqr, (self.upper - self.lower) / 2)
+
     @property
     def time_constant(self) -> float:
-        """The slowest time constant under LQR."""
-        return float(-1 / self.poles.real.max())
+        """The slowest time constant under LQR, of the modes that cost something."""
+        return self.costed_modes[0]
 
     @cached_property
     def digest(self) -> str:

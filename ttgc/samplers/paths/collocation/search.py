@@ -12,7 +12,7 @@ from ttgc.model.family import Rest
 from ttgc.model.problem import Problem
 from ttgc.samplers.paths.collocation.guesses import Found, Guess, Kind, Workspace, improve
 from ttgc.samplers.paths.collocation.mesh import HERMITE_SIMPSON, NO_ANCHOR, RADAU
-from ttgc.samplers.paths.collocation.survey import is_stiff, sharp_states, without_free_modes
+from ttgc.samplers.paths.collocation.survey import is_stiff, sharp_states
 from ttgc.samplers.paths.hints import NO_HINT, as_traces, excursions, hints_from
 from ttgc.samplers.paths.records import POINTS, Layout, Paths
 
@@ -85,7 +85,6 @@ def solve_paths(
     work = Workspace.empty(layout.states, layout.controls)
     found = Found.nothing(len(starts), layout)
     for plant, rows in by_parameters(problem, starts, _BATCH_WORK):
-        plant = without_free_modes(plant, derivatives)
         search = _Search(plant, derivatives, anchors, work, scaled, found)
         unhinted = rows if hints is None else search.follow_hints(rows, hints)
         _search(plant, derivatives, work, scaled, unhinted, guide, found, anchors)

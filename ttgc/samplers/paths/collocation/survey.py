@@ -1,4 +1,4 @@
-"""What the solver learns about a plant before it starts: its time scale, and the states with sharp features."""
+"""What the solver learns about a plant before it starts: whether it is stiff, and the states with sharp features."""
 
 from functools import lru_cache
 
@@ -7,12 +7,11 @@ import numpy as np
 from ttgc.arrays import Array, uniform
 from ttgc.jit import kernel
 from ttgc.kernels.integration import NARROWEST
-from ttgc.kernels.plant import CompiledProblem, Derivatives, Plant, compiled, table_shape
+from ttgc.kernels.plant import CompiledProblem, Plant, compiled
 from ttgc.model.problem import Problem
 from ttgc.symbolic.machine_code import call
 
 _STIFF = 1000  # the ratio of LQR's time constants
-_FREE = 1e-6  # a mode costs nothing if it has this share of the dearest one's cost
 _SHARP = 0.04  # f or L is sharp if its curvature changes entirely within this share of the range
 _LINE_POINTS = round(2 / NARROWEST) + 1
 _MOST_LINES, _LINES_TIMES_SQUARE = 100, 400  # along each state; the second is divided by the states squared
@@ -29,27 +28,6 @@ def _evaluate(address: int, points: Array, costate: Array, context: Array, out: 
 
 def is_stiff(plant: Plant) -> bool:
     return plant.slowest > _STIFF * plant.fastest
-
-
-def without_free_modes(plant: Plant, derivatives: Derivatives) -> Plant:
-    """The plant, whose `slowest` time constant is now that of a mode that costs something.
-
-    The common angle of a power grid costs nothing, so LQR leaves it all but undamped, and no path has to wait for it.
-    """
-    if not is_stiff(plant):
-        return plant
-    d, m = plant.gain.shape[::-1]
-    table = np.zeros(table_shape(d, m))
-    _evaluate(derivatives.flat, np.zeros((1, d + m)), np.zeros(d), plant.context, table.reshape(1, -1))
-    widths = plant.half_widths
-    closed = table[:d, :d] - table[:d, d : d + m] @ plant.gain
-    if not np.isfinite(closed).all():
-        return plant
-    poles, modes = np.linalg.eig(closed * widths / widths[:, None])
-    modes = widths[:, None] * modes
-    costs = (modes.conj() * (plant.P @ modes)).sum(axis=0).real
-    free = costs < _FREE * costs.max()
-    return plant._replace(slowest=float(-1 / poles.real[~free].max())) if free.any() else plant
 
 
 def sharp_states(problem: Problem) -> tuple[int, ...]:
