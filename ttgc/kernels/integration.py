@@ -102,6 +102,7 @@ TIME, _STEP, _INVERTED, _AGE, LARGEST, _FIRST_VALUE, _ESCAPED, _CLOCK = range(8)
 class Stepping(NamedTuple):
     tol: float
     rest: float = 0.0  # a run ends when it is this near the equilibrium, in half-widths; at least _AT_REST
+    probing: bool = True  # a mere guess may step over a narrow feature
 
 
 @kernel(inner=True, merged=True)
@@ -265,7 +266,9 @@ def begin_run(plant: Plant, work: Integrator, start: Array) -> None:
 
 
 @kernel(inner=True)
-def find_step(plant: Plant, feedback: NativeFeedback, work: Integrator, left: float, tol: float, held: bool) -> float:
+def find_step(
+    plant: Plant, feedback: NativeFeedback, work: Integrator, left: float, stepping: Stepping, held: bool
+) -> float:
     """Leaves the end of an accurate step from `first_rates` in `trial`, and returns its length; 0 if there is none.
 
     The error is held to `tol` of the state's size, both in half-widths and in the norm of LQR's value. Once the state
@@ -273,6 +276,7 @@ def find_step(plant: Plant, feedback: NativeFeedback, work: Integrator, left: fl
     """
     d = len(plant.P)
     clock = work.clock
+    tol = stepping.tol
     oldest = max(_JACOBIAN_AGE, d)
     size = size_of(plant, work.state) + 0.03 * min(clock[LARGEST], 1.0) + 1e-7
     value = min(lqr_value(plant.P, work.state), clock[_FIRST_VALUE] + work.state[d])
@@ -287,7 +291,7 @@ def find_step(plant: Plant, feedback: NativeFeedback, work: Integrator, left: fl
             clock[_INVERTED] = h
         _step(plant, feedback, work, h, held)
         error = _relative(plant, work.rates, size, value, spent)
-        probes = _probes_needed(plant, work, h) if error <= tol else 0
+        probes = _probes_needed(plant, work, h) if error <= tol and stepping.probing else 0
         if probes > 1 and size < _PROBED:
             _probe(plant, work, h, max(probes, _FEWEST_PROBES))
             error = max(error, _relative(plant, work.unseen, size, value, spent))
@@ -347,7 +351,7 @@ def run_loop(
         size = size_of(plant, work.state)
         if t >= end or is_at_rest(work, size, stepping):
             return (work.state[d] + lqr_value(plant.P, work.state) if size <= SETTLED else np.inf), row + 1
-        h = find_step(plant, feedback, work, end - t + 1e-12 * end, stepping.tol, False)
+        h = find_step(plant, feedback, work, end - t + 1e-12 * end, stepping, False)
         if not (h and take_step(plant, work, h)):
             return np.inf, row + 1
     return np.inf, MOST_STEPS

@@ -180,7 +180,7 @@ def _hold(
             for i in range(d + 1):
                 work.trial[i] = work.state[i] + work.first_rates[i]
         else:
-            h = find_step(plant, feedback, work, piece, runner.stepping.tol, True)
+            h = find_step(plant, feedback, work, piece, runner.stepping, True)
         if not h:
             return False
         if limits.rows:
@@ -219,7 +219,7 @@ def _continuous_move(
     work = runner.integrator
     for j in range(d, len(work.y)):
         runner.signals.y[j] = work.y[j]
-    h = find_step(plant, feedback, work, left, runner.stepping.tol, False)
+    h = find_step(plant, feedback, work, left, runner.stepping, False)
     if h and limits.rows:
         _watch(plant, limits, work, runner.signals, peaks, limits.direct)
     return h > 0 and take_step(plant, work, h)

@@ -77,8 +77,10 @@ def traced_run(
     """The cost of a run that fits into `trace`, and its rows.
 
     States that cost nothing need not settle: it is enough that LQR's value at the end is nothing beside `scale`.
+    A `scale` of 0 says that the cost is of no interest, so the run is not probed for narrow features.
     """
-    cost, rows = run_loop(plant, feedback, work, start, end, Stepping(tol, _RUN_REST), trace, True)
+    stepping = Stepping(tol, _RUN_REST, scale > 0)
+    cost, rows = run_loop(plant, feedback, work, start, end, stepping, trace, True)
     last = trace[rows - 1]
     if cost == np.inf and last[0] >= end and lqr_value(plant.P, last[1:]) < _NOTHING * scale:
         return last[-1], rows
