@@ -91,9 +91,8 @@ def _check_resolution(problem: Problem) -> None:
     """Single precision holds seven digits, which are not enough for a narrow range far from zero."""
     family = problem.family
     names = problem.states + problem.controls + problem.varying
-    ranges = np.hstack(
-        [[problem.lower, problem.upper], problem.control_box, [family.lower, family.upper] if family else [[], []]]
-    )
+    parameter_box = np.array([family.lower, family.upper]) if family else np.empty((2, 0))
+    ranges = np.hstack([np.array([problem.lower, problem.upper]), problem.control_box, parameter_box])
     for name, low, high in zip(names, *ranges):
         if (spacing := float(np.spacing(np.float32(max(abs(low), abs(high)))))) > _COARSEST * (high - low):
             raise InputError(

@@ -457,7 +457,7 @@ class Problem:
     def to_record(self) -> dict[str, Any]:
         """Arrays and JSON values, enough to rebuild the problem without its source."""
         parameters = {name: as_json(value) for name, value in self.parameters.items()}
-        own = {"name": self.name, "parameters": parameters, "lqr": self.lqr}
+        own: dict[str, Any] = {"name": self.name, "parameters": parameters, "lqr": self.lqr}
         own |= {"signals": self.signals} if self.signals else {}
         return own | record_of(self._parts, is_plain=not self.beyond_box_fit)
 
