@@ -11,6 +11,7 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
+import dask.config
 from distributed import Client, LocalCluster
 from measuring import header, row, timed
 
@@ -62,6 +63,7 @@ if __name__ == "__main__":
     slots = int(sys.argv[1]) if sys.argv[1:] else 256
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.ERROR, "memory_limit": 0}
     with (
+        dask.config.set({"distributed.worker.profile.enabled": False}),  # it would sample every thread
         tempfile.TemporaryDirectory() as folder,
         LocalCluster(n_workers=WORKERS, threads_per_worker=slots // WORKERS, **local) as cluster,
         Client(cluster) as client,

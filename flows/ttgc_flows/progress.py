@@ -18,7 +18,9 @@ from ttgc_flows.errors import Stopped
 from ttgc_flows.orchestration.runner import Runner
 from ttgc_storage.cache import CachedSampler
 
-_TICK, _LOG_SECONDS = 0.2, 10.0
+_TICK = 0.2  # seconds
+_QUIET_TICK = 2.0
+_LOG_SECONDS = 10.0
 _log = logging.getLogger("ttgc")
 
 
@@ -66,7 +68,7 @@ class Progress(Monitor):
 
         def result() -> Result:
             self._use = use
-            while not wait([future], _TICK).done:
+            while not wait([future], _QUIET_TICK if self._quiet else _TICK).done:
                 self._tick()
             return future.result()
 

@@ -49,7 +49,7 @@ def test_noisy_samples_are_kept_apart():
 
 @pytest.mark.parametrize("method", ["auto", "cross"])
 def test_a_fit_from_the_store_alone(method):
-    common = ["cucker-smale", "-p", "agents=4", "--store", "store"]
+    common = ["cucker-smale", "-p", "agents=4", "--store", "store", "--set", "verdict_starts=2"]
     assert "no sample store" in fit(*common, "--from-store").err
     assert fit(*common, "--tol", 3e-3, "--method", method).status == 0
     for flags in (["--from-store"], ["--reuse", "--seed", 5]):
@@ -186,6 +186,7 @@ def sweep(text):
 
 def test_a_sweep_survives_a_failure_and_does_only_what_is_missing():
     text = 'problem = "pendulum.toml"\n[parameters]\ng = [1, 2, "=oops"]\n[fit]\nseed = [0, 1]\ntol = 1e-4'
+    text += "\nverdict_starts = 2"
     first = sweep(text)
     assert (first.status, first.json["ran"], first.json["failed"]) == (1, 4, 2)
     rows, means = (

@@ -24,7 +24,7 @@ from ttgc_flows.orchestration.runner import slug
 from ttgc_flows.orchestration.spool import append, spool_folder
 from ttgc_storage import load_controller
 
-QUICK = ["--sampler", "sdre", "--tol", 1e-3]
+QUICK = ["--sampler", "sdre", "--tol", 1e-3, "--set", "verdict_starts=0"]
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +54,9 @@ def test_commands_need_no_set_up_even_behind_a_proxy_and_share_a_recorder_that_l
     for name in ("http_proxy", "https_proxy"):
         monkeypatch.setenv(name, f"http://127.0.0.1:{free_port()}")
     monkeypatch.setattr(opening, "_may_have_server", lambda: False)
-    Path("grid.toml").write_text('name = "pair"\nproblem = "lorenz"\n[fit]\nsampler = "sdre"\nseed = [0, 1]')
+    Path("grid.toml").write_text(
+        'name = "pair"\nproblem = "lorenz"\n[fit]\nsampler = "sdre"\nseed = [0, 1]\nverdict_starts = 0'
+    )
     before = set(psutil.Process().children(recursive=True))
     with (spool_folder() / "0.events").open("wb") as events:
         append(events, "flow", 0, 0.0, None, "fit", "killed", {})
@@ -201,6 +203,7 @@ def test_a_schedule_on_a_server_of_our_own():
         "often",
         "--tol",
         1e-3,
+        "--set=verdict_starts=0",
     ]
     with background(command, "log", **quick) as serving:
         first, second = wait_for(lambda: summaries(2))[:2]
@@ -248,7 +251,8 @@ def test_a_fit_and_its_report_are_flows_with_tasks_and_artifacts(server):
 
 def test_the_fits_of_a_sweep_are_subflows_on_one_cluster(server):
     Path("grid.toml").write_text(
-        'name = "gammas"\nproblem = "lorenz"\n[parameters]\ngamma = [1, 0.1, 0.01]\n[fit]\nsampler = "sdre"'
+        'name = "gammas"\nproblem = "lorenz"\n[parameters]\ngamma = [1, 0.1, 0.01]\n'
+        '[fit]\nsampler = "sdre"\nverdict_starts = 0'
     )
     assert cli("sweep", "grid.toml", "--workers", 1, "--json").json["ran"] == 3
     (parent,) = listed(server, "flow_runs", flow_runs={"name": {"any_": ["gammas"]}})
@@ -368,15 +372,22 @@ def test_no_run_starts_with_other_settings_than_those_served(server):
 
 
 def test_the_example_runs_on_a_work_pool(server, tmp_path):
+    from prefect.deployments import run_deployment
+    from prefect.workers.process import ProcessWorker
+
     shutil.copytree(ROOT / "examples", "examples")
+    template = ProcessWorker.get_default_base_job_template()
     environment = os.environ | {"PREFECT_API_URL": server, "PROJECT": str(tmp_path)}
-    for command in (
-        "work-pool create fits --type process",
-        "deploy --prefect-file examples/prefect.yaml --all",
-        "deployment run ttgc-scheduled-fit/pendulum --param workers=0",
-        "worker start --pool fits --run-once",
-    ):
+
+    def prefect(command):
         subprocess.run(
             [sys.executable, "-m", "prefect", "--no-prompt", *command.split()], env=environment, check=True, timeout=200
         )
+
+    httpx.post(
+        f"{server}/work_pools/", json={"name": "fits", "type": "process", "base_job_template": template}, timeout=60
+    ).raise_for_status()
+    prefect("deploy --prefect-file examples/prefect.yaml --all")
+    run_deployment("ttgc-scheduled-fit/pendulum", timeout=0)
+    prefect("worker start --pool fits --run-once")
     assert load_controller("runs/nightly/latest").problem.name == "pendulum"

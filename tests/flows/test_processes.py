@@ -25,7 +25,7 @@ from ttgc_storage import load_controller
 
 POINTS = np.column_stack([np.arange(40.0), np.ones(40)])
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-LONG_FIT = ["fit", "cucker-smale", "--sampler", "pmp", "--direct", "--json"]
+LONG_FIT = ["fit", "cucker-smale", "--sampler", "pmp", "--set", "verdict_starts=0", "--direct", "--json"]
 
 
 def segments(run):
@@ -125,14 +125,28 @@ def test_a_stopped_or_killed_driver_resumes_to_the_same_controller():
     assert cli(*LONG_FIT, "--out", "run", "--workers", 0).json["cached"] == kept
     problem, controller = ttgc.problems.cucker_smale(), load_controller("run")
     points = inside(problem, 20)
-    assert np.array_equal(controller(points), ttgc.synthesize(problem, sampler="pmp").controller(points))
-    by_sdre = ttgc.synthesize(problem).controller
+    assert np.array_equal(
+        controller(points), ttgc.synthesize(problem, sampler="pmp", verdict_starts=0).controller(points)
+    )
+    by_sdre = ttgc.synthesize(problem, sampler="sdre", verdict_starts=0).controller
     costs = [ttgc.simulate(problem, law, points[0]).cost for law in (controller, by_sdre)]
     assert costs[0] == pytest.approx(costs[1], rel=1e-3)
 
 
 def test_two_fits_write_one_store():
-    common = ["fit", "cucker-smale", "-p", "agents=4", "--store", "store", "--json", *HERE]
+    common = [
+        "fit",
+        "cucker-smale",
+        "-p",
+        "agents=4",
+        "--store",
+        "store",
+        "--json",
+        *SDRE,
+        *HERE,
+        "--set",
+        "verdict_starts=0",
+    ]
     drivers = [
         subprocess.Popen([*TTGC, *common, "--out", seed, "--seed", seed], stdout=subprocess.PIPE) for seed in "01"
     ]
@@ -186,6 +200,7 @@ def test_a_fit_through_a_stand_in_for_sbatch(tmp_path):
         "--out",
         "run",
         *SDRE,
+        "--set=verdict_starts=0",
         "--cluster",
         "slurm",
         "--workers",

@@ -53,10 +53,10 @@ def _spooled_runner() -> SpooledRunner:
 
 @contextmanager
 def _own_runner() -> Iterator[Runner]:
-    from ttgc_flows.orchestration.server import flush, prefect_server
+    from ttgc_flows.orchestration.server import prefect_server
 
     with prefect_server(lasting=False):
-        from ttgc_flows.orchestration.prefect_runner import PrefectRunner
+        from ttgc_flows.orchestration.prefect_runner import PrefectRunner, flush
 
         runner = PrefectRunner()
         try:

@@ -12,17 +12,23 @@ import queue
 import re
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import Context, ContextVar, copy_context
 from functools import partial
 from typing import Any
+from uuid import UUID
 
 from prefect import flow, states, task
 from prefect.artifacts import create_markdown_artifact, create_progress_artifact, update_progress_artifact
 from prefect.cache_policies import NO_CACHE
+from prefect.client.orchestration import get_client
 from prefect.client.schemas.objects import State
-from prefect.context import FlowRunContext
+from prefect.context import FlowRunContext, TaskRunContext
+from prefect.events.worker import EventsWorker
+from prefect.exceptions import ObjectNotFound
+from prefect.logging.handlers import APILogWorker
 from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, temporary_settings
 
 from ttgc_flows.errors import CANCELLED, NOT_RECORDING, Cancelled, one_line
@@ -34,6 +40,7 @@ _SILENT_SECONDS = 10.0  # after the work, a server that takes nothing for this l
 _RETRIES = 2  # of one request; Prefect's own five take a minute
 _log = logging.getLogger("ttgc")
 _current = ContextVar["_Record | None"]("record", default=None)
+_last_tasks = deque[UUID](maxlen=8)
 _Step = Callable[[], object] | State[Any]  # something to tell Prefect, or how the open task or flow ended
 
 
@@ -158,6 +165,8 @@ class _Record:
         def run() -> Any:
             nonlocal followed
             followed = True
+            if context := TaskRunContext.get():
+                _last_tasks.append(context.task_run.id)
             return self._follow()
 
         name = label.rstrip(" 0123456789")
@@ -199,6 +208,22 @@ class _Record:
         except BaseException as error:  # Prefect's own signals, such as Abort, are not Exceptions
             if not self.cancelled:
                 self._runner.lose(one_line(error))
+
+
+def flush() -> None:
+    """Send the queued logs and task states, and give the server time to store them before it is ended."""
+    for worker in (APILogWorker, EventsWorker):
+        with suppress(Exception):
+            worker.drain_all(timeout=_SILENT_SECONDS)
+    deadline = time.monotonic() + _SILENT_SECONDS
+    with suppress(Exception), get_client(sync_client=True) as client:
+        while _last_tasks and time.monotonic() < deadline:
+            with suppress(ObjectNotFound):
+                if (state := client.read_task_run(_last_tasks[0]).state) and state.is_final():
+                    _last_tasks.popleft()
+                    continue
+            time.sleep(0.05)
+    _last_tasks.clear()
 
 
 def _run_name(label: str) -> str:

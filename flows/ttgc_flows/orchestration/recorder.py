@@ -35,10 +35,11 @@ def _record(folder: Path) -> None:
     gc.disable()  # collections take a quarter of the time of the imports
     from ttgc.threads import in_background
     from ttgc_flows.errors import one_line
-    from ttgc_flows.orchestration.server import flush, prefect_server
+    from ttgc_flows.orchestration.server import prefect_server
 
     try:
         with prefect_server(lasting=False):
+            from ttgc_flows.orchestration.prefect_runner import flush
             from ttgc_flows.orchestration.replay import replay
 
             gc.freeze()

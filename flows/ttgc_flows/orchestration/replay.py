@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import queue
+import threading
 import time
 from concurrent.futures import Future, wait
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
@@ -22,6 +23,7 @@ _CHECK_SECONDS = 0.5
 _PATIENCE = 120.0  # seconds; nobody waits for the recorder, and the fit may leave it little of the processor
 _LATE = 1.0  # seconds behind the work, from which Prefect's own times mislead
 _Event = list[Any]
+_one_beginning = threading.Lock()  # flows that begin together race in Prefect's lazy imports, and for its database
 
 
 class _Telling(PrefectRunner):
@@ -48,9 +50,12 @@ class _Flow:
 
     def run(self) -> None:
         name, label, settings = self._described
-        self._runner.flow(name, label, settings, self._work)
+        with ExitStack() as beginning:
+            beginning.enter_context(_one_beginning)
+            self._runner.flow(name, label, settings, partial(self._work, beginning))
 
-    def _work(self) -> None:
+    def _work(self, beginning: ExitStack) -> None:
+        beginning.close()
         is_late = time.time() > self._began + _LATE
         try:
             self._follow("in all", self._began)

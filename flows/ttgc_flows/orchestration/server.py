@@ -130,13 +130,3 @@ def _comes_up(process: subprocess.Popen[bytes], port: int) -> bool:
             return True
         time.sleep(0.1)
     return False
-
-
-def flush() -> None:
-    """Send the queued logs and task states while the server still listens."""
-    from prefect.events.worker import EventsWorker
-    from prefect.logging.handlers import APILogWorker
-
-    for worker in (APILogWorker, EventsWorker):
-        with suppress(Exception):
-            worker.drain_all(timeout=10)

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 WORKER_WAIT = 300.0
 PATIENCE = 60.0  # seconds for the scheduler to answer
 KEPT = "The samples solved so far are kept; run the command again to resume."
+_LOOKS_PER_SECOND = 100
 _FRESH = 1.0, 0.2  # seconds for which a count of the workers holds, and one of none
 
 
@@ -53,6 +54,11 @@ class Roster:
                     self.threads = list(client.nthreads(callback_timeout=PATIENCE).values())
                 self._expires = time.monotonic() + _FRESH[not self.threads]
             return sum(self.threads)
+
+
+def look_seconds(fits: int) -> float:
+    """Between a waiting fit's looks for a stop or a fault. Hundreds of fits must not busy the driver with them."""
+    return min(max(fits / _LOOKS_PER_SECOND, 0.25), 2.0)
 
 
 def check_staffed(unstaffed: float, wait: float) -> None:

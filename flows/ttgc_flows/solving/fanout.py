@@ -27,6 +27,7 @@ from ttgc_flows.solving.calls import (
     WORKER_WAIT,
     Roster,
     check_staffed,
+    look_seconds,
     packed_call,
     reply_of,
     scheduler_errors,
@@ -105,7 +106,7 @@ class DaskSampler(Streaming):
                 if chunks := _next_chunks(waiting, [chunk for task in running.values() for chunk in task], room):
                     tasks = _bundled(chunks, self._chunks_per_task(len(points), slots))
                     running.update(zip(self._submit(client, tasks, finished.put), tasks))
-                if not (done := _drain(finished)):
+                if not (done := _drain(finished, look_seconds(self.rivals()))):
                     self.watch(False)
                     self._check_patience(time.monotonic() - staffed, time.monotonic() - answered)
                     continue
@@ -208,9 +209,9 @@ def _bundled(chunks: list[_Chunk], size: int) -> list[list[_Chunk]]:
     ]
 
 
-def _drain(finished: queue.SimpleQueue[Future[Any]]) -> list[Future[Any]]:
+def _drain(finished: queue.SimpleQueue[Future[Any]], seconds: float) -> list[Future[Any]]:
     try:
-        return [finished.get(timeout=0.25), *(finished.get() for _ in range(finished.qsize()))]
+        return [finished.get(timeout=seconds), *(finished.get() for _ in range(finished.qsize()))]
     except queue.Empty:
         return []
 

@@ -17,14 +17,13 @@ from ttgc.evaluation.labour import Labour, Report, Result
 from ttgc.kernels.integration import Runs
 from ttgc.threads import usable_cores
 from ttgc_flows.errors import ServiceError
-from ttgc_flows.solving.calls import KEPT, check_staffed, packed_call, reply_of, scheduler_errors
+from ttgc_flows.solving.calls import KEPT, check_staffed, look_seconds, packed_call, reply_of, scheduler_errors
 from ttgc_flows.solving.cluster import Cluster
 from ttgc_flows.solving.worker import do_work, unheard
 
 if TYPE_CHECKING:
     from distributed import Future
 
-_TICK = 0.5  # seconds
 _ATTEMPTS = 3  # beside Dask's own
 _LEAST_SECONDS = 0.5  # runs that take the driver less are not worth sending
 _PART_SECONDS = 0.1  # of runs in one task, at least
@@ -73,7 +72,7 @@ class _OnWorkers(Labour):
         with scheduler_errors():
             future.add_done_callback(lambda _: done.set())
         staffed = time.monotonic()
-        while not done.wait(_TICK):
+        while not done.wait(look_seconds(self._cluster.fits)):
             tick()
             self._cluster.watch(self._check, progressed=False)
             staffed = time.monotonic() if self._cluster.slots() else staffed
