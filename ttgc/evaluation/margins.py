@@ -25,6 +25,8 @@ _RESOLUTION = 1.1  # as a ratio of times
 _ROUGH = Stepping(3e-4, rest=1e-3)
 _QUICK_HARD = 8  # starts of a quick search that must settle
 _QUICK_TYPICAL = 12  # and whose gaps count
+_QUICK_REST = 5e-3  # in half-widths
+_LARGE = 30  # states; a larger plant gets fewer starts
 _WORK = 3e6  # of a margin: starts, times samples in a time constant, times the work of a sample
 _SAMPLE_WORK = 100  # beside the square of the number of states
 _FEWEST_STARTS = 6
@@ -52,9 +54,11 @@ def longest_sample_time(verdict: Verdict, feedback: Feedback, gap: float, *, qui
     groups: list[Indices] = np.array_split(counted, min(len(paths), 10))
     if quick:
         counted = counted[verdict.gaps[counted] <= allowed]
-        counted = counted[np.unique(np.linspace(0, len(counted) - 1, _QUICK_TYPICAL).astype(int))]
-        stepping = Stepping(3 * stepping.tol, _ROUGH.rest if problem.dimension > 1 else stepping.rest)
-        hard = np.setdiff1d(_hardest_first(verdict, verdict.runs)[:_QUICK_HARD], counted)
+        thinning = 1 + problem.dimension // _LARGE
+        typical = max(_QUICK_TYPICAL // thinning, 3)
+        counted = counted[np.unique(((np.arange(typical) + 0.5) * len(counted) / typical).astype(int))]
+        stepping = Stepping(3 * stepping.tol, _QUICK_REST if problem.dimension > 1 else stepping.rest)
+        hard = np.setdiff1d(_hardest_first(verdict, verdict.runs)[: _QUICK_HARD // thinning], counted)
         groups = [rows for rows in (counted[:2], counted[2:], hard) if len(rows)]
 
     def holds(hold: float) -> bool:

@@ -4,6 +4,7 @@ import base64
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from importlib.resources import files
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -121,12 +122,15 @@ def _variables(controller: Controller) -> list[list[str]]:
         return f"at least {low:.6g}" if np.isfinite(low) else f"at most {high:.6g}" if np.isfinite(high) else ""
 
     rows = []
-    for i, name in enumerate(problem.states[:MOST_LINES]):
+    for i, name in enumerate(problem.states):
         kind = "angle" if name in problem.angles else "state"
         domain = span(problem.lower[i], problem.upper[i])
         rows.append([name, kind, f"{problem.equilibrium[i]:.8g}", domain, span(numbers.low[i], numbers.high[i]), ""])
-    if problem.dimension > MOST_LINES:
-        rows.append(["…", f"{problem.dimension - MOST_LINES} more states", "", "", "", ""])
+    if len(rows) > MOST_LINES:
+        alike = [list(group) for _, group in groupby(rows, lambda row: row[1:])]
+        rows = [[f"{group[0][0]} … {group[-1][0]}", *group[0][1:]] if group[1:] else group[0] for group in alike]
+    if len(rows) > MOST_LINES:
+        rows[MOST_LINES:] = [["…", "more states", "", "", "", ""]]
     for j, name in enumerate(problem.controls[:MOST_LINES]):
         rate = f"{numbers.rates[j]:.6g}" if np.isfinite(numbers.rates[j]) else ""
         rows.append([name, "control", f"{problem.holding[j]:.8g}", "", span(*problem.limits[j]), rate])
