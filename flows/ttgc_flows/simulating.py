@@ -36,9 +36,10 @@ def _finite(number: float) -> float | None:
 
 
 def _offset(conditions: Conditions, run: Simulation) -> float:
-    """In half-widths, as in a verdict: at the end, or under noise the root mean square over the second half."""
+    """In half-widths: at the end, or under noise the root mean square over the second half since the last step."""
     problem = conditions.problem
-    rows = run.times >= run.times[-1] / 2 if conditions.loop.noise else slice(-1, None)
+    stepped = run.times[(run.p != run.p[-1]).any(axis=1)].max(initial=0.0)
+    rows = run.times >= (stepped + run.times[-1]) / 2 if conditions.loop.noise else slice(-1, None)
     offsets = problem.offsets(run.states[rows], problem.rest_at(run.p[rows]).equilibrium)
     return float((np.sqrt(np.mean(offsets**2, axis=0)) / ((problem.upper - problem.lower) / 2)).max())
 

@@ -164,6 +164,7 @@ def test_mistakes_in_a_loop_are_named():
     map_ = ttgc.Problem(lambda x, u: x + u, discrete=True, **NAMES)
     for problem, options, message in (
         (INTEGRATOR, {"delay": -1}, "delay: it must be 0 or more"),
+        (INTEGRATOR, {"delay": 1e12}, "unit of time"),
         (INTEGRATOR, {"lag": np.nan}, "lag: it must be finite"),
         (INTEGRATOR, {"noise": 5}, "For 1%, give 0.01"),
         (INTEGRATOR, {"plant": "file.toml"}, "load_problem"),

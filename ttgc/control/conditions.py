@@ -22,6 +22,7 @@ _USUAL_SAMPLES = 10
 _UNCOMPENSATED_SAMPLES = 40  # where no delay can take up the half sample
 _MOST_SAMPLES = 200
 _SAMPLES_IN_DELAY = 4
+_LONGEST_DELAY = 100  # in LQR's slowest time constants
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +54,11 @@ class Conditions:
         )
         if loop.noise >= 1:
             raise InputError(f"noise: {loop.noise:g} is more than a half-width of the domain. For 1%, give 0.01.")
+        if loop.delay > _LONGEST_DELAY * max(problem.time_constant, own.sample_time):
+            raise InputError(
+                f"delay: {loop.delay:g} is so long beside the loop's time constant, {problem.time_constant:.3g}, that "
+                "no control would act during a run. Give it in the problem's unit of time."
+            )
         if loop.discrete:
             _check_map(own, loop)
         if plant is None:
