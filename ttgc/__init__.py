@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from ttgc.synthesis.synthesize import synthesize
     from ttgc.tt.train import TensorTrain
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Controller",

@@ -11,6 +11,7 @@ from ttgc.arrays import Array
 from ttgc.control.conditions import Conditions
 from ttgc.errors import InputError, SampleError
 from ttgc.evaluation.baselines import direct_feedback, lqr_sampler, relative_error
+from ttgc.evaluation.optima import Optima
 from ttgc.evaluation.path_source import PathSource, Purpose
 from ttgc.evaluation.runs import quantile, run_from, time_allowed
 from ttgc.evaluation.starts import Starts, Use, share_inside
@@ -102,7 +103,7 @@ def _try_paths(job: FitJob, done: list[int]) -> tuple[Verdict, float]:
     source(problem.starts_at(problem.equilibrium[None], problem.defaults[None]))  # compiles
     deadline = time.monotonic() + _PATH_SECONDS
     for some in np.array_split(starts, min(len(starts), _PATH_PARTS)):
-        parts.append(judge(source, None, source(some), stepping_for(job.options.gap), lambda _: None))
+        parts.append(judge(source, None, Optima(source(some)), stepping_for(job.options.gap), lambda _: None))
         done[0] += len(some)
         if time.monotonic() > deadline:
             break

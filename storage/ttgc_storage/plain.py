@@ -17,7 +17,8 @@ from ttgc_storage.controllers import LAWS
 
 # Only the dataclasses, named tuples and enumerations of these packages are ever built.
 _PACKAGES = tuple(
-    f"ttgc.{name}." for name in ("synthesis", "evaluation", "control", "samplers", "kernels", "model", "fit", "tt")
+    f"ttgc.{name}."
+    for name in ("synthesis", "evaluation", "control", "samplers", "kernels", "model", "symbolic", "fit", "tt")
 )
 NUMERIC = "biufc"  # the kinds of array
 

@@ -16,6 +16,7 @@ from ttgc.control.simulation import Feedback
 from ttgc.errors import InputError
 from ttgc.evaluation.elsewhere import judge_elsewhere
 from ttgc.evaluation.margins import MOST_SAMPLES
+from ttgc.evaluation.optima import find_optima
 from ttgc.evaluation.path_source import PathSource, Purpose
 from ttgc.evaluation.starts import Starts, Use, with_parameters
 from ttgc.evaluation.verdict import GAP, Verdict, judge, stepping_for
@@ -94,9 +95,10 @@ def verdict_on(
         )
     stepping = stepping_for(gap)
     with one_thread():
+        optima = find_optima(source, starts)
         if conditions.are_own:
-            return judge(source, feedback, source(starts), stepping, tick)
-        own = judge(source, feedback, source(starts), stepping, lambda share: tick(share / 2))
+            return judge(source, feedback, optima, stepping, tick)
+        own = judge(source, feedback, optima, stepping, lambda share: tick(share / 2))
         return judge_elsewhere(own, feedback, conditions, stepping, lambda share: tick((1 + share) / 2))
 
 

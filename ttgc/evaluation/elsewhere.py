@@ -73,4 +73,7 @@ def judge_elsewhere(
         runs.append(run_under(conditions, feedback, starts[rows], ends[rows], stepping))
         lqr_runs.append(run_under(conditions, None, starts[rows], ends[rows], stepping))
         tick((rows[-1] + 1) / len(starts))
-    return VerdictElsewhere(own.problem, own.paths, Runs.join(runs), Runs.join(lqr_runs), own, conditions)
+    both = Runs.join(runs), Runs.join(lqr_runs)
+    return VerdictElsewhere(
+        own.problem, own.paths, *both, own, conditions, searched=own.searched, improved=own.improved
+    )

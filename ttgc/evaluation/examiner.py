@@ -5,6 +5,7 @@ from functools import partial
 
 from ttgc.control.controller import Controller
 from ttgc.evaluation.labour import Labour
+from ttgc.evaluation.optima import find_optima, prefetch_optima
 from ttgc.evaluation.path_source import PathSource
 from ttgc.evaluation.starts import Starts, Use
 from ttgc.evaluation.verdict import Verdict, judge, stepping_for
@@ -24,14 +25,14 @@ class Examiner:
 
     def prefetch(self, draw: int) -> None:
         """The paths do not depend on the controller, so they are solved while the fit leaves workers idle."""
-        self.source.prefetch(self.monitor, self.starts(Use.VERDICT, self.count, draw))
+        prefetch_optima(self.source, self.monitor, self.starts(Use.VERDICT, self.count, draw))
 
     def verdict(self, controller: Controller, draw: int) -> Verdict:
         starts = self.starts(Use.VERDICT, self.count, draw)
         tick = partial(self.monitor.advance, rank=max(controller.ranks))
 
         def work() -> Verdict:
-            runs = partial(judge, self.source, controller, self.source(starts), stepping_for(self.gap))
+            runs = partial(judge, self.source, controller, find_optima(self.source, starts), stepping_for(self.gap))
             return self.labour.do_reporting(runs, tick)
 
         return self.monitor.run("verdict", work)

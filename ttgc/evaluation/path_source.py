@@ -29,19 +29,21 @@ class Purpose(StrEnum):
 
 @dataclass(frozen=True)
 class PathRequest(Solver):
-    """Paths for one purpose. The run of the `guide` is their first guess."""
+    """Paths for one purpose. The run of the `guide` is their first guess, and a `wide` search tries many more."""
 
     sampler: PathSampler
     purpose: Purpose
     guide: Feedback | None = None
+    wide: bool = False
 
     @property
     def fingerprint(self) -> str:
-        return fingerprint_of(f"{self.sampler.fingerprint}, {self.purpose}, {POINTS} x {self.sampler.layout.sizes}")
+        use = f"{self.purpose}, wide" if self.wide else self.purpose
+        return fingerprint_of(f"{self.sampler.fingerprint}, {use}, {POINTS} x {self.sampler.layout.sizes}")
 
     @property
     def settings(self) -> dict[str, Any]:
-        return self.sampler.settings | {"use": self.purpose.value}
+        return self.sampler.settings | {"use": self.purpose.value} | ({"search": "wide"} if self.wide else {})
 
     @property
     def takes_hints(self) -> bool:
@@ -58,7 +60,7 @@ class PathRequest(Solver):
         size = self.sampler.layout.states + len(problem.varying)
         hints = points[:, size:] if points.shape[1] > size else None
         with nullcontext() if self.guide is None else native_feedback(problem, self.guide) as guide:
-            return self.sampler.paths(points[:, :size], guide, hints)
+            return self.sampler.paths(points[:, :size], guide, hints, wide=self.wide)
 
 
 PathLayers = Callable[[PathRequest], Solver]  # such as a cache around a cluster
@@ -72,17 +74,17 @@ class PathSource:
         self._purpose = purpose
         self._request = partial(PathRequest, PathSampler(problem), purpose)
         self._layers = layers
-        self._under_way: dict[tuple[bytes, int], Callable[[], Paths]] = {}
+        self._under_way: dict[tuple[bytes, int, bool], Callable[[], Paths]] = {}
 
-    def __call__(self, starts: Array, guide: Feedback | None = None) -> Paths:
-        request = self._request(guide)
-        begun = self._under_way.pop((starts.tobytes(), request.guide_key), None)
+    def __call__(self, starts: Array, guide: Feedback | None = None, *, wide: bool = False) -> Paths:
+        request = self._request(guide, wide)
+        begun = self._under_way.pop((starts.tobytes(), request.guide_key, wide), None)
         return (begun or self._work(request, starts))()
 
-    def prefetch(self, monitor: Monitor, starts: Array, guide: Controller | None = None) -> None:
+    def prefetch(self, monitor: Monitor, starts: Array, guide: Controller | None = None, *, wide: bool = False) -> None:
         """Let workers begin on paths that will be asked for. It changes no result."""
-        request = self._request(guide)
-        if (key := (starts.tobytes(), request.guide_key)) not in self._under_way:
+        request = self._request(guide, wide)
+        if (key := (starts.tobytes(), request.guide_key, wide)) not in self._under_way:
             self._under_way[key] = monitor.ahead(self._work(request, starts))
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 from ttgc.arrays import Array
 from ttgc.control.controller import Controller
 from ttgc.control.simulation import Feedback
+from ttgc.evaluation.optima import Optima
 from ttgc.evaluation.path_source import PathSource, Purpose
 from ttgc.evaluation.runs import PASSED, gaps_of, kept_costs, optimal_costs, quantile, run_from, time_allowed
 from ttgc.evaluation.wording import percent as percent
@@ -27,7 +28,7 @@ GAP = 0.01  # the default target
 KEYS = (
     "starts", "unreachable", "settled", "gap_median", "gap_p90", "gap_max",
     "lqr_settled", "lqr_gap_median", "lqr_gap_p90", "lqr_gap_max",
-    "kept", "excess_max", "lqr_kept", "lqr_excess_max", "without_path",
+    "kept", "excess_max", "lqr_kept", "lqr_excess_max", "without_path", "searched", "improved",
 )  # fmt: skip
 _STARTS = 200
 _FEWEST_STARTS = 30
@@ -54,12 +55,15 @@ class Verdict:
 
     `unreachable` is the share of the `starts` from which nothing brought the state back within the margin. The other
     figures are for the rest: the shares that `settled` and that `kept` every constraint, and their gaps.
+    A wide search for cheaper paths was given `searched` starts, and `improved` the optimum of so many.
     """
 
     problem: Problem
     paths: Paths
     runs: Runs
     lqr_runs: Runs
+    searched: int = field(default=0, kw_only=True)
+    improved: int = field(default=0, kw_only=True)
 
     @property
     def costs(self) -> Array:
@@ -183,8 +187,11 @@ class Verdict:
 
     def worst(self, gap: float) -> Array:
         """The starts that miss `gap`, the worst first."""
+        return self.worst_paths(gap).starts
+
+    def worst_paths(self, gap: float) -> Paths:
         order = np.argsort(-self.gaps, kind="stable")
-        return np.asarray(self.paths.starts[self.reachable][order[self.gaps[order] > gap]])
+        return self.paths.take(self.reachable).take(order[self.gaps[order] > gap])
 
     def summary(self) -> dict[str, Any]:
         """As JSON, in which an infinite gap is null."""
@@ -225,13 +232,14 @@ def _share(flags: np.ndarray) -> float:
 def judge(
     source: PathSource,
     feedback: Feedback | None,
-    paths: Paths,
+    optima: Optima,
     stepping: Stepping,
     tick: Callable[[float], None],
     loop: Loop | None = None,
 ) -> Verdict:
-    """From the starts of `paths`. None stands for LQR, and for the problem's own loop. `tick` gets the share done."""
+    """From the starts of the `optima`. None stands for LQR, or the problem's own loop. `tick` gets the share done."""
     problem = source.problem
+    paths = optima.paths
     starts = paths.starts
     ends = time_allowed(paths)
     own, lqr = list[Runs](), list[Runs]()
@@ -247,4 +255,4 @@ def judge(
     if len(again := np.flatnonzero(kept_costs(runs) < (1 - cheaper) * np.where(paths.inside, paths.costs, np.inf))):
         guiding = source if isinstance(feedback, Controller) else PathSource(problem, Purpose.VERDICT)
         paths = paths.improved(again, guiding(starts[again], feedback))[0]
-    return Verdict(problem, paths, runs, Runs.join(lqr))
+    return Verdict(problem, paths, runs, Runs.join(lqr), searched=optima.searched, improved=optima.improved)

@@ -100,6 +100,9 @@ def remarks(summary: Mapping[str, Any]) -> list[str]:
         said.append(f"{unreachable:,} more starts are unreachable: no control was found that brings them back{within}.")
     if doubtful := summary.get("without_path"):
         said.append(f"From {doubtful:,} starts no optimal path was found, so their gaps may be larger.")
+    if searched := summary.get("searched"):
+        improved = summary["improved"]
+        said.append(f"A wider search from {searched:,} starts found a cheaper kind of path from {improved or 'none'}.")
     return said
 
 

@@ -59,7 +59,7 @@ def from_control(system: Any, **settings: Any) -> Problem:
             with located("parameters"):
                 raise unknown("parameter", name, [*system.params, *sorted(read)])
     if "states" not in settings:
-        vars(problem)["signals"] = _signals(system, problem)
+        problem.signals = _signals(system, problem)
     return problem
 
 
@@ -150,7 +150,7 @@ def to_control(controller: Controller, name: str = "controller", *, plant: Any =
     came from. Without one, they are named as in the problem. The varying parameters are further inputs.
     """
     problem, d = controller.problem, controller.problem.dimension
-    signals = getattr(problem, "signals", None) or problem.states
+    signals = problem.signals or problem.states
     controls = list(problem.controls)
     if plant is not None:
         if (getattr(plant, "nstates", None), getattr(plant, "ninputs", None)) != (d, len(controls)):

@@ -32,7 +32,7 @@ SolveTimeout = Annotated[float | None, Option(metavar="SECONDS", help="When a so
 SamplerKind = Annotated[str | None, Option(metavar="auto|paths|sdre|pmp", help="Default: auto.")]
 Gap = Annotated[float | None, Option(help="How far above the optimal cost nine starts in ten may be. Default: 0.01.")]
 MaxPaths = Annotated[int | None, count_option(help="Default: 20000, and more for a smaller gap.")]
-OwnStarts = Annotated[Path | None, Option(metavar="FILE", help="Your own starts, as CSV or .npy. Default: the domain.")]
+OwnStarts = Annotated[Path | None, Option(metavar="FILE", help="Your own starts, as CSV, .npy, .npz or .mat.")]
 SampleTime = Annotated[float | None, Option(metavar="T", help="Hold the control for this long between samples.")]
 Delay = Annotated[float | None, Option(metavar="T", help="The time from a sample until its control acts.")]
 Varying = Annotated[

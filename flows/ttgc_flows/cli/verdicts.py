@@ -20,7 +20,7 @@ _log = logging.getLogger("ttgc")
 def assess(
     run: flag.Run,
     starts: Annotated[
-        str | None, Option(metavar="N|FILE", help="A count, or your own as CSV or .npy. Default: as in the fit.")
+        str | None, Option(metavar="N|FILE", help="A count, or a file of states. Default: as in the fit.")
     ] = None,
     sample_time: loops.SampleTime = None,
     delay: loops.Delay = None,

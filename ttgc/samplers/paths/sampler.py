@@ -50,8 +50,10 @@ class PathSampler(ProblemSampler):
             self._fail(samples, row, "No optimal path to rest", why)
         return samples[1:]
 
-    def paths(self, starts: Array, guide: NativeFeedback | None = None, hints: Array | None = None) -> Paths:
+    def paths(
+        self, starts: Array, guide: NativeFeedback | None = None, hints: Array | None = None, *, wide: bool = False
+    ) -> Paths:
         """The paths from the rows [x | p] of `starts`. The run of `guide`, or a row of `hints`, is the first guess."""
         if self.problem.further:
-            return shooting.solve_paths(self.problem, starts, guide)
-        return collocation.solve_paths(self.problem, starts, guide, hints)
+            return shooting.solve_paths(self.problem, starts, guide, wide=wide)
+        return collocation.solve_paths(self.problem, starts, guide, hints, wide=wide)

@@ -22,6 +22,7 @@ from ttgc.evaluation.starts import Use
 from ttgc.evaluation.verdict import stepping_for
 from ttgc.fit.search import StopReason
 from ttgc.kernels.integration import Runs, Stepping
+from ttgc.model.problem import Problem
 from ttgc.samplers.paths.records import Paths
 from ttgc.sampling import row_keys
 from ttgc.synthesis.loop.held_out import MOST_HELD_OUT, first_count, held_out_starts
@@ -33,6 +34,8 @@ from ttgc.synthesis.loop.trainer import Trainer
 from ttgc.synthesis.loop.visits import ROUGH, states_on_runs
 from ttgc.synthesis.options import SynthesisOptions
 
+MOST_CONTROLS = 64
+MOST_VARYING = 8
 _GROWTH = 1.35  # of the new paths from round to round
 _MOST_NEW = 3000
 # Once the gap is met, so many more rounds may go to the worst starts, or to a slow gain at the equilibrium.
@@ -61,6 +64,7 @@ class LoopFit:
     def __init__(
         self, source: PathSource, examiner: Examiner, options: SynthesisOptions, stock: Stock | None = None
     ) -> None:
+        _check_size(source.problem)
         self._problem = source.problem
         self._source = source
         self._examiner = examiner
@@ -314,7 +318,7 @@ class LoopFit:
         has_new_starts = state.misses + 1 < _VERDICTS and self._starts.trials is None
         if state.reason == StopReason.CONVERGED and not verdict.meets(gap) and has_new_starts and self._may_solve:
             _log.info("Going on, since the controller missed the gap in its verdict.")
-            return self._after_miss(replace(state, draw=draw + 1, misses=state.misses + 1), verdict.worst(gap))
+            return self._after_miss(replace(state, draw=draw + 1, misses=state.misses + 1), verdict.worst_paths(gap))
         if verdict.is_worse_than_lqr and not self._problem.varying:
             _log.info("Keeping clipped LQR, since the fitted controller did worse in its verdict.")
             law = replace(law, control=LoopLaw.lqr(self._problem).control)
@@ -330,10 +334,12 @@ class LoopFit:
             verdict=verdict,
         )
 
-    def _after_miss(self, state: FitState, worst: Array) -> FitState:
+    def _after_miss(self, state: FitState, worst: Paths) -> FitState:
         if self._left(state) < len(worst) + 2:
             return replace(state, reason=StopReason.MAX_PATHS)
-        state, suspects = self._solve(state, Order(worst))
+        state, suspects = self._solve(state, Order(worst.starts))
+        # The verdict's wide search may have found a cheaper kind of path.
+        suspects, _ = suspects.improved(np.arange(len(worst)), worst)
         # Count one start as lost, so that the old best no longer meets the gap.
         best = state.best._replace(screened=1 / len(state.held_out))
         if state.is_reviewing:
@@ -378,6 +384,19 @@ class LoopFit:
     def _solve(self, state: FitState, order: Order) -> tuple[FitState, Paths]:
         paths = self._source(*order)
         return replace(_counted(state, order), unsolved=state.unsolved + int((~paths.solved).sum())), paths
+
+
+def _check_size(problem: Problem) -> None:
+    if len(problem.controls) > MOST_CONTROLS:
+        raise InputError(
+            f"controls: the closed-loop fit takes up to {MOST_CONTROLS}, and there are {len(problem.controls)}. "
+            "Drive several actuators from one control, or use a box fit (--method auto)."
+        )
+    if len(problem.varying) > MOST_VARYING:
+        raise InputError(
+            f"[varying]: a fit takes up to {MOST_VARYING} parameters, and there are {len(problem.varying)}. "
+            "Fix those that matter least, or make several depend on one."
+        )
 
 
 def _extended(trainer: Trainer, held_out: Paths | None, fresh: Paths, beside: Paths, whole_costs: Array) -> Trainer:
