@@ -11,7 +11,7 @@ from ttgc.arrays import Array, Indices
 from ttgc.control.conditions import Conditions
 from ttgc.control.simulation import Feedback
 from ttgc.evaluation.offsets import run_under
-from ttgc.evaluation.runs import PASSED, gaps_of, kept_costs, quantile, run_from, time_allowed
+from ttgc.evaluation.runs import PASSED, gaps_of, kept_costs, quantile, run_from, soft_excesses, time_allowed
 from ttgc.evaluation.verdict import Verdict, stepping_for
 from ttgc.kernels.integration import Runs, Stepping
 from ttgc.model.loop import Loop
@@ -126,8 +126,7 @@ def margins_of(verdict: Verdict, feedback: Feedback | None, actuators: int) -> M
 
     def fails(runs: Runs) -> np.ndarray:
         """Constraints on controls alone are on what is commanded, which an actuator's gain does not change."""
-        soft = runs.peaks[:, problem.further.hard if problem.further else 0 :]
-        return np.asarray(np.isinf(runs.costs) | (soft > PASSED).any(axis=1))
+        return np.asarray(np.isinf(runs.costs) | (soft_excesses(problem, runs) > PASSED))
 
     def is_lost(runs: Runs) -> np.ndarray:
         return np.isinf(runs.costs)

@@ -59,6 +59,7 @@ def _with_offsets(
 
     runs = run(_NO_NOISE if conditions.dynamics else 0.0)
     settled = np.isfinite(runs.costs)
+    furthest = FURTHEST + np.where(settled, runs.offsets, 0.0)  # a mode that costs nothing may stay anywhere
     if conditions.dynamics:
         settled |= [np.ptp(tail, axis=0).max() <= SETTLED for tail in _second_halves(problem, runs)]
     offsets = runs.offsets
@@ -67,7 +68,7 @@ def _with_offsets(
         tails = (wrapped(tail * _half_widths(problem), problem.is_angle) for tail in _second_halves(problem, runs))
         spreads = [np.sqrt(np.mean((tail / _half_widths(problem)) ** 2, axis=0)).max() for tail in tails]
         offsets = np.where(np.isfinite(runs.offsets), spreads, np.inf)
-    costs = np.where(settled & (offsets <= FURTHEST), runs.spent, np.inf)
+    costs = np.where(settled & (offsets <= furthest), runs.spent, np.inf)
     return runs._replace(costs=costs, offsets=offsets, traces=runs.traces[:, :0].copy(), lengths=0 * runs.lengths)
 
 
