@@ -89,11 +89,11 @@ def test_control_reads_the_last_control_by_name(controller):
 
 
 def test_check_says_how_much_is_reachable(controller):
-    Path("cart.toml").write_text(CART + "[fit]\nverdict_starts = 60\n")
+    Path("cart.toml").write_text(CART.replace("1.02", "0.01") + "[fit]\nverdict_starts = 60\n")
     result = cli("check", "cart.toml", "--json").json
     assert result["sound"]
     assert result["unreachable"] > 0
-    assert result["share_inside"] == pytest.approx(0.6 * 0.98, abs=0.03)
+    assert result["share_inside"] == pytest.approx(0.6 * 0.98 * 0.505, abs=0.03)
 
 
 def test_the_report_and_export_state_the_loop(controller):
