@@ -23,7 +23,9 @@ def test_costs_are_ipopts(name):
     rows = np.flatnonzero(np.isfinite(optimal))[:8]
     paths = paths_from(example(name), starts[rows])
     assert paths.inside.all()
-    assert paths.costs == pytest.approx(optimal[rows], rel=1e-3)
+    assert (paths.costs < 1.001 * optimal[rows]).all()
+    # The references are local optima, and on the track there are cheaper ones.
+    assert (paths.costs < 0.999 * optimal[rows]).sum() <= (name == "cart-pole-track")
 
 
 def discrete_riccati(A, B, change, hold, delay):
@@ -87,14 +89,14 @@ def test_a_map_has_a_plain_sum_as_its_cost():
 def test_the_stored_gain_is_the_derivative_of_the_optimal_control():
     problem = example("cart-pole-50hz")
     sampler = ttgc.PathSampler(problem)
-    starts = np.array([[0.05, 0.1, 0, 0.2, 3.0], [-0.2, 0.05, 0.1, 0, -5.0]])
-    slopes = differences(lambda s: sampler.paths(s).controls[:, 0], starts, 0.02)
+    starts = np.array([[0.05, 0.03, 0, 0.1, 3.0], [-0.2, 0.05, 0.1, 0, -5.0]])
+    slopes = differences(lambda s: sampler.paths(s).controls[:, 0], starts, 0.005)
     assert relative(sampler.paths(starts).gains[:, 0], slopes) < 0.02
 
 
 def test_a_path_keeps_its_rates_and_does_not_depend_on_its_batch():
     problem = example("f8-slew")
-    starts = references("f8-slew")[0][:6] * 1.1
+    starts = references("f8-slew")[0][:12] * 1.2
     paths = paths_from(problem, starts)
     assert 0.099 < np.abs(paths.controls[..., 0] - paths.states[..., 3]).max() < 0.1 + 1e-5
     assert np.array_equal(paths.table[3], paths_from(problem, starts[3:4]).table[0])

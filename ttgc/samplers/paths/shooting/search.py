@@ -21,7 +21,8 @@ _GUIDED_MARGIN = 2e-3  # a guide's kind of path is kept unless another is clearl
 _TOUCHING = 1e-3  # a path that comes this near its margin, in rooms, touches it
 _RUN = 60.0  # time constants
 _LONG_RUN = 1000.0
-_EXCURSIONS = 6  # of a wide search
+_EXCURSIONS = 2  # for an unstable plant between limits, which can fall to either side first
+_WIDE_EXCURSIONS = 8
 _GROWTH = 0.15  # of the stages' length, per unit of time
 _PRESSED_GROWTH = 0.08
 _TICKS = 1024  # in LQR's fastest time constant, for continuous time
@@ -31,7 +32,7 @@ _BATCH = 32  # starts in one compiled call, during which Ctrl-C has to wait
 
 
 def solve_paths(problem: Problem, starts: Array, guide: NativeFeedback | None = None, *, wide: bool = False) -> Paths:
-    """The run of `guide` is the first guess. A `wide` search adds random excursions."""
+    """The run of `guide` is the first guess. A `wide` search adds more random excursions."""
     layout = Layout.of(problem)
     d = problem.dimension
     code = compiled(problem)
@@ -130,7 +131,8 @@ class _Search:
         self._decay(hard[(found.confirmed[hard] == 0) & ~(found.excesses[hard] > 0)], 1.0)
         if len(some := self._unsolved(rows)):
             self._attempt(some, self._guesser.run(LQR, starts[some], _LONG_RUN)[0])
-        for number in range(_EXCURSIONS if wide else 0):
+        has_many_kinds = self._guesser.has_soft_rows and np.isfinite(self._model.pacing.longest) and not guide
+        for number in range(_WIDE_EXCURSIONS if wide else _EXCURSIONS * has_many_kinds):
             bulge = 3 * plant.half_widths * (2 * uniform(plant.half_widths.shape, 21, number // 2) - 1) * (-1) ** number
             self._attempt(hard, self._guesser.decay(starts[hard], 4.0, bulge=bulge))
         if not self._model.pacing.is_map:
