@@ -22,9 +22,7 @@ def against_ipopt(name):
         return np.array([solver(start, times, decay(problem, start, problem.time_constant))[0] for start in starts])
 
     ours, theirs = best_times(lambda: sampler(starts), by_ipopt, seconds=2, least=2) / len(starts)
-    close = [
-        f"{(np.abs(costs / optimal - 1) <= 1e-3).sum()} of {len(starts)}" for costs in (sampler(starts)[0], by_ipopt())
-    ]
+    close = [f"{(costs <= 1.001 * optimal).sum()} of {len(starts)}" for costs in (sampler(starts)[0], by_ipopt())]
     row(name, f"{1e3 * ours:.2g}", f"{theirs / ours:.0f}×", *close)
 
 

@@ -27,6 +27,8 @@ AFFINE = [
     "burgers-16",
 ]
 AS_WRITTEN = ["acrobot-mass", "cstr", "f8-cubic", "swing-up", "tanks"]
+SAMPLED = ["masses", "motor", "cart-pole-50hz", "quadrotor-40hz", "f8-slew", "cstr-slew"]
+CONSTRAINED = ["motor-circle", "rocket", "tanks-brim", "cart-pole-track", "race-car", "lane-change"]
 VARYING = ["hicks-set-point", "pvtol-fuel", "quadrotor-payload", "tanks-levels"]
 
 
@@ -35,24 +37,35 @@ def plant(name):
 
 
 def references(name):
-    """The starts that have an optimum, their optimal costs, and the time in which a loop must settle."""
+    """The starts that have an optimum, their optimal costs, and the time in which a loop must settle.
+
+    For a sampled plant that time is a count of samples.
+    """
     table = json.loads((REFERENCES / f"{name}.json").read_text())
     optimal = np.array(table["optimal"], dtype=float)
-    return np.array(table["starts"])[np.isfinite(optimal)], optimal[np.isfinite(optimal)], 3 * table["horizon"]
+    end = table["samples"] if "samples" in table else 3 * table["horizon"]
+    return np.array(table["starts"])[np.isfinite(optimal)], optimal[np.isfinite(optimal)], end
 
 
 def standing(costs, optimal):
-    """How many starts settle, and the gap that nine in ten stay within."""
+    """Two cells: how many starts succeed, and the gap's 90th percentile."""
     gap = np.quantile(np.maximum(np.array(costs) / optimal - 1, 0), 0.9, method="inverted_cdf")
-    shown = "∞" if np.isinf(gap) else f"{float(f'{100 * gap:.2g}'):,g}%" if gap >= 1e-4 else "<0.01%"
-    return f"{np.isfinite(costs).sum()}, {shown}"
+    shown = "failed" if np.isinf(gap) else f"{float(f'{100 * gap:.2g}'):,g}%" if gap >= 1e-4 else "<0.01%"
+    return f"{np.isfinite(costs).sum()} of {len(costs)}", shown
 
 
-def fit(source, out, *flags, limit=np.inf):
-    """The summary, if there is one, with the exit status, the wall time and the peak memory of all its processes."""
+def fit(source, out, *flags, limit=np.inf, checkout=None):
+    """The summary, if there is one, with the exit status, the wall time and the peak memory of all its processes.
+
+    A `checkout` of another commit is run in place of this one.
+    """
     command = [sys.executable, "-m", "ttgc_flows", "fit", source, "--out", out, "--json", *flags]
     began, peak = time.perf_counter(), 0
-    process = psutil.Popen(list(map(os.fspath, command)), stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
+    environment = dict(os.environ)
+    if checkout:
+        environment["PYTHONPATH"] = os.pathsep.join(str(Path(checkout, each)) for each in ("", "storage", "flows"))
+    words = list(map(os.fspath, command))
+    process = psutil.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=environment, cwd=checkout)
     while True:
         with suppress(psutil.TimeoutExpired):
             status, wall = process.wait(0.5), time.perf_counter() - began

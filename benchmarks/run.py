@@ -9,8 +9,9 @@ import sys
 from pathlib import Path
 
 NAMES = [
-    "plants", "paths", "varying", "large", "mpc", "microcontroller", "online", "samplers", "economy", "end_to_end",
-    "two_workers", "slots", "slurm", "central", "large_store", "kills", "network",
+    "plants", "limits", "paths", "sampled_paths", "varying", "large", "mpc", "network", "microcontroller", "online",
+    "samplers", "economy", "end_to_end", "start_up", "resuming", "two_workers", "slots", "sweep_share", "sweep_slots",
+    "slurm", "central", "large_store", "kills",
 ]  # fmt: skip
 
 if __name__ == "__main__":

@@ -12,7 +12,9 @@ from ttgc_storage import load_controller
 STARTS, SETTLED = 20, 1e-6  # of each state's range
 
 if __name__ == "__main__":
-    header("plant", "varies", "starts", "ttgc", "clipped LQR for each value", "own verdict", "paths", "seconds", "µs")
+    header(
+        "plant", "varies", "stabilised", "gap", "LQR stabilised", "LQR's gap", "own verdict", "paths", "seconds", "µs"
+    )
     for name in VARYING:
         with tempfile.TemporaryDirectory() as out:
             run, controller = fit(EXAMPLES / f"{name}.toml", out), load_controller(out)
@@ -37,6 +39,6 @@ if __name__ == "__main__":
         optimal, own, plain = np.array(costs)[np.isfinite(costs).any(axis=1)].T
         (each,) = best_times(lambda own=controller, x=starts, p=values: list(map(own, x, p)), seconds=0.1) / STARTS
         row(
-            name, ", ".join(family.varying), len(optimal), standing(own, optimal), standing(plain, optimal),
+            name, ", ".join(family.varying), *standing(own, optimal), *standing(plain, optimal),
             f"{run['gap_p90']:.2%}", run["paths"], round(run["wall"]), f"{1e6 * each:.1f}",
         )  # fmt: skip
