@@ -44,6 +44,7 @@ class SafetyFilter:
     held_steps: int
     braking_steps: Array  # their lengths
     authority: float = FULL_AUTHORITY  # the size of the largest change that one constraint may ask for
+    strength: float = 1.0  # the share of each control's reach that braking counts on
 
     @staticmethod
     def of_controls(problem: Problem) -> SafetyFilter:
@@ -82,7 +83,7 @@ class SafetyFilter:
         sizes = [d, m, c, limits.hard, limits.direct, width, problem.loop.discrete, self.delay_steps, self.held_steps]
         steps = problem.delay / max(self.delay_steps, 1), self.hold / max(self.held_steps, 1)
         per_control = np.column_stack([self.weights, *self.box, _NUDGE * np.ptp(self.box, axis=0)])
-        data = np.r_[self.authority, self.tolerance, steps, per_control.ravel(), self.braking_steps]
+        data = np.r_[self.authority, self.strength, self.tolerance, steps, per_control.ravel(), self.braking_steps]
         return (
             np.array([*sizes, *addresses, len(self.braking_steps)], np.int64),
             data,

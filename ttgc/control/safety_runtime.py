@@ -15,7 +15,7 @@ from ttgc.symbolic.machine_code import call
     13
 )
 # Places in `data`, which goes on with four numbers for each control and the lengths of the braking steps.
-AUTHORITY, TOLERANCE, DELAY_STEP, HELD_STEP, PER_CONTROL = range(5)
+AUTHORITY, STRENGTH, TOLERANCE, DELAY_STEP, HELD_STEP, PER_CONTROL = range(6)
 WEIGHT, BRAKE_LOW, BRAKE_HIGH, NUDGE = range(4)
 # Slots of the workspace, each WIDTH long. The gradients follow, and the brakes.
 (
@@ -119,7 +119,7 @@ def _draw_in(meta: Indices, p: Array, scales: Array, work: Array, anchor: Array,
 
 @kernel(inner=True)
 def _braked(meta: Indices, data: Array, p: Array, rest: Array, settings: Array, work: Array, row: int) -> float:
-    """The peak of a constraint if, after the held sample, every control works against it as hard as it can."""
+    """The peak of a constraint if, after the held sample, every control works against it, at the braking strength."""
     d, m, c = meta[STATES], meta[CONTROLS], meta[ROWS]
     y, brake, after = slot(meta, work, _Y), slot(meta, work, _BRAKE), slot(meta, work, _AFTER)
     signs = slot(meta, work, GRADIENTS)[c * m :]
@@ -130,7 +130,8 @@ def _braked(meta: Indices, data: Array, p: Array, rest: Array, settings: Array, 
         sign = signs[row * m + j]
         low = rest[d + m + j] if rest[d + m + j] > -np.inf else min(own[BRAKE_LOW], y[d + j])
         high = rest[d + 2 * m + j] if rest[d + 2 * m + j] < np.inf else max(own[BRAKE_HIGH], y[d + j])
-        brake[j] = low if sign > 0 else high if sign < 0 else y[d + j]
+        end = low if sign > 0 else high
+        brake[j] = rest[d + j] + data[STRENGTH] * (end - rest[d + j]) if sign else y[d + j]
     if meta[HARD] and not _holds(meta, p, settings[m + 1 :], work, brake):
         _draw_in(meta, p, settings[m + 1 :], work, rest[d:], brake)
     peak = -np.inf

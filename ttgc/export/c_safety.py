@@ -36,6 +36,7 @@ def filter_source(problem: Problem, safety: SafetyFilter, single: bool) -> Filte
         "delay_step": data[runtime.DELAY_STEP],
         "held_step": data[runtime.HELD_STEP],
         "authority": safety.authority,
+        "strength": safety.strength,
         "tolerance": safety.tolerance,
         "hard_authority": runtime.HARD_AUTHORITY,
         "hard_tolerance": runtime.HARD_TOLERANCE,

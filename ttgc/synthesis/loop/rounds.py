@@ -173,6 +173,8 @@ class LoopFit:
     def _round(self, state: FitState) -> FitState:
         trainer = state.trainer
         assert trainer
+        if self._problem.has_margin and len(state.rounds) > 1 and state.rounds[-1].settled < 1:
+            trainer = trainer.more_cautious()
         state = replace(state, batch=min(self._next_batch(state), max(self._left(state), 2)))
         state, new = self._monitor.run(f"paths {len(state.rounds) + 1}", partial(self._new_paths, state))
         if (
@@ -352,7 +354,7 @@ class LoopFit:
         trainer = self._labour.do_reporting(trainer.with_value, partial(self._monitor.advance, rank=max(best.ranks)))
         if state.ordered:  # or a rerun would find only some of them in the store
             state, _ = self._collect(state)
-        controller = Controller(replace(trainer.law(), control=best.control, safety=trainer.safety))
+        controller = Controller(replace(trainer.law(), control=best.control, safety=best.safety))
         return replace(state, trainer=trainer, best=state.best._replace(controller=controller))
 
     def _try(self, controller: Controller, held_out: Paths) -> Trial:

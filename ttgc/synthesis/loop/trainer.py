@@ -30,6 +30,9 @@ _FEWEST_DRAWS, _MOST_DRAWS = 800_000, 16_000_000
 _FEWEST_SHARDS, _MOST_SHARDS = 2, 16  # small batches learn more from each draw
 _ENOUGH_STEPS = 4000  # beyond so many, the batch grows instead, and with it the threads that can share a step
 _PRESSED_EFFORT = 3  # times as many draws where paths meet limits on states, which make the law sharp
+_PRESSED_RANK = 12
+_CAUTION = 0.8  # of the braking strength remains after a round that passed a limit
+_LEAST_STRENGTH = 0.5  # with less, the filter would override most optimal controls near a limit
 _VALUE_STEPS = 100  # in each round
 _LAST_VALUE_STEPS = 3000
 _VALUE_RATE = 0.01
@@ -72,7 +75,10 @@ class Trainer:
         root = lqr.root.between(units.back, np.eye(len(units.back)) / np.sqrt(units.cost))
         axes = first_axes(data, units.back, control, root)
         states, controls = control.base.shape
-        control = first_form(control, axes, Size.of_control(states, controls, max_rank), data.inputs, random)
+        size = Size.of_control(states, controls, max_rank)
+        if (data.chances > 1).any():
+            size = size._replace(rank=min(max(size.rank, _PRESSED_RANK), max_rank))
+        control = first_form(control, axes, size, data.inputs, random)
         root = first_form(root, axes, Size.of_root(states), data.inputs, random)
         visited = _visited(problem, first, keep_all=trials is not None)
         return Trainer(problem, units, data, data, control, root, visited, trials, max_rank, random, safety)
@@ -131,6 +137,12 @@ class Trainer:
         candidates = ways[turn:] + ways[:turn]
         train = next((each for each in candidates if self.train.cores.size < each.cores.size <= _MOST_NUMBERS), None)
         return replace(self, train=train or self.train, random=random, growths=self.growths + 1)
+
+    def more_cautious(self) -> Trainer:
+        """The filter counts on weaker braking, and so acts earlier. That helps where limits compete for a control."""
+        assert self.safety
+        strength = max(_CAUTION * self.safety.strength, _LEAST_STRENGTH)
+        return replace(self, safety=replace(self.safety, strength=strength))
 
     def law(self) -> LoopLaw:
         lqr = LoopLaw.lqr(self.problem)
