@@ -16,6 +16,7 @@ from typing import Any, cast
 import ttgc
 from ttgc.arrays import Array
 from ttgc.errors import InputError, located
+from ttgc.evaluation.margins import longest_sample_time
 from ttgc.evaluation.path_source import Purpose
 from ttgc.evaluation.starts import Starts
 from ttgc.model.problem import Problem
@@ -124,7 +125,9 @@ class _Run:
         drop_replaced(self.out)
         self.checkpoints.drop_others()
         progress.finish()
-        self.services.runner.publish(f"fit-{job.problem.name}", f"Fit of {job.problem.name}", facts(summary))
+        self.services.runner.publish(
+            f"fit-{job.problem.name}", f"Fit of {job.problem.name}", facts(summary, table=False)
+        )
         summary["controller"], summary["store"] = str(self.out / CONTROLLER), self.services.stores[0].location
         return summary
 
@@ -181,5 +184,9 @@ class _Run:
         summary |= {"sampler": sampler, "tol": job.options.tol, "gap": job.options.gap}
         summary |= {"solved": solved, "cached": max(result.samples - solved, 0), **check}
         summary |= result.verdict.summary() if result.verdict else {}
+        if result.verdict and not job.problem.sample_time:
+            summary["max_sample_time"] = longest_sample_time(
+                result.verdict, result.controller, job.options.gap, quick=True
+            )
         summary |= {"seconds": round(time.perf_counter() - self.began, 3), "version": ttgc.__version__}
         return cast("Summary", summary)

@@ -8,7 +8,8 @@ import numpy as np
 
 from ttgc.control.controller import Controller, law_of
 from ttgc.evaluation.baselines import lqr_feedback, random_starts
-from ttgc.evaluation.verdict import Verdict, sentence
+from ttgc.evaluation.verdict import Verdict
+from ttgc.evaluation.wording import sentence, verdict_facts
 from ttgc.synthesis.box.trials import trial_cost
 from ttgc.synthesis.result import Synthesis
 
@@ -60,6 +61,7 @@ class Summary(Outcome, Check):
     controller: NotRequired[str]
     store: NotRequired[str]
     passed: NotRequired[bool]
+    max_sample_time: NotRequired[float | None]  # of a fit in continuous time that has had its verdict
 
 
 def outcome_of(result: Synthesis) -> Outcome:
@@ -92,12 +94,17 @@ def check_of(verdict: Verdict | None) -> Check:
     )
 
 
-def facts(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
-    """Also for the summaries that earlier releases saved."""
+def facts(summary: Mapping[str, Any], *, table: bool = True) -> list[tuple[str, str]]:
+    """Also for the summaries that earlier releases saved. The verdict's `table` needs a font of fixed width."""
     counts = f"{summary['samples']:,} ({summary['solved']:,} solved, {summary['cached']:,} from the store)"
     lines = [("result", f"{summary['stop_reason']}. {summary['advice']}")]
     if "settled" in summary:
-        lines.append(("verdict", sentence(summary)))
+        lines += verdict_facts(summary) if table else [("verdict", sentence(summary))]
+    if longest := summary.get("max_sample_time"):
+        advice = "For a longer one, fit with --sample-time T, and --delay T if there is one."
+        lines.append(("sample time", f"up to about {longest:g}, with no delay. {advice}"))
+    elif "max_sample_time" in summary:
+        lines.append(("sample time", "none was found that keeps this verdict. Fit for yours with --sample-time T."))
     if summary.get("sampler") == "paths":
         unsolved = f"; from {summary['unsolved']:,} starts none was found" * bool(summary["unsolved"])
         size = (

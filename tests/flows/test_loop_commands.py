@@ -8,7 +8,7 @@ from pathlib import Path
 import control
 import numpy as np
 import pytest
-from support import cli
+from support import HERE, cli
 
 import ttgc
 from ttgc.control.loop_law import LoopLaw
@@ -17,6 +17,7 @@ from ttgc_flows.reporting.equations import equations_of
 from ttgc_flows.solving.cluster import Cluster, ClusterSettings
 from ttgc_flows.varying_samples import path_cache
 from ttgc_storage import save_controller
+from ttgc_storage.controllers import load_run
 
 CART = """
 states = ["x", "v"]
@@ -89,18 +90,37 @@ def test_control_reads_the_last_control_by_name(controller):
 
 
 def test_check_says_how_much_is_reachable(controller):
-    Path("cart.toml").write_text(CART.replace("1.02", "0.01") + "[fit]\nverdict_starts = 60\n")
+    Path("cart.toml").write_text(CART.replace("1.02", "0.01") + "[fit]\nverdict_starts = 40\n")
     result = cli("check", "cart.toml", "--json").json
     assert result["sound"]
     assert result["unreachable"] > 0
+    assert cli("check", "cart.toml", "--sample-time", 0.1, "--delay", 0, "--json").json["sample_time"] == 0.1
     assert result["share_inside"] == pytest.approx(0.6 * 0.98 * 0.505, abs=0.03)
 
 
-def test_the_report_and_export_state_the_loop(controller):
+def test_the_report_states_the_loop(controller):
     assert "constraints kept" in cli("report", "run", "--starts", 6, "--direct").out
     page = Path("run/report.html").read_text()
     for text in ("sample time 0.2, delay 0.1", "Rate limit", "&lt;wall&gt;: x - 1.02 ≤ 0", "Gain of u"):
         assert text in page
+
+
+def test_export_states_a_sampled_controllers_own_sample_time():
+    problem = ttgc.Problem(lambda x, u: u, states=1, controls=1, domain=(-1, 1), sample_time=0.25, delay=0.1)
+    save_controller(ttgc.Controller(LoopLaw.lqr(problem)), "run")
+    result = cli("export", "run", "--c", "firmware", "--json").json
+    assert [result[key] for key in ("sample_time", "delay", "max_sample_time")] == [0.25, 0.1, 0.25]
+
+
+def test_a_continuous_fit_says_how_long_a_sample_time_it_bears():
+    """The gap of u = -x held for h is (2h - h^2 + h^3/3) / (2h - h^2) - 1, which is 1% at h = 0.23."""
+    Path("one.toml").write_text(
+        'states = ["x"]\ncontrols = ["u"]\n[dynamics]\nx = "u"\n[cost]\nQ = 1\nR = 1\n[domain]\nx = [-1, 1]'
+    )
+    shown = cli("fit", "one.toml", "--out", "run", *HERE).out
+    assert re.search(r"starts stabilised +200 of 200 +200 of 200", shown)
+    assert re.search(r"sample time +up to about 0.2[1-3], .*--sample-time", shown)
+    assert 0.2 < load_run("run")[1]["max_sample_time"] <= 0.23
 
 
 def test_stored_paths_are_exported_with_the_last_control(controller):

@@ -236,7 +236,7 @@ def test_a_fit_and_its_report_are_flows_with_tasks_and_artifacts(server):
     artifacts = {artifact["key"]: artifact for artifact in listed(server, "artifacts")}
     summary = artifacts["fit-my-b-arm-b-5"]
     assert "<b>" not in summary["data"]
-    assert "settles from 2 of 2" in artifacts["report-my-b-arm-b-5"]["data"]
+    assert "stabilises 2 of 2" in artifacts["report-my-b-arm-b-5"]["data"]
     of_the_fit = {"flow_runs": {"id": {"any_": [summary["flow_run_id"]]}}}
     assert [each["data"] for each in listed(server, "artifacts", **of_the_fit) if each["type"] == "progress"] == [100]
     assert listed(server, "flow_runs", **of_the_fit)[0]["state_type"] == "COMPLETED"

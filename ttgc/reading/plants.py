@@ -15,7 +15,7 @@ from ttgc.model.mass import with_mass
 from ttgc.model.plant_model import PlantModel
 from ttgc.model.statement import Statement
 from ttgc.reading.loading import load_problem, split_source
-from ttgc.reading.problem_file import _check_keys, _File
+from ttgc.reading.problem_file import ProblemFile, check_keys
 from ttgc.reading.text import read_toml
 from ttgc.sampling import describe_point
 from ttgc.symbolic.tape import Tape
@@ -29,8 +29,8 @@ def load_plant(source: str, parameters: Mapping[str, Any]) -> PlantModel:
     with located(source):
         tables = read_toml(path)
     with located(source, ", "):
-        _check_keys(tables)
-        file = _File(tables, parameters)
+        check_keys(tables)
+        file = ProblemFile(tables, parameters)
         loop = loop_of(file.time("sample_time"), None, "next" in tables)
         varying = tuple(file.varying)
         sizes = len(file.states), len(file.controls)

@@ -27,7 +27,7 @@ _SAMPLE_TIMES = ("dt", "ts", "t_s", "h", "tsample", "t_sample", "sampling_time",
 
 
 def problem_from_tables(tables: Mapping[str, Any], overrides: Mapping[str, Any], default_name: str) -> Problem:
-    _check_keys(tables)
+    check_keys(tables)
     try:
         return _problem(tables, overrides, default_name)
     except InputError as error:
@@ -37,7 +37,7 @@ def problem_from_tables(tables: Mapping[str, Any], overrides: Mapping[str, Any],
 
 
 def _problem(tables: Mapping[str, Any], overrides: Mapping[str, Any], default_name: str) -> Problem:
-    file = _File(tables, overrides)
+    file = ProblemFile(tables, overrides)
     cost = dict(tables["cost"])
     with located("[cost]"):
         for key in cost.keys() - set(_COST_KEYS):
@@ -72,7 +72,7 @@ def _problem(tables: Mapping[str, Any], overrides: Mapping[str, Any], default_na
     )
 
 
-class _File:
+class ProblemFile:
     """The names of a file, and its entries in terms of them."""
 
     def __init__(self, tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> None:
@@ -227,7 +227,7 @@ def _check_names(lists: Mapping[str, Any]) -> None:
             first[name] = key
 
 
-def _check_keys(tables: Mapping[str, Any]) -> None:
+def check_keys(tables: Mapping[str, Any]) -> None:
     known = ("name", "states", "controls", "angles", *_LOOP_KEYS, *_TABLES)
     for key, value in tables.items():
         if key.lower() in _SAMPLE_TIMES:

@@ -30,7 +30,9 @@ ClusterClass = Annotated[
 SolveTimeout = Annotated[float | None, Option(metavar="SECONDS", help="When a solve counts as hung. Default: 600.")]
 
 SamplerKind = Annotated[str | None, Option(metavar="auto|paths|sdre|pmp", help="Default: auto.")]
-Gap = Annotated[float | None, Option(help="How far above the optimal cost nine starts in ten may be. Default: 0.01.")]
+Gap = Annotated[
+    float | None, Option(help="The target for the 90th percentile of the cost above optimal. Default: 0.01.")
+]
 MaxPaths = Annotated[int | None, count_option(help="Default: 20000, and more for a smaller gap.")]
 OwnStarts = Annotated[Path | None, Option(metavar="FILE", help="Your own starts, as CSV, .npy, .npz or .mat.")]
 SampleTime = Annotated[float | None, Option(metavar="T", help="Hold the control for this long between samples.")]
@@ -115,4 +117,4 @@ def show_facts(facts: Iterable[tuple[str, object]]) -> None:
     lines = list(facts)
     width = max((len(name) for name, _ in lines), default=0)
     for name, value in lines:
-        print("".join(letter if letter.isprintable() else " " for letter in f"{name:{width}}  {value}"))
+        print("".join(letter if letter.isprintable() else " " for letter in f"{name:{width}}  {value}").rstrip())

@@ -8,7 +8,6 @@ from typing import Annotated, Any
 import typer
 
 from ttgc_flows.cli import common as flag
-from ttgc_flows.cli import loops
 
 
 def problems(as_json: flag.Json = False) -> None:
@@ -29,8 +28,8 @@ def check(
     sampler: flag.SamplerKind = None,
     horizon: flag.Horizon = None,
     starts: flag.OwnStarts = None,
-    sample_time: loops.SampleTime = None,
-    delay: loops.Delay = None,
+    sample_time: flag.SampleTime = None,
+    delay: flag.Delay = None,
     as_json: flag.Json = False,
 ) -> None:
     """Say whether a problem is sound, how far LQR is from the optimum, and what a sample costs."""
@@ -38,7 +37,7 @@ def check(
     from ttgc_flows.fitting import FitJob
 
     settings: dict[str, Any] = {"sampler": sampler, "horizon": horizon, "starts": starts and str(starts)}
-    settings |= {key: time for key, time in (("sample_time", sample_time), ("delay", delay)) if time is not None}
+    settings |= {"sample_time": sample_time, "delay": delay}
     job = FitJob.prepare(source, flag.assignments(parameters, "-p"), settings)
     result = check_problem(job)
     flag.show(result, as_json, check_facts(job.problem, result, job.options.gap))

@@ -48,7 +48,7 @@ def write_report(judge: Judge, path: Path, starts: int | None, runner: Runner) -
     is_loop = summary.get("sampler") == "paths"
     steps = summary.get("history", [])
     fit = (
-        [fact for fact in facts(summary) if fact[0] not in ("verdict", "", "closed loop", "sample time")]
+        [fact for fact in facts(summary, table=False) if fact[0] not in ("verdict", "closed loop", "sample time")]
         if summary
         else []
     )

@@ -38,6 +38,7 @@ MOST_CONTROLS = 64
 MOST_VARYING = 8
 _GROWTH = 1.35  # of the new paths from round to round
 _MOST_NEW = 3000
+_PRESSED_SHARE = 0.3  # of the default limit on paths, with limits on states, which make each far dearer
 # Once the gap is met, so many more rounds may go to the worst starts, or to a slow gain at the equilibrium.
 _TAIL_ROUNDS = 1
 _SLUGGISH_ROUNDS = 2
@@ -71,7 +72,7 @@ class LoopFit:
         self._starts = examiner.starts
         self._monitor = examiner.monitor
         self._labour = examiner.labour
-        self._options = options
+        self._options = _with_limit(options, source.problem)
         self._stock = stock
         self._may_solve = not (stock and stock.only)
 
@@ -386,6 +387,12 @@ class LoopFit:
     def _solve(self, state: FitState, order: Order) -> tuple[FitState, Paths]:
         paths = self._source(*order)
         return replace(_counted(state, order), unsolved=state.unsolved + int((~paths.solved).sum())), paths
+
+
+def _with_limit(options: SynthesisOptions, problem: Problem) -> SynthesisOptions:
+    if options.max_paths or not problem.has_margin:
+        return options
+    return options.model_copy(update={"max_paths": int(_PRESSED_SHARE * options.path_limit)})
 
 
 def _check_size(problem: Problem) -> None:
