@@ -21,9 +21,12 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PACKAGES = {"ttgc": ROOT / "ttgc", "ttgc_storage": ROOT / "storage", "ttgc_flows": ROOT / "flows"}
 
 
-def run_line(line):
+def run_line(line, *, as_written):
+    """Prefect and Dask change no result, and take most of a small fit's time."""
     words = shlex.split(line, comments=True)
     if words[0] == "ttgc":
+        if words[1] in ("fit", "report") and not as_written:
+            words += ["--direct", "--workers=0"]
         ran = cli(*words[1:])
         assert ran.status == 0, ran.err
     else:
@@ -44,7 +47,7 @@ def test_examples_run_and_links_lead_somewhere(page):
             exec(block, {})
         for line in block.splitlines():
             if language == "sh":
-                run_line(line)
+                run_line(line, as_written=page.name == "README.md")
             elif line.startswith("$ ttgc "):
                 name, *arguments = shlex.split(line, comments=True)[2:]
                 commands[name].make_context(name, arguments)

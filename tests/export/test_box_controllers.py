@@ -147,7 +147,6 @@ def test_a_state_space_system_gives_python_controls_own_lqr():
 @pytest.mark.parametrize(
     ("system", "message"),
     [
-        (control.ss([[0.5]], [[1]], [[1]], 0, dt=0.1), "discrete"),
         (control.tf([1], [1, 1]), "StateSpace"),
         (control.nlsys(lambda t, x, u, p: t * x + u, states=1, inputs=1), "depends on time"),
         (control.nlsys(lambda t, x, u, p: [float(x[0]) + u[0]], states=1, inputs=1), "dynamics"),

@@ -88,8 +88,8 @@ def test_check_counts_only_paths_and_states_no_gap_without_them(monkeypatch):
     """LQR settles from every start, but the solver is made to fail from those on the right."""
     solve, failed = PathSampler.paths, set()
 
-    def half(sampler, starts, *guesses):
-        paths = solve(sampler, starts, *guesses)
+    def half(sampler, starts, *guesses, **search):
+        paths = solve(sampler, starts, *guesses, **search)
         failed.update(starts[starts[:, 0] > 0, 0].tolist())
         return replace(paths, costs=np.where(starts[:, 0] > 0, np.inf, paths.costs))
 

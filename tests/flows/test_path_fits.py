@@ -135,5 +135,6 @@ def test_version_2_files_still_open():
     assert cli("store", "verify", run, "--json").json == {"samples": expected["paths"], "damage": {}}
     judged = cli("assess", run, "--store", "new", "--json").json
     assert judged["gap_median"] == pytest.approx(expected["gap_median"], abs=1e-4)
-    assert cli("store", "info", "new", "--json").json["verdicts"] == []
+    solved = cli("store", "info", "new", "--json").json["verdicts"]
+    assert [each["sampler"].get("search") for each in solved] == ["wide"]
     assert ttgc.load_problem("run/problem.toml").digest == controller.problem.digest

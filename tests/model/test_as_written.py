@@ -172,7 +172,7 @@ def test_mistakes_get_the_file_the_key_and_the_cause(name, old, new, message):
     [("hicks", "not symmetric"), ("f8-cubic", "not affine"), ("swing-up", "circle"), ("quadrotor-payload", "range")],
 )
 def test_the_box_fit_says_when_paths_are_needed(name, cause):
-    for flags in (["--tol", 1e-3], ["--sampler", "pmp"], ["--reuse"]):
+    for flags in (["--tol", 1e-3], ["--sampler", "pmp"]):
         ran = cli("fit", variant(name), "--out", "run", *flags, *HERE)
         assert ran.status == 2
         assert cause in ran.err

@@ -33,7 +33,11 @@ def spoil_verdicts(monkeypatch, count, factor):
         draws.append(draw)
         true = verdict(examiner, controller, draw)
         lqr_costs = true.lqr_costs if factor > 100 else np.inf * true.lqr_costs
-        return replace(true, costs=factor * true.costs, lqr_costs=lqr_costs) if len(draws) <= count else true
+        runs = {
+            "runs": true.runs._replace(costs=factor * true.costs),
+            "lqr_runs": true.lqr_runs._replace(costs=lqr_costs),
+        }
+        return replace(true, **runs) if len(draws) <= count else true
 
     monkeypatch.setattr(Examiner, "verdict", spoiled)
     return draws

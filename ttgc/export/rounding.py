@@ -64,7 +64,7 @@ def _visited(controller: Controller, use: Use) -> tuple[Array, Array]:
     problem, own, rows = controller.problem, law_of(controller).region.trials, []
     starts = Starts(problem)(use, _RUNS, 1) if own is None else with_parameters(problem, own[use % 2 :: 2], use, 1)
     runs = run_from(problem, controller, starts, 0.0, Stepping(1e-3), _ROWS)
-    for start, cost, trace, length in zip(starts, *runs):
+    for start, cost, trace, length in zip(starts, runs.costs, runs.traces, runs.lengths):
         steps = np.searchsorted(trace[:length, -1], _SPENT * cost) + 1 if np.isfinite(cost) else 1
         states = trace_states(problem, start, trace[: min(steps, length)])
         rows.append(np.hstack([states, np.tile(start[problem.order :], (len(states), 1))]))
