@@ -1,147 +1,215 @@
-"""Beside warm-started nonlinear MPC with CasADi's fatrop and IPOPT, in the same sampled loop.
+"""ttgc's exported C beside real-time-iteration MPC in C, in one closed loop, from every reference start.
 
-MPC has multiple shooting with RK4, a piecewise constant control, and LQR's cost at the end. Its first interval is the
-sample time, and later ones grow. It gets the cheapest horizon and mesh whose worst gap is within `SLACK` of ours.
+    python benchmarks/mpc.py [PLANT ...] [--fits=DIR] [--search]
+
+`--fits` keeps the controllers in DIR, and reuses those that are there. `--search` chooses MPC's meshes anew, and prints
+each that it tries. `rti.c` has the method. MPC's time is that of its preparation and its feedback phase together; the
+iterations that converge its first plan are not counted.
 """
 
-import signal
+import argparse
+import ctypes
+import json
+import subprocess
 import sys
-import time
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
-from itertools import product
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+import rti
 from measuring import header, row
-from optimum import model_of
-from published import plant, references
+from published import EXAMPLES, REFERENCES, fit, plant
+from rti import Mesh
 
-import ttgc
-
-# The sample time, short beside the plant; the length of a run, after which LQR's cost counts;
-# and MPC's longest RK4 step.
-LOOPS = {"quadrotor": (0.004, 2.0, 0.2), "cart-pole": (0.002, 2.0, 0.1), "hicks": (0.25, 60.0, 0.5)}
-INTERVALS, HORIZONS = (2, 3, 4, 6, 8, 12, 16, 24), (1, 2, 4)  # the horizons are in LQR's time constants
-STARTS, SLACK, PATIENCE = 6, 1e-3, 2
+INTERVALS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
+HORIZONS = (0.25, 0.5, 1, 2, 4)  # in LQR's time constants
+SETTLED = 0.01  # of each state's half-width
+KEPT = 1e-9  # the excess that rounding may cause
+REPEATS = 3
 
 
-def stepper(problem, parts):
-    """(x, u, h) -> the next state and the cost, by RK4."""
-    model, x, u, h = (
-        model_of(problem),
-        ca.SX.sym("x", problem.dimension),
-        ca.SX.sym("u", len(problem.controls)),
-        ca.SX.sym("h"),
+def states(problem, x):
+    return x
+
+
+def fluxes(problem, x):
+    """The motor's cost is a sum of squares in these."""
+    p = problem.parameters
+    i_d, i_q = ca.vertsplit(x)
+    direct = p["a1"] * i_d + p["a4"] * ca.exp(p["a2"] * i_q**2) * ca.atan(p["a3"] * i_d)
+    quadrature = p["b1"] * i_q + p["b2"] * ca.exp(-(i_d**2) / 72) * ca.atan(i_q)
+    return ca.vertcat(direct, quadrature)
+
+
+class Case(NamedTuple):
+    mesh: Mesh  # as --search chose it
+    steps: tuple[float, ...]  # the lengths of MPC's RK4 step that the search tries
+    hold: float | None = None  # the sample time of both sides, for a problem in continuous time
+    coordinates: Callable = states  # in which the cost is quadratic
+
+
+CASES = {
+    "quadrotor": Case(Mesh(4, 0.45, 0.2), (0.4, 0.1), hold=0.004),
+    "cart-pole": Case(Mesh(12, 0.8, 0.1), (0.1,), hold=0.002),
+    "cart-pole-50hz": Case(Mesh(12, 0.8, 0.1), (0.1,)),
+    "motor": Case(Mesh(3, 0.0024, 0.0004), (0.0004, 0.0002, 0.0001), coordinates=fluxes),
+    "motor-circle": Case(Mesh(3, 0.0024, 0.0004), (0.0004, 0.0002, 0.0001), coordinates=fluxes),
+    "tanks-brim": Case(Mesh(6, 200, 50), (100, 30)),
+}
+
+
+class Result(NamedTuple):
+    gaps: np.ndarray  # for each start; infinite unless it settles
+    excesses: np.ndarray  # the worst of each start
+    times: np.ndarray  # of each control, in microseconds
+
+    @property
+    def failures(self):
+        return int((np.isinf(self.gaps) | (self.excesses > KEPT)).sum())
+
+    @property
+    def gap(self):
+        """The 90th percentile."""
+        return np.quantile(self.gaps, 0.9, method="inverted_cdf")
+
+    @property
+    def time(self):
+        return np.median(self.times)
+
+    def rivals(self, other):
+        """Whether it is about as good: no more failures, and both gaps within a tenth of the other's, plus 0.1%."""
+        pairs = [(self.gap, other.gap), (self.gaps.max(), other.gaps.max())]
+        return self.failures <= other.failures and all(own <= 1.1 * theirs + 1e-3 for own, theirs in pairs)
+
+
+class Loop:
+    """One plant in C, with its reference starts."""
+
+    def __init__(self, name, folder):
+        case = CASES[name]
+        self.problem = plant(name).with_timing(case.hold, None)
+        self.library = rti.build(self.problem, case.coordinates, 1 if case.hold else 32, folder)
+        self.library.clock_overhead.restype = ctypes.c_double
+        table = json.loads((REFERENCES / f"{name}.json").read_text())
+        self.references = [pair for pair in zip(table["starts"], table["optimal"]) if pair[1] is not None]
+        self.samples = round(3 * table["horizon"] / case.hold) if case.hold else table["samples"]
+
+    def run(self, begin, step, start):
+        """The cost, the worst excess, and the nanoseconds of each control. LQR's cost counts for what remains."""
+        problem = self.problem
+        tally = np.r_[start, 0.0, -1.0]
+        last = problem.holding.copy()
+        times = np.empty(self.samples)
+        count = self.library.run(begin, step, self.samples, tally.ctypes, last.ctypes, times.ctypes)
+        *end, cost, excess = tally
+        offsets = end - problem.equilibrium
+        if not (np.abs(offsets) <= SETTLED * (problem.upper - problem.lower) / 2).all():
+            return np.inf, excess, times[:count]
+        remainder = np.r_[offsets, last - problem.holding][: problem.order]
+        return cost + remainder @ problem.lqr @ remainder, excess, times[:count]
+
+    def judge(self, begin, step, repeats=REPEATS):
+        """A run repeats exactly, so a control's least time over the repeats is free of the machine's pauses."""
+        passes = [[self.run(begin, step, start) for start, _ in self.references] for _ in range(repeats)]
+        costs, excesses, _ = zip(*passes[0])
+        gaps = np.maximum(np.array(costs) / [optimal for _, optimal in self.references] - 1, 0)
+        times = np.min([np.concatenate([times for *_, times in runs]) for runs in passes], axis=0)
+        return Result(gaps, np.array(excesses), (times - self.library.clock_overhead()) / 1e3)
+
+    def judge_mpc(self, mesh, repeats=REPEATS):
+        rti.set_mesh(self.library, self.problem, mesh)
+        return self.judge(self.library.rti_begin, self.library.rti_step, repeats)
+
+
+def exported(name, fits, folder):
+    """ttgc_step of the default fit, compiled as MPC is."""
+    if not (fits / name).exists():
+        fit(EXAMPLES / f"{name}.toml", fits / name, "--direct", "--workers", "0")
+    export = [sys.executable, "-m", "ttgc_flows", "export", fits / name, "--c", folder / "ttgc"]
+    subprocess.run(export, check=True, stdout=subprocess.DEVNULL)
+    subprocess.run([*rti.COMPILER, "ttgc/controller.c", "-lm", "-o", "ttgc.so"], cwd=folder, check=True)
+    return ctypes.CDLL(str(folder / "ttgc.so")).ttgc_step
+
+
+def meshes_of(problem, intervals, steps):
+    """The uniform mesh of samples, and those that reach further."""
+    shortest = intervals * problem.sample_time
+    longer = [share * problem.time_constant for share in HORIZONS if intervals > 1]
+    horizons = [shortest, *(horizon for horizon in longer if horizon > shortest)]
+    return [Mesh(intervals, float(f"{horizon:.2g}"), step) for horizon in horizons for step in steps]
+
+
+def search(name, loop, ours):
+    """The quickest mesh that is about as good as ttgc or, if none is, as the best mesh."""
+    tried = {}
+    for intervals in INTERVALS:
+        for mesh in meshes_of(loop.problem, intervals, CASES[name].steps):
+            tried[mesh] = loop.judge_mpc(mesh, repeats=1)
+            show("", repr(mesh), tried[mesh], ours, loop.problem)
+        if any(result.rivals(ours) for result in tried.values()):
+            target = ours
+            break
+    else:
+        target = min(tried.values(), key=lambda result: (result.failures, result.gap))
+    return min((mesh for mesh in tried if tried[mesh].rivals(target)), key=lambda mesh: tried[mesh].time)
+
+
+def two_digits(value):
+    return f"{float(f'{value:.2g}'):,g}"
+
+
+def percent(share):
+    if np.isinf(share):
+        return "∞"
+    return f"{two_digits(100 * share)}%" if share >= 1e-4 else "<0.01%"
+
+
+def show(name, label, result, ours, problem):
+    excess = percent(result.excesses.max()) if result.excesses.max() > KEPT else "none"
+    row(
+        name,
+        label,
+        f"{np.isfinite(result.gaps).sum()} of {len(result.gaps)}",
+        percent(result.gap),
+        percent(result.gaps.max()),
+        excess if problem.is_constrained else "",
+        two_digits(result.time),
+        two_digits(result.times.max()),
+        "" if result is ours else f"{two_digits(result.time / ours.time)}×",
     )
-    y, step = ca.vertcat(x, 0), h / parts
-    for _ in range(parts):
-        slopes = [0]
-        for share in (0, 0.5, 0.5, 1):
-            slopes.append(ca.vertcat(*model((y + share * step * slopes[-1])[:-1], u)))
-        y = y + step / 6 * (slopes[1] + 2 * slopes[2] + 2 * slopes[3] + slopes[4])
-    return ca.Function("step", [x, u, h], [y[:-1], y[-1]])
 
 
-class MPC:
-    def __init__(self, problem, solver, loop, intervals, horizon):
-        d, m, (hold, _, longest) = problem.dimension, len(problem.controls), loop
-        growth = np.arange(intervals) / np.arange(intervals).sum()
-        widths = hold + max(horizon * problem.time_constant - intervals * hold, 0) * growth
-        start, w = ca.SX.sym("start", d), ca.SX.sym("w", intervals * (d + m) + d)
-        cost, gaps = ca.bilin(problem.lqr, w[-d:] - problem.equilibrium), []
-        for k, width in enumerate(widths):
-            at = k * (d + m)
-            following, spent = stepper(problem, int(np.ceil(width / longest)))(
-                w[at : at + d], w[at + d : at + d + m], width
-            )
-            cost, gaps = cost + spent, [*gaps, w[at + d + m : at + 2 * d + m] - following, *[w[:d] - start] * (k == 0)]
-        warm = {"print_level": 0, "tol": 1e-4, "mu_init": 1e-4, "max_iter": 200}
-        options = {"print_time": False, "show_eval_warnings": False}
-        if solver == "fatrop":
-            options |= {"fatrop": warm, "structure_detection": "auto", "equality": [True] * (d * (intervals + 1))}
-        else:
-            options |= {"ipopt": warm | {"sb": "yes", "warm_start_init_point": "yes"}}
-        self.solver = ca.nlpsol("mpc", solver, {"x": w, "p": start, "f": cost, "g": ca.vertcat(*gaps)}, options)
-        free = np.full(d, np.inf)
-        self.limits = {
-            key: ca.DM(np.r_[np.tile(np.r_[sign * free, end], intervals), sign * free])
-            for key, sign, end in zip(("lbx", "ubx"), (-1, 1), problem.limits.T)
-        }
-        self.problem, self.intervals, self.guess = problem, intervals, None
-
-    def __call__(self, x):
-        d, m = len(x), len(self.problem.controls)
-        guess = self.guess or {"x0": np.r_[np.tile(np.r_[x, self.problem.holding], self.intervals), x]}
-        found = self.solver(p=x, lbg=0, ubg=0, **self.limits, **guess)
-        self.guess = {"x0": found["x"], "lam_x0": found["lam_x"], "lam_g0": found["lam_g"]}
-        return found["x"][d : d + m].full().ravel()
-
-
-def trial(name, problem, feedback, allowed=np.inf):
-    """The costs and the times of the controls, or None as soon as a start's gap is beyond `allowed`."""
-    (hold, length, _), step, costs, times = LOOPS[name], stepper(problem, 2), [], []
-    starts, optimal, _ = references(name)
-    for x, best in zip(starts[:STARTS], optimal):
-        cost = 0.0
-        if isinstance(feedback, MPC):
-            feedback.guess = None
-        for sample in range(round(length / hold)):
-            signal.alarm(PATIENCE if isinstance(feedback, MPC) else 0)
-            began = time.perf_counter()
-            u = feedback(x)
-            times += [time.perf_counter() - began] * bool(
-                sample
-            )  # the first solve is cold, and is not held against MPC
-            x, spent = step(x, np.clip(u, *problem.limits.T), hold)
-            x, cost = x.full().ravel(), cost + float(spent)
-            if not cost < (1 + min(allowed, 1)) * best:
-                return None
-        costs.append(cost + (z := x - problem.equilibrium) @ problem.lqr @ z)
-        if costs[-1] > (1 + allowed) * best:
-            return None
-    return np.array(costs), optimal[:STARTS], 1e6 * np.array(times)
-
-
-def trial_of_mpc(name, solver, mesh, allowed):
-    found = trial(name, problem := plant(name), MPC(problem, solver, LOOPS[name], *mesh), allowed)
-    signal.alarm(0)
-    return found
-
-
-def apart(*arguments):
-    """fatrop can loop for ever on a NaN. So a trial has a process of its own, which then ends by its alarm."""
-    with ProcessPoolExecutor(1) as pool:
-        try:
-            return pool.submit(trial_of_mpc, *arguments).result()
-        except BrokenExecutor:
-            return None
+def compare(name, fits, folder, searching):
+    step = exported(name, fits, folder)
+    loop = Loop(name, folder)
+    ours = loop.judge(None, step)
+    show(name, "ttgc", ours, ours, loop.problem)
+    mesh = search(name, loop, ours) if searching else CASES[name].mesh
+    label = f"MPC, N = {mesh.intervals} over {mesh.horizon:g} s"
+    show("", repr(mesh) if searching else label, loop.judge_mpc(mesh), ours, loop.problem)
 
 
 if __name__ == "__main__":
-    header("plant", "controller", "worst gap", "median, µs", "worst, µs", "median against ours")
-    for name in sys.argv[1:] or LOOPS:
-        problem = plant(name)
-        (controller := ttgc.synthesize(problem).controller)(problem.upper.copy())
-        costs, optimal, ours = trial(name, problem, controller)
-        row(name, "ttgc", f"{max(costs / optimal - 1):.2%}", f"{np.median(ours):.1f}", f"{ours.max():.0f}", "")
-        allowed = max(costs / optimal - 1) + SLACK
-        for mesh in product(INTERVALS, HORIZONS):
-            if found := apart(name, "fatrop", mesh, allowed):
-                break
-        else:
-            row("", "no mesh matches our gap", "", "", "", "")
-        for solver in ("fatrop", "ipopt") if found else ():
-            found = found if solver == "fatrop" else apart(name, solver, mesh, np.inf)
-            label = f"{solver}, {mesh[0]} intervals over {mesh[1] * problem.time_constant:.2g}"
-            if found is None:
-                row("", label, "loses a start", "", "", "")
-                continue
-            costs, optimal, times = found
-            row(
-                "",
-                label,
-                f"{max(costs / optimal - 1):.2%}",
-                round(np.median(times)),
-                round(times.max()),
-                f"{np.median(times) / np.median(ours):.0f}×",
-            )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("plants", nargs="*", default=list(CASES), help=", ".join(CASES))
+    parser.add_argument("--fits", type=Path)
+    parser.add_argument("--search", action="store_true")
+    options, _ = parser.parse_known_args()  # run.py passes every benchmark's flags
+    header(
+        "plant",
+        "controller",
+        "starts stabilised",
+        "gap, 90th percentile",
+        "gap, worst",
+        "worst excess",
+        "median time, µs",
+        "worst time, µs",
+        "median over ttgc's",
+    )
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in options.plants:
+            (folder := Path(scratch, name)).mkdir()
+            compare(name, options.fits or Path(scratch, "fits"), folder, options.search)
