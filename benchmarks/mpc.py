@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,6 +27,7 @@ from rti import Mesh
 
 INTERVALS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
 HORIZONS = (0.25, 0.5, 1, 2, 4)  # in LQR's time constants
+STEP_LENGTHS = (1.0, 0.5)  # full steps make the cart-pole's plan oscillate
 SETTLED = 0.01  # of each state's half-width
 KEPT = 1e-9  # the excess that rounding may cause
 REPEATS = 3
@@ -52,11 +54,11 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "quadrotor": Case(Mesh(4, 0.45, 0.2), (0.4, 0.1), hold=0.004),
+    "quadrotor": Case(Mesh(4, 0.45, 0.2), (0.4,), hold=0.004),
     "cart-pole": Case(Mesh(12, 0.8, 0.1), (0.1,), hold=0.002),
     "cart-pole-50hz": Case(Mesh(12, 0.8, 0.1), (0.1,)),
-    "motor": Case(Mesh(3, 0.0024, 0.0004), (0.0004, 0.0002, 0.0001), coordinates=fluxes),
-    "motor-circle": Case(Mesh(3, 0.0024, 0.0004), (0.0004, 0.0002, 0.0001), coordinates=fluxes),
+    "motor": Case(Mesh(3, 0.0024, 0.0004), (0.0008, 0.0004, 0.0002, 0.0001), coordinates=fluxes),
+    "motor-circle": Case(Mesh(3, 0.0024, 0.0004), (0.0008, 0.0004, 0.0002, 0.0001), coordinates=fluxes),
     "tanks-brim": Case(Mesh(6, 200, 50), (100, 30)),
 }
 
@@ -126,7 +128,7 @@ class Loop:
 
 def exported(name, fits, folder):
     """ttgc_step of the default fit, compiled as MPC is."""
-    if not (fits / name).exists():
+    if not (fits / name / "controller.zarr").exists():
         fit(EXAMPLES / f"{name}.toml", fits / name, "--direct", "--workers", "0")
     export = [sys.executable, "-m", "ttgc_flows", "export", fits / name, "--c", folder / "ttgc"]
     subprocess.run(export, check=True, stdout=subprocess.DEVNULL)
@@ -139,7 +141,8 @@ def meshes_of(problem, intervals, steps):
     shortest = intervals * problem.sample_time
     longer = [share * problem.time_constant for share in HORIZONS if intervals > 1]
     horizons = [shortest, *(horizon for horizon in longer if horizon > shortest)]
-    return [Mesh(intervals, float(f"{horizon:.2g}"), step) for horizon in horizons for step in steps]
+    rounded = [float(f"{horizon:.2g}") for horizon in horizons]
+    return [Mesh(intervals, *choice) for choice in product(rounded, steps, STEP_LENGTHS)]
 
 
 def search(name, loop, ours):

@@ -13,11 +13,12 @@
 #define Y (D + M)
 #define UNKNOWNS (MOST_INTERVALS * M)
 #define ROWS (MOST_INTERVALS * (M + CURVED + BOUNDED))
-#define FIRST_STEPS 30 /* before the first sample, each of half the length */
+#define FIRST_STEPS 100 /* before the first sample */
+#define FIRST_LENGTH 0.1 /* of each, as a share of the full step */
 #define PROJECTIONS 10
 
 static int intervals;
-static double widths[MOST_INTERVALS], longest_step, weights[MOST_INTERVALS + 1][Y][Y];
+static double widths[MOST_INTERVALS], longest_step, step_length, weights[MOST_INTERVALS + 1][Y][Y];
 
 static double nodes[MOST_INTERVALS + 1][Y], multipliers[ROWS + 1];
 
@@ -152,14 +153,17 @@ static void forget_active_set(int state_sense)
 /* From the last active set. If that fails, from none and with the states' bounds soft. */
 static int solve(double *changes)
 {
+    for (int i = 0; i < qp.n; i++)
+        if (!isfinite(f[i] + H[i * qp.n + i])) return 0;
+    if (solver.RinvD) { /* DAQP loses this memory if two Hessians in a row are diagonal */
+        solver.Rinv = solver.RinvD;
+        solver.RinvD = NULL;
+    }
     if (update_ldp(UPDATE_Rinv | UPDATE_M | UPDATE_v | UPDATE_d, &solver) < 0) return 0;
     for (int row = state_row(0); row < qp.m; row++) solver.sense[row] &= ~SOFT;
     if (activate_constraints(&solver) < 0 || daqp_ldp(&solver) < 0) {
         forget_active_set(SOFT);
-        if (daqp_ldp(&solver) < 0) {
-            forget_active_set(0);
-            return 0;
-        }
+        if (daqp_ldp(&solver) < 0) return 0;
     }
     DAQPResult result = {.x = changes, .lam = multipliers};
     ldp2qp_solution(&solver);
@@ -182,24 +186,36 @@ static void expand(const double *changes, double length)
     }
 }
 
-/* If the QP has no solution, the plan stays as it is. */
-static void iterate(double length)
+/* The plan takes `length` of the step, and u gets the first control of the full one. 0 if the QP has no solution. */
+static int iterate(double length, double *u)
 {
     double changes[UNKNOWNS];
     linearise();
     condense_defects();
     for (int k = 0; k < intervals; k++)
         for (int j = 0; j < M; j++) condense_control(k, j);
-    if (solve(changes)) expand(changes, length);
+    if (!solve(changes)) return 0;
+    for (int j = 0; j < M; j++) u[j] = nodes[0][D + j] + changes[j];
+    expand(changes, length);
+    return 1;
 }
 
-/* Moves the plan on by one sample, interpolating in the longer intervals. */
+/* A straight line from the first node to the equilibrium, under the equilibrium input. */
+static void reset_plan(void)
+{
+    for (int k = 0; k <= intervals; k++) {
+        for (int i = 0; i < D; i++) nodes[k][i] = nodes[0][i] + (EQUILIBRIUM[i] - nodes[0][i]) * k / intervals;
+        memcpy(nodes[k] + D, HOLDING, sizeof HOLDING);
+    }
+    memset(multipliers, 0, sizeof multipliers);
+    forget_active_set(0);
+}
+
+/* Moves the plan on by one sample, interpolating in the longer intervals. The equilibrium input enters at its end. */
 static void shift(void)
 {
-    for (int k = 0; k < intervals; k++) {
-        int moved = k + 1 < intervals ? Y : D; /* the last node has no control */
-        for (int j = 0; j < moved; j++) nodes[k][j] += SAMPLE_TIME / widths[k] * (nodes[k + 1][j] - nodes[k][j]);
-    }
+    for (int k = 0; k < intervals; k++)
+        for (int j = 0; j < Y; j++) nodes[k][j] += SAMPLE_TIME / widths[k] * (nodes[k + 1][j] - nodes[k][j]);
 }
 
 /* The plan begins where the last control will have taken the plant when the delay is over. */
@@ -235,7 +251,7 @@ static void saturate(double *u)
 }
 
 /* `stage_weights` is (count + 1, Y, Y); its last entry is the terminal cost. Negative if DAQP refuses. */
-int rti_set_mesh(int count, const double *interval_widths, double step, const double *stage_weights)
+int rti_set_mesh(int count, const double *interval_widths, double step, double length, const double *stage_weights)
 {
     if (intervals) {
         free_daqp_workspace(&solver);
@@ -243,6 +259,7 @@ int rti_set_mesh(int count, const double *interval_widths, double step, const do
     }
     intervals = count;
     longest_step = step;
+    step_length = length;
     memcpy(widths, interval_widths, count * sizeof *widths);
     memcpy(weights, stage_weights, (count + 1) * sizeof weights[0]);
 
@@ -261,26 +278,24 @@ int rti_set_mesh(int count, const double *interval_widths, double step, const do
     return status;
 }
 
-/* Iterates the first plan towards convergence, from a straight line to the equilibrium. */
+/* Iterates the first plan towards convergence. */
 void rti_begin(const double *x, const double *last)
 {
+    double unused[M];
     predict(x, last);
-    for (int k = 0; k <= intervals; k++) {
-        for (int i = 0; i < D; i++) nodes[k][i] = nodes[0][i] + (EQUILIBRIUM[i] - nodes[0][i]) * k / intervals;
-        memcpy(nodes[k] + D, last, M * sizeof *last);
-    }
-    memset(multipliers, 0, sizeof multipliers);
-    forget_active_set(0);
-    for (int step = 0; step < FIRST_STEPS; step++) iterate(0.5);
+    reset_plan();
+    for (int step = 0; step < FIRST_STEPS; step++) iterate(FIRST_LENGTH, unused);
 }
 
-/* As ttgc_step: u holds the last control, and gets the next. */
+/* As ttgc_step: u holds the last control, and gets the next. It stays if two QPs fail. */
 void rti_step(const double *x, const double *p, double *u)
 {
     (void)p;
     predict(x, u);
-    iterate(1);
-    memcpy(u, nodes[0] + D, M * sizeof *u);
+    if (!iterate(step_length, u)) {
+        reset_plan();
+        iterate(step_length, u);
+    }
     saturate(u);
     shift();
 }

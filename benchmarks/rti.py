@@ -29,6 +29,7 @@ class Mesh(NamedTuple):
     intervals: int
     horizon: float
     longest_step: float  # of RK4
+    step_length: float = 1.0  # the share of each Gauss-Newton step that the plan takes; the control takes all of it
 
     def widths(self, sample_time):
         """The first is the sample time, and the others grow linearly."""
@@ -114,6 +115,7 @@ def header_of(problem, plant_steps):
     }
     tables = {
         "double EQUILIBRIUM": problem.equilibrium,
+        "double HOLDING": problem.holding,
         "double HALF_WIDTHS": (problem.upper - problem.lower) / 2,
         "double CONTROL_LOW": problem.limits[:, 0],
         "double CONTROL_HIGH": problem.limits[:, 1],
@@ -146,5 +148,6 @@ def set_mesh(library, problem, mesh):
     stages = [held(*problem.linearisation, problem.weights, width)[1] for width in widths]
     undelayed = problem.with_timing(None, 0.0)
     weights = np.array([*stages, scipy.linalg.block_diag(undelayed.lqr, 0 * problem.R)])
-    if library.rti_set_mesh(mesh.intervals, widths.ctypes, ctypes.c_double(mesh.longest_step), weights.ctypes) < 0:
+    steps = map(ctypes.c_double, (mesh.longest_step, mesh.step_length))
+    if library.rti_set_mesh(mesh.intervals, widths.ctypes, *steps, weights.ctypes) < 0:
         raise RuntimeError(f"DAQP refused the QP of {mesh}.")
