@@ -53,13 +53,15 @@ class Case(NamedTuple):
     coordinates: Callable = states  # in which the cost is quadratic
 
 
+_MOTOR_STEPS = (0.0008, 0.0004, 0.0002, 0.0001)
 CASES = {
-    "quadrotor": Case(Mesh(4, 0.45, 0.2), (0.4,), hold=0.004),
-    "cart-pole": Case(Mesh(12, 0.8, 0.1), (0.1,), hold=0.002),
-    "cart-pole-50hz": Case(Mesh(12, 0.8, 0.1), (0.1,)),
-    "motor": Case(Mesh(3, 0.0024, 0.0004), (0.0008, 0.0004, 0.0002, 0.0001), coordinates=fluxes),
-    "motor-circle": Case(Mesh(3, 0.0024, 0.0004), (0.0008, 0.0004, 0.0002, 0.0001), coordinates=fluxes),
-    "tanks-brim": Case(Mesh(6, 200, 50), (100, 30)),
+    "quadrotor": Case(Mesh(4, 0.23, 0.4), (0.4,), hold=0.004),
+    "cart-pole": Case(Mesh(16, 0.4, 0.1, 0.5), (0.1,), hold=0.002),
+    "cart-pole-50hz": Case(Mesh(24, 0.48, 0.1), (0.1,)),
+    # From one start the delay carries the motor close to where its inductance is singular, and MPC's plan goes astray.
+    "motor": Case(Mesh(3, 0.0024, 0.0002), _MOTOR_STEPS, coordinates=fluxes),
+    "motor-circle": Case(Mesh(3, 0.0032, 0.0004), _MOTOR_STEPS, coordinates=fluxes),
+    "tanks-brim": Case(Mesh(2, 10, 100), (100, 30)),
 }
 
 
@@ -82,9 +84,16 @@ class Result(NamedTuple):
         return np.median(self.times)
 
     def rivals(self, other):
-        """Whether it is about as good: no more failures, and both gaps within a tenth of the other's, plus 0.1%."""
-        pairs = [(self.gap, other.gap), (self.gaps.max(), other.gaps.max())]
-        return self.failures <= other.failures and all(own <= 1.1 * theirs + 1e-3 for own, theirs in pairs)
+        """Whether it fails no more often, and is about as good at the 90th percentile."""
+        return self.failures <= other.failures and is_near(self.gap, other.gap)
+
+    def matches(self, other):
+        """Whether it is about as good at worst, too."""
+        return self.rivals(other) and is_near(self.gaps.max(), other.gaps.max())
+
+
+def is_near(gap, other):
+    return gap <= 1.1 * other + 1e-3
 
 
 class Loop:
@@ -131,7 +140,8 @@ def exported(name, fits, folder):
     if not (fits / name / "controller.zarr").exists():
         fit(EXAMPLES / f"{name}.toml", fits / name, "--direct", "--workers", "0")
     export = [sys.executable, "-m", "ttgc_flows", "export", fits / name, "--c", folder / "ttgc"]
-    subprocess.run(export, check=True, stdout=subprocess.DEVNULL)
+    if (exporting := subprocess.run(export, capture_output=True, text=True)).returncode:
+        sys.exit(f"{name}: {exporting.stderr}")
     subprocess.run([*rti.COMPILER, "ttgc/controller.c", "-lm", "-o", "ttgc.so"], cwd=folder, check=True)
     return ctypes.CDLL(str(folder / "ttgc.so")).ttgc_step
 
@@ -146,18 +156,18 @@ def meshes_of(problem, intervals, steps):
 
 
 def search(name, loop, ours):
-    """The quickest mesh that is about as good as ttgc or, if none is, as the best mesh."""
+    """The quickest mesh that matches ttgc; if none does, that rivals it; and else that rivals the best mesh."""
     tried = {}
     for intervals in INTERVALS:
         for mesh in meshes_of(loop.problem, intervals, CASES[name].steps):
             tried[mesh] = loop.judge_mpc(mesh, repeats=1)
             show("", repr(mesh), tried[mesh], ours, loop.problem)
-        if any(result.rivals(ours) for result in tried.values()):
-            target = ours
+        if matching := [mesh for mesh in tried if tried[mesh].matches(ours)]:
             break
-    else:
-        target = min(tried.values(), key=lambda result: (result.failures, result.gap))
-    return min((mesh for mesh in tried if tried[mesh].rivals(target)), key=lambda mesh: tried[mesh].time)
+    best = min(tried.values(), key=lambda result: (result.failures, result.gap))
+    target = ours if best.rivals(ours) else best
+    candidates = matching or [mesh for mesh in tried if tried[mesh].rivals(target)]
+    return min(candidates, key=lambda mesh: tried[mesh].time)
 
 
 def two_digits(value):
