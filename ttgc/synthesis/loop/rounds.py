@@ -31,7 +31,7 @@ from ttgc.synthesis.loop.scores import Score, Trial
 from ttgc.synthesis.loop.state import FitState, Order, Phase, Round, generator
 from ttgc.synthesis.loop.stock import Stock, share_out
 from ttgc.synthesis.loop.trainer import Trainer
-from ttgc.synthesis.loop.visits import ROUGH, states_on_runs
+from ttgc.synthesis.loop.visits import ROUGH, starts_around, states_on_runs
 from ttgc.synthesis.options import SynthesisOptions
 
 MOST_CONTROLS = 64
@@ -45,6 +45,7 @@ _SLUGGISH_ROUNDS = 2
 _SCREENED = 3000  # further runs that look for starts that do not settle
 _SCREENING_WORK = 1e6  # runs times states squared
 _MOST_SUSPECTS = 48  # of those starts get a path
+_PER_SUSPECT = 40  # between limits, so many further paths start around each
 _NEAR = 3.0  # margins; further paths start where a run comes this near a limit
 _LEAST_GAIN = 0.05
 _PATIENCE = 5  # the fit has stalled after this many rounds without that gain
@@ -288,7 +289,13 @@ class LoopFit:
         is_near = np.isfinite(kept_costs(runs)) & (
             soft_excesses(self._problem, runs) > -_NEAR * self._problem.numbers.margin
         )
-        return replace(state, latest=latest, suspects=Paths.join([suspects, slow]), near=starts[is_near])
+        near = starts[is_near]
+        if self._problem.has_margin:
+            failing = suspects.starts[suspects.inside]
+            count = min(_PER_SUSPECT * len(failing), self._next_batch(state) // 3)
+            random = np.random.default_rng([seed, 3, len(state.rounds)])
+            near = np.vstack([starts_around(self._problem, failing, count, random), near])
+        return replace(state, latest=latest, suspects=Paths.join([suspects, slow]), near=near)
 
     def _further_starts(self, state: FitState) -> Array:
         """As many held-out starts again, unless the next round would take fewer paths."""

@@ -32,6 +32,7 @@ _ENOUGH_STEPS = 4000  # beyond so many, the batch grows instead, and with it the
 _PRESSED_EFFORT = 3  # times as many draws where paths meet limits on states, which make the law sharp
 _PRESSED_RANK = 12
 _CAUTION = 0.8  # of the braking strength remains after a round that passed a limit
+_CAUTIOUS_AUTHORITY = 0.7
 _LEAST_STRENGTH = 0.6  # with less, the filter would override most optimal controls near a limit
 _VALUE_STEPS = 100  # in each round
 _LAST_VALUE_STEPS = 3000
@@ -142,7 +143,8 @@ class Trainer:
         """The filter counts on weaker braking, and so acts earlier. That helps where limits compete for a control."""
         assert self.safety
         strength = max(_CAUTION * self.safety.strength, _LEAST_STRENGTH)
-        return replace(self, safety=replace(self.safety, strength=strength))
+        # Its target is then often out of reach, which must not drive a control of little effect to its bound.
+        return replace(self, safety=replace(self.safety, strength=strength, authority=_CAUTIOUS_AUTHORITY))
 
     def law(self) -> LoopLaw:
         lqr = LoopLaw.lqr(self.problem)

@@ -5,16 +5,30 @@ import numpy as np
 from ttgc.arrays import Array
 from ttgc.control.controller import Controller
 from ttgc.evaluation.runs import gaps_of, kept_costs, run_from, time_allowed, trace_states
+from ttgc.evaluation.starts import keeps_margin
 from ttgc.kernels.integration import Stepping
+from ttgc.model.problem import Problem
 from ttgc.samplers.paths.records import Paths
 from ttgc.synthesis.loop.scores import WORST
 
 ROUGH = Stepping(1e-3, rest=3e-3)
 _OUTSIDE_NEED = 0.01  # of a run that is lost from a start that cannot keep the margin
+_AROUND = 0.12  # half-widths
 _TRACE = 400  # rows
 # States are taken from a run until it has spent one of these.
 _AFTER_LOSS = 1.5  # of the optimal cost
 _BEFORE_REST = 0.98  # of its own
+
+
+def starts_around(problem: Problem, starts: Array, count: int, random: np.random.Generator) -> Array:
+    """Starts that fail between limits are rare, so fresh ones seldom fall near them."""
+    if not len(starts):
+        return starts
+    around = starts[random.integers(len(starts), size=count)]
+    states = around[:, : problem.dimension]
+    states += _AROUND * (problem.upper - problem.lower) / 2 * random.standard_normal(states.shape)
+    states[:] = np.clip(states, problem.lower, problem.upper)
+    return around[keeps_margin(problem, around)]
 
 
 def states_on_runs(
