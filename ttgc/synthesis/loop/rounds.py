@@ -53,6 +53,7 @@ _REVIEW_PATIENCE = 3  # the same, for rounds on stored paths alone
 _REVIEWED = 3  # such a round trains as long as if one in so many of them were new
 _TOP_UP = 32  # where they fall just short, one path for so many of them is added, and then twice as many each round
 _FEWEST_NEW = 8
+_LAST_SHARE = 25
 _VERDICTS = 3  # a fit learns from the starts of a verdict that it missed, and gets one on new starts
 _log = logging.getLogger("ttgc")
 
@@ -227,7 +228,9 @@ class LoopFit:
         gap = self._options.gap
         best = (state.latest if _has_only_lqr(state) else state.best).score(state.optimal)
         is_stalled = state.idle >= (_REVIEW_PATIENCE if state.is_reviewing else _PATIENCE)
-        is_spent = self._left(state) < 2 and state.ordered is None
+        # Between limits a round asks for fewer paths than it may, and the last few are not worth a training each.
+        fewest = max(self._options.path_limit // _LAST_SHARE * self._problem.has_margin, 2)
+        is_spent = self._left(state) < fewest and state.ordered is None
         is_over = is_stalled or (is_spent and not state.is_reviewing)
         if best.meets(gap):
             if is_over or state.polished >= _polishing(best, gap):
