@@ -28,7 +28,7 @@ def starts_around(problem: Problem, starts: Array, count: int, random: np.random
     states = around[:, : problem.dimension]
     states += _AROUND * (problem.upper - problem.lower) / 2 * random.standard_normal(states.shape)
     states[:] = np.clip(states, problem.lower, problem.upper)
-    return around[keeps_margin(problem, around)]
+    return around.compress(keeps_margin(problem, around), axis=0)
 
 
 def states_on_runs(
