@@ -11,8 +11,6 @@ import ttgc
 from ttgc.evaluation.verdict import sentence
 from ttgc_storage import load_controller
 
-FIRST_RELEASE = ["--sampler", "sdre", "--set", "verdict_starts=0"]
-
 if __name__ == "__main__":
     header("flags", "store", "solved", "control error", "command, s", "fit, s", "peak memory, GB")
     runs = []
@@ -23,7 +21,6 @@ if __name__ == "__main__":
             ("b", ["--direct", "--workers", "1"]),
             ("c", ["--direct", "--workers", "2"]),
             ("c", ["--direct"]),
-            ("d", FIRST_RELEASE),
         ):
             store = "warm" if Path(folder, out).exists() else "empty"
             runs.append(run := fit("cucker-smale", Path(folder, out), "-p", "agents=50", *flags))
@@ -41,7 +38,6 @@ if __name__ == "__main__":
     assert all(np.array_equal(each(start), controllers[0](start)) for each in controllers)
     final = np.abs(ttgc.simulate(controllers[0].problem, controllers[0], start, 30).states[-1]).max()
     print(f"\nRank {max(runs[0]['ranks'])}, largest state at T = 30: {final:.0e}. It {sentence(runs[0])}")
-    print(f"Against the first release's default: {runs[0]['wall'] / runs[4]['wall']:.2f}× the time.")
     whole, alone = (runs[1][key] / runs[2][key] for key in ("wall", "seconds"))
     print(f"Two workers against one: {whole:.2f}× for the command, {alone:.2f}× for the fit.")
     print(f"Warm against cold: {runs[2]['wall'] / runs[3]['wall']:.1f}×.")

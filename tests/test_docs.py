@@ -25,8 +25,8 @@ def run_line(line, *, as_written):
     """Prefect and Dask change no result, and take most of a small fit's time."""
     words = shlex.split(line, comments=True)
     if words[0] == "ttgc":
-        if words[1] in ("fit", "report") and not as_written:
-            words += ["--direct", "--workers=0"]
+        if not as_written:
+            words += {"fit": ["--direct", "--workers=0"], "report": ["--direct"]}.get(words[1], [])
         ran = cli(*words[1:])
         assert ran.status == 0, ran.err
     else:

@@ -185,8 +185,7 @@ class _Run:
         summary |= {"solved": solved, "cached": max(result.samples - solved, 0), **check}
         summary |= result.verdict.summary() if result.verdict else {}
         if result.verdict and not job.problem.sample_time:
-            summary["max_sample_time"] = longest_sample_time(
-                result.verdict, result.controller, job.options.gap, quick=True
-            )
+            search = partial(longest_sample_time, result.verdict, result.controller, job.options.gap, quick=True)
+            summary["max_sample_time"] = self.services.labour().do(search)
         summary |= {"seconds": round(time.perf_counter() - self.began, 3), "version": ttgc.__version__}
         return cast("Summary", summary)
