@@ -117,3 +117,16 @@ def test_a_controller_that_is_worse_than_lqr_gives_way_to_it(monkeypatch):
     assert result.controller([0.7]) == pytest.approx([-0.7])
     assert result.verdict.costs == pytest.approx(result.verdict.lqr_costs, rel=1e-6)
     assert not result.converged
+
+
+def test_too_many_controls_or_varying_parameters_are_refused():
+    many = ttgc.Problem(lambda x, u: [sum(u)], states=1, controls=65, domain=(-1, 1), bounds=1)
+    with pytest.raises(ttgc.InputError, match="up to 64, and there are 65"):
+        ttgc.synthesize(many)
+    names = [f"p{k}" for k in range(9)]
+    family = ttgc.Problem(
+        lambda x, u, p: [u[0] - sum(p[name] for name in names) * x[0]], states=1, controls=1, domain=(-1, 1),
+        parameters=dict.fromkeys(names, 1), varying=dict.fromkeys(names, (0.5, 2)),
+    )  # fmt: skip
+    with pytest.raises(ttgc.InputError, match="up to 8 parameters, and there are 9"):
+        ttgc.synthesize(family)
