@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ttgc.arrays import Array, Indices
-from ttgc.kernels.integration import Runs, Stepping
+from ttgc.kernels.integration import SETTLED, Runs, Stepping
 from ttgc.kernels.loop_runs import Runner, run_all
 from ttgc.kernels.plant import LoopPlant, NativeFeedback, Plant
 from ttgc.model.loop import Loop
 
-_STEPPING = Stepping(3e-3, rest=0.02)
+_STEPPING = Stepping(3e-3, rest=SETTLED, probing=False)
 _ROWS = 600
 _TAIL = 1e-3  # the share of a run's cost that is cut from its end
 _FAR_OUTSIDE = 0.5  # in rooms
