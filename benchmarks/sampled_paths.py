@@ -12,7 +12,6 @@ from sampled_optimum import Shooting, as_guess
 
 import ttgc
 
-TIMED = 6  # starts
 AT_REST = 2e-3  # of the cost remains at the end of IPOPT's horizon
 CLOSE = 1e-3
 
@@ -31,18 +30,19 @@ def ipopt_for(problem, paths):
 def measure(name):
     problem = plant(name)
     states, optimal, _ = references(name)
+    states, optimal = states[np.isfinite(optimal)], optimal[np.isfinite(optimal)]
     starts = problem.starts_at(states, np.empty((len(states), 0)))
     sampler = ttgc.PathSampler(problem)
     paths = sampler.paths(starts)
-    solver = ipopt_for(problem, paths.take(slice(TIMED)))
-    (ours,) = best_times(lambda: sampler.paths(starts[:TIMED]), seconds=0, least=2)
-    costs, theirs = timed(lambda: np.array(list(map(solver, states[:TIMED]))))
+    solver = ipopt_for(problem, paths)
+    (ours,) = best_times(lambda: sampler.paths(starts), seconds=0, least=2)
+    costs, theirs = timed(lambda: np.array(list(map(solver, states))))
     row(
         name,
-        f"{1e3 * ours / TIMED:.2g}",
+        f"{1e3 * ours / len(states):.2g}",
         f"{theirs / ours:.0f}×",
         f"{(paths.inside & (paths.costs <= (1 + CLOSE) * optimal)).sum()} of {len(states)}",
-        f"{(costs <= (1 + CLOSE) * optimal[:TIMED]).sum()} of {TIMED}",
+        f"{(costs <= (1 + CLOSE) * optimal).sum()} of {len(states)}",
     )
 
 

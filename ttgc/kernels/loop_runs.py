@@ -135,7 +135,7 @@ def _sample(plant: Plant, limits: LoopPlant, feedback: NativeFeedback, runner: R
             work.state[d] += (command[j] - last[j]) * limits.change[j, k] * (command[k] - last[k])
 
 
-@kernel(inner=True)
+@kernel(inner=True, merged=True)
 def _watch(plant: Plant, limits: LoopPlant, work: Integrator, signals: Signals, peaks: Array, brief: int) -> None:
     """Raise the `peaks` by the step to `trial`: the top of the parabola through its start, middle and end.
 
@@ -155,7 +155,7 @@ def _watch(plant: Plant, limits: LoopPlant, work: Integrator, signals: Signals, 
         peaks[row] = max(peaks[row], first if row < brief else top) if first + middle + last < np.inf else np.inf
 
 
-@kernel(inner=True)
+@kernel(inner=True, merged=True)
 def _hold(
     plant: Plant, limits: LoopPlant, feedback: NativeFeedback, runner: Runner, command: Array, time: float, peaks: Array
 ) -> bool:

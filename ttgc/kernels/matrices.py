@@ -52,7 +52,7 @@ def add_product(C: Array, A: Array, down: int, across: int, B: Array, rows: int,
             _store_rows(C, at, wide, s0, s1, s2, s3)
 
 
-@kernel(inner=True)
+@kernel(inner=True, merged=True)
 def add_any_product(C: Array, A: Array, B: Array, rows: int, inner: int) -> None:
     """C[:rows] += A B[:inner], which passes over the zeros of A where that pays."""
     filled = 0
@@ -96,10 +96,10 @@ def dot(a: Array, first: int, b: Array, count: int) -> float:
     return rest  # type: ignore[no-any-return]
 
 
-@kernel(inner=True)
+@kernel(inner=True, merged=True)
 def clear(array: Array) -> None:
     for i in range(0, array.size, 4):
-        store(array, i, spread(0.0))
+        store(array, i, spread(-0.0))  # LLVM would turn +0 into a call of memset, which is slow for so few numbers
 
 
 @kernel(inner=True, merged=True)

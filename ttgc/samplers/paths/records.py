@@ -11,6 +11,7 @@ from ttgc.arrays import Array
 from ttgc.model.problem import Problem
 
 POINTS = 24  # per path; a path with fewer nodes repeats some, which share their duration
+TIME, DURATION, COST_TO_GO, FIRST_STATE = range(4)  # the first columns of a point
 _MOST_GAINS = 256  # entries per point; larger gains are not kept
 
 

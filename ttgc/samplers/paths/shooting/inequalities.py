@@ -11,6 +11,7 @@ import numpy as np
 
 from ttgc.arrays import Array, zeros
 from ttgc.jit import kernel
+from ttgc.kernels.matrices import clear
 from ttgc.kernels.plant import LoopPlant
 from ttgc.samplers.paths.shooting.integration import BEGIN, END, LENGTH, Model, Steps
 from ttgc.symbolic.machine_code import call
@@ -42,7 +43,7 @@ def _linear_row(rows: Rows, row: int, plus: int, minus: int, limit: float, one: 
     if not abs(limit) < np.inf:
         return row
     gradient = rows.gradients[row]
-    gradient[:] = 0.0
+    clear(gradient)
     gradient[plus] = 1 / limit
     gradient[one] = -1.0
     if minus >= 0:
@@ -80,7 +81,7 @@ def plan_rows(model: Model, steps: Array, samples: int, price: float, rows: Rows
     return linear, row
 
 
-@kernel(inner=True)
+@kernel(inner=True, merged=True)
 def evaluate_rows(
     model: Model, work: Steps, first: int, last: int, samples: int, node: Array, rows: Rows, row: int, linear: int
 ) -> None:

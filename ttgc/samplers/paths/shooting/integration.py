@@ -133,7 +133,7 @@ def _solve_implicit(plant: Plant, flat: int, work: Steps, h: float, y: Array, ra
     rates[d] = np.nan
 
 
-@kernel(inner=True)
+@kernel(inner=True, merged=True)
 def integrate(model: Model, work: Steps, first: int, last: int, samples: int, node: Array, end: Array) -> float:
     """The cost of a stage with the steps from `first` to `last`. `end` gets the next state of the loop."""
     plant = model.plant

@@ -11,6 +11,7 @@ from ttgc.arrays import Array
 from ttgc.jit import kernel
 from ttgc.kernels.matrices import dot
 from ttgc.kernels.plant import lqr_value
+from ttgc.samplers.paths.records import COST_TO_GO, FIRST_STATE, TIME
 from ttgc.samplers.paths.shooting.inequalities import (
     DUAL,
     ELASTIC,
@@ -51,6 +52,10 @@ _LESS_DEFECT = 1e-3  # the filter's margins
 _LESS_COST = 1e-5
 _MOST_DEFECT = 3.0  # as shares of the path's size
 _NEARLY_FEASIBLE = 1e-3
+# A search ends once it is this near a known optimum, as a share of its size, and has this share of its cost or more.
+_SAME_PATH = 0.07
+_NO_CHEAPER = 0.99
+FAILED, CONVERGED, KNOWN = range(3)
 
 
 class Interior(NamedTuple):
@@ -220,6 +225,25 @@ def _passes_filter(history: Array, defect: float, merit: float, length: float, e
     return merit < np.inf
 
 
+@kernel(inner=True, merged=True)
+def _follows(stages: Stages, tick: float, record: Array, d: int, distance: float) -> bool:
+    """Whether the states stay within `distance` of a path's `record`, as far as both go."""
+    k = 0
+    time = 0.0
+    for point in record:
+        while k < stages.size[0] and time + stages.samples[k] * tick < point[TIME]:
+            time += stages.samples[k] * tick
+            k += 1
+        if k == stages.size[0]:
+            break
+        share = (point[TIME] - time) / (stages.samples[k] * tick)
+        for i in range(d):
+            state = stages.nodes[k, i] + share * (stages.nodes[k + 1, i] - stages.nodes[k, i])
+            if abs(state - point[FIRST_STATE + i]) > distance:
+                return False
+    return True
+
+
 @kernel(inner=True)
 def _move_inside(model: Model, stages: Stages, share: float) -> None:
     m, order = model.limits.gain.shape
@@ -231,26 +255,28 @@ def _move_inside(model: Model, stages: Stages, share: float) -> None:
 
 @kernel(inner=True)
 def optimise(
-    model: Model, work: Interior, start: Array, scale: float, price: float, first_gap: float
-) -> tuple[bool, float]:
-    """Whether the stages now hold a local optimum, and its cost. `scale` is a guess of that cost.
+    model: Model, work: Interior, start: Array, scale: float, price: float, first_gap: float, known: Array
+) -> tuple[int, float]:
+    """How the search for a local optimum ended, and the stages' cost. `scale` is a guess of that cost.
 
     `price` is that of passing the margin by a whole room for one time constant, over that cost.
-    The barrier holds the cost up by about the share `first_gap` at first.
+    The barrier holds the cost up by about the share `first_gap` at first. At 0 the rows go on from the last solve.
+    `known` is the record of an optimum that has been found already, or has no rows.
     """
     stages = work.stages
     newton = work.newton
     count = stages.size[0]
     if not _plan(model, work, price * scale / model.pacing.slowest):
-        return False, np.inf
+        return FAILED, np.inf
     table = work.rows.table[: newton.places[count, FIRST_ROW]]
     _move_inside(model, stages, first_gap)
     cost, gaps = _measure(model, work, stages.nodes, start)
     if not cost + gaps < np.inf:
-        return False, np.inf
+        return FAILED, np.inf
     active = max(min(len(table), 3 * count), 1)  # at most about so many rows are at their limits
-    mu = first_gap * scale / active if len(table) else 0.0
-    _begin(table, mu, first_gap)
+    mu = max(first_gap, _TOL) * scale / active if len(table) else 0.0
+    if first_gap:
+        _begin(table, mu, first_gap)
     curvature = 1.0
     damping = 0.0
     entries = 0
@@ -261,7 +287,7 @@ def optimise(
         _condense(table, mu)
         while not backward(model, stages, work.steps, work.rows, newton, curvature, damping):
             if curvature < 0:
-                return False, cost
+                return FAILED, cost
             curvature = curvature / 2 if curvature > _LEAST_CURVATURE else 0.0 if curvature else -1.0
         forward(stages, newton, start)
         extent, moved = _extents(work, len(model.plant.P), start)
@@ -285,7 +311,7 @@ def optimise(
             length /= 2
             if length < _SHORTEST_STEP:
                 _measure(model, work, stages.nodes, start)
-                return False, cost
+                return FAILED, cost
         for k in range(count + 1):
             for i in range(stages.nodes.shape[1]):
                 stages.nodes[k, i] = work.trial[k, i]
@@ -301,6 +327,9 @@ def optimise(
             entries += 1
         change = max((moved / extent) ** 2, abs(new_cost - cost) / new_cost)
         cost = new_cost
+        may_be_known = len(known) > 0 and length > _GOOD_STEP and cost > _NO_CHEAPER * known[0, COST_TO_GO]
+        if may_be_known and _follows(stages, model.pacing.tick, known, len(model.plant.P), _SAME_PATH * extent):
+            return KNOWN, cost
         least = _TOL * (cost + 0.01 * fine) / active
         if (
             iteration >= _OUTSIDE_ITERATIONS
@@ -308,10 +337,10 @@ def optimise(
             and _worst(table) > CLEARLY_OUTSIDE
             and gaps <= _NEARLY_JOINED * extent
         ):
-            return True, cost
+            return CONVERGED, cost
         if mu <= 2 * least:
             if length > 0.9 and not damping and change <= _LAST_STEP and gaps <= _NEARLY_FEASIBLE * extent and is_tight:
-                return True, cost
+                return CONVERGED, cost
         elif length > _GOOD_STEP and moved < _GOOD_STEP * extent:
             mu = max(least, mu * (_AFTER_FULL_STEP if length == 1 else _AFTER_GOOD_STEP))
             entries = 0
@@ -325,4 +354,4 @@ def optimise(
             damping = damping / 4 if damping > _LEAST_DAMPING else 0.0
         is_good = length >= _GOOD_STEP * longest
         curvature = min(1.0, max(2 * curvature, _LEAST_CURVATURE)) if is_good else max(curvature, 0.0) / 2
-    return False, cost
+    return FAILED, cost

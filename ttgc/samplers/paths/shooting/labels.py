@@ -2,6 +2,7 @@
 
 from ttgc.arrays import Array
 from ttgc.jit import kernel
+from ttgc.samplers.paths.records import COST_TO_GO, DURATION, FIRST_STATE, TIME
 from ttgc.samplers.paths.shooting.accuracy import Errors
 from ttgc.samplers.paths.shooting.inequalities import DUAL, STIFFNESS
 from ttgc.samplers.paths.shooting.integration import Model
@@ -59,22 +60,22 @@ def write_record(model: Model, work: Interior, errors: Errors, record: Array) ->
     while count > 1 and errors.remaining[count - 1] < _SPENT * errors.remaining[0]:
         count -= 1
     has_excess = model.limits.rows > 0
-    controls = 3 + 2 * order
+    controls = FIRST_STATE + 2 * order
     gains = order if record.shape[1] > controls + 3 * m + has_excess else 0
     for row in range(len(record)):
         point = record[row]
         k = row * count // len(record)
         before = max(row - 1, 0) * count // len(record)
         after = (row + 1) * count // len(record)
-        point[0] = point[1] = 0.0
+        point[TIME] = point[DURATION] = 0.0
         for each in range(after):
             time = stages.samples[each] * model.pacing.tick
-            point[0] += time if each < k else 0.0
-            point[1] += time / 2 if each >= before else 0.0
-        point[2] = errors.remaining[k]
+            point[TIME] += time if each < k else 0.0
+            point[DURATION] += time / 2 if each >= before else 0.0
+        point[COST_TO_GO] = errors.remaining[k]
         for i in range(order):
-            point[3 + i] = stages.nodes[k, i]
-            point[3 + order + i] = stages.costates[k, i]
+            point[FIRST_STATE + i] = stages.nodes[k, i]
+            point[FIRST_STATE + order + i] = stages.costates[k, i]
         for j in range(m):
             gain = point[controls + 3 * m + j * gains :][:gains]
             point[controls + j] = stages.nodes[k, order + j]

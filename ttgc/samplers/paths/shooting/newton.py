@@ -70,7 +70,7 @@ class Newton(NamedTuple):
         return Newton._make([places, *zeros(*((capacity + 1, *shape) for shape in shapes)), Scratch(*scratch)])
 
 
-@kernel(inner=True)
+@kernel(inner=True, merged=True)
 def _locate(point: Array, state: Array, holds_last: float, share: float, d: int, m: int, order: int) -> None:
     """The derivative of [z | v], from that of z."""
     clear(point)
@@ -83,7 +83,7 @@ def _locate(point: Array, state: Array, holds_last: float, share: float, d: int,
             point[d + j, order + m + j] = share
 
 
-@kernel(inner=True)
+@kernel(inner=True, merged=True)
 def _add_quadratic(
     form: Array, weight: float, hessian: Array, gradient: Array, point: Array, product: Array, size: int, one: int
 ) -> None:
@@ -96,7 +96,7 @@ def _add_quadratic(
     add_product(form, point, 1, point.shape[1], product, one, size)
 
 
-@kernel(inner=True)
+@kernel(inner=True, merged=True)
 def _differentiate_rows(
     model: Model, scratch: Scratch, y: Array, low: int, high: int, rows: Rows, row: int, form: Array, curvature: float
 ) -> int:
@@ -120,7 +120,7 @@ def _differentiate_rows(
     return row
 
 
-@kernel(inner=True)
+@kernel(inner=True, merged=True)
 def _differentiate_step(model: Model, scratch: Scratch, step: Array, points: Array, form: Array, curved: bool) -> None:
     """Carry `scratch.state` over one step, and add the model of its cost to `form`."""
     d = len(model.plant.P)
@@ -161,7 +161,7 @@ def _differentiate_step(model: Model, scratch: Scratch, step: Array, points: Arr
             add_row(scratch.state, i, h * TABLEAUS[method, END, e], scratch.slopes[e], i, 0)
 
 
-@kernel(inner=True)
+@kernel(inner=True, merged=True)
 def _add_change(change: Array, weight: float, node: Array, before: int, form: Array) -> None:
     """The cost of the change from the controls at `before` in the node to those that follow them."""
     m = len(change)
@@ -177,7 +177,7 @@ def _add_change(change: Array, weight: float, node: Array, before: int, form: Ar
             form[before + j, len(node)] -= twice * (node[after + k] - node[before + k])
 
 
-@kernel(inner=True)
+@kernel(inner=True, merged=True)
 def _linearise(
     model: Model, stages: Stages, steps: Steps, rows: Rows, newton: Newton, k: int, curvature: float
 ) -> None:

@@ -7,10 +7,19 @@ import numpy as np
 from ttgc.arrays import Array, Indices
 from ttgc.jit import kernel
 from ttgc.kernels.plant import lqr_value
+from ttgc.samplers.paths.records import COST_TO_GO
 from ttgc.samplers.paths.shooting.accuracy import INSIDE, Errors, inspect, prescribe
 from ttgc.samplers.paths.shooting.inequalities import VALUE, Rows
 from ttgc.samplers.paths.shooting.integration import Model, Steps
-from ttgc.samplers.paths.shooting.interior import CLEARLY_OUTSIDE, MOST_ITERATIONS, Interior, fine_of, optimise
+from ttgc.samplers.paths.shooting.interior import (
+    CLEARLY_OUTSIDE,
+    CONVERGED,
+    KNOWN,
+    MOST_ITERATIONS,
+    Interior,
+    fine_of,
+    optimise,
+)
 from ttgc.samplers.paths.shooting.labels import write_record
 from ttgc.samplers.paths.shooting.newton import FIRST_ROW, Newton
 from ttgc.samplers.paths.shooting.stages import Stages, extend, split
@@ -112,11 +121,12 @@ def _lengthen(model: Model, stages: Stages, tail: Array, is_near: bool) -> bool:
 
 
 @kernel(inner=True)
-def _solve(model: Model, work: Workspace, start: Array, scale: float, beat: float) -> tuple[float, float]:
+def _solve(model: Model, work: Workspace, start: Array, scale: float, beat: float, known: Array) -> tuple[float, float]:
     """The cost of the local optimum that the stages lead to, and how far it passes the margin.
 
     The cost is infinite unless the optimiser converged, the stages are accurate and the path ends at rest; or it is
     rough, as soon as it is clear that it will not be below `beat`.
+    A search that nears the path in the record `known` gets that path's cost.
     """
     stages = work.interior.stages
     errors = work.errors
@@ -125,7 +135,10 @@ def _solve(model: Model, work: Workspace, start: Array, scale: float, beat: floa
     last_value = last_excess = np.inf
     failures = stalls = 0
     for _ in range(_MOST_SOLVES):
-        converged, cost = optimise(model, work.interior, start, scale, price, gap)
+        outcome, cost = optimise(model, work.interior, start, scale, price, gap, known)
+        if outcome == KNOWN:
+            return known[0, COST_TO_GO], 0.0
+        converged = outcome == CONVERGED
         failures += not converged
         if failures > _MOST_FAILURES or not cost < np.inf:
             break
@@ -146,6 +159,7 @@ def _solve(model: Model, work: Workspace, start: Array, scale: float, beat: floa
         is_priced = not is_cheap or price * _PRICE_RISE > _HIGHEST_PRICE
         if converged and ((error <= accuracy and is_priced and not is_short) or cost * (1 - 2 * error - value) > beat):
             return cost, excess
+        count = stages.size[0]
         if error > accuracy * (1.0 if is_near else 30.0) or not converged:
             prescribe(
                 model, work.interior, errors, _AIM / ACCURACY * accuracy * (1.0 if is_near and converged else 30.0)
@@ -160,7 +174,8 @@ def _solve(model: Model, work: Workspace, start: Array, scale: float, beat: floa
             last_value = value
             if stalls > _MOST_STALLS or not _lengthen(model, stages, work.tail, is_near):
                 break
-        gap = _WARM if converged and is_near else _COLD
+        has_same_rows = stages.size[0] == count and model.limits.rows == model.limits.hard
+        gap = _COLD if not (converged and is_near) else 0.0 if has_same_rows else _WARM
         scale = cost if converged else scale
     return np.inf, np.inf
 
@@ -187,7 +202,8 @@ def improve(
         start = starts[number]
         beat = np.inf if found.excesses[row] else found.costs[row] * (1 - margin)
         scale = min(max(lqr_value(model.limits.P, start), trace[-1, -1]), found.costs[row])
-        cost, excess = _solve(model, work, start, scale, beat)
+        known = found.records[row, : 0 if found.excesses[row] else found.records.shape[1]]
+        cost, excess = _solve(model, work, start, scale, beat, known)
         found.confirmed[row] += abs(cost - found.costs[row]) < 0.01 * cost
         if excess < 0.9 * found.excesses[row] if excess or found.excesses[row] else cost < beat:
             found.confirmed[row] *= abs(cost - found.costs[row]) < 0.01 * cost
