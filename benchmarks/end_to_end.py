@@ -8,7 +8,7 @@ from measuring import header, row
 from published import fit
 
 import ttgc
-from ttgc.evaluation.verdict import sentence
+from ttgc.evaluation.wording import sentence
 from ttgc_storage import load_controller
 
 if __name__ == "__main__":

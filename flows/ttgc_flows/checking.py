@@ -15,8 +15,9 @@ from ttgc.evaluation.optima import Optima
 from ttgc.evaluation.path_source import PathSource, Purpose
 from ttgc.evaluation.runs import quantile, run_from, time_allowed
 from ttgc.evaluation.starts import Starts, Use, share_inside
-from ttgc.evaluation.verdict import Verdict, default_size, judge, percent, stepping_for
+from ttgc.evaluation.verdict import Verdict, default_size, judge, stepping_for
 from ttgc.evaluation.weak_values import unstabilisable_values
+from ttgc.evaluation.wording import percent
 from ttgc.kernels.integration import Runs, Stepping
 from ttgc.model.lqr import hidden_modes
 from ttgc.model.problem import Problem

@@ -10,7 +10,7 @@ from concurrent.futures import wait
 from functools import partial
 
 from ttgc.evaluation.path_source import Purpose
-from ttgc.evaluation.verdict import percent
+from ttgc.evaluation.wording import percent
 from ttgc.fit.search import Monitor, Result, Step
 from ttgc.synthesis.loop.state import Round
 from ttgc.threads import in_background

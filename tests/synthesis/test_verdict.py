@@ -10,8 +10,7 @@ from support import example, references
 import ttgc
 from ttgc.evaluation.baselines import lqr_feedback
 from ttgc.evaluation.margins import longest_sample_time
-from ttgc.evaluation.verdict import percent
-from ttgc.evaluation.wording import approach, verdict_lines
+from ttgc.evaluation.wording import approach, percent, verdict_lines
 
 INTEGRATOR = ttgc.Problem(lambda x, u: u, states=1, controls=1, domain=(-1, 1))
 

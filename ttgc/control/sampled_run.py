@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
-from scipy.integrate import DOP853, Radau
+import scipy  # which loads `integrate` on first use
 
 from ttgc.arrays import Array
 from ttgc.control.conditions import Conditions
@@ -106,7 +106,7 @@ class SampledRun:
         self._wanted = wanted
         self._escape = escape
         self._floor = floor
-        self._method: Any = DOP853
+        self._method: Any = scipy.integrate.DOP853
         self._step = np.inf
         self._y = np.empty(0)
         self._acting = self._plant.problem.holding
@@ -210,8 +210,8 @@ class SampledRun:
             steps = plant.strides.natural - before
             if steps > _MOST_STEPS:
                 raise SimulationError(f"One sample took {_MOST_STEPS} steps at t = {solver.t:.4g}. Shorten t_final.")
-            if steps > _EXPLICIT_STEPS and self._method is DOP853:
-                self._method = Radau
+            if steps > _EXPLICIT_STEPS and self._method is scipy.integrate.DOP853:
+                self._method = scipy.integrate.Radau
                 solver = solver_from(solver.t, solver.y, solver.step_size)
             try:
                 solver = plant.strides.step(solver, solver_from)

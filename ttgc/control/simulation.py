@@ -9,8 +9,8 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import scipy  # which loads `integrate` on first use
 from numpy.typing import ArrayLike
-from scipy.integrate import DOP853, Radau
 
 from ttgc.arrays import Array, as_numbers
 from ttgc.control.conditions import Conditions
@@ -283,13 +283,15 @@ def _integrate(
     wanted: Array | None,
     strides: Strides,
 ) -> tuple[Array, Array, float]:
-    solver_from = partial(DOP853, rates, t_bound=end, rtol=rtol, atol=floor)
+    solver_from = partial(scipy.integrate.DOP853, rates, t_bound=end, rtol=rtol, atol=floor)
     solver = solver_from(0, y0)
     moments = [np.zeros(1) if wanted is None else wanted[wanted == 0]]
     path, cost = [np.tile(y0, (len(moments[0]), 1))], np.inf
     while strides.natural < _MAX_STEPS:
-        if strides.natural == _EXPLICIT_STEPS and isinstance(solver, DOP853):  # so many mean that the loop is stiff
-            solver_from = partial(Radau, rates, t_bound=end, rtol=10 * rtol, atol=10 * floor)
+        if strides.natural == _EXPLICIT_STEPS and isinstance(
+            solver, scipy.integrate.DOP853
+        ):  # so many mean that the loop is stiff
+            solver_from = partial(scipy.integrate.Radau, rates, t_bound=end, rtol=10 * rtol, atol=10 * floor)
             solver = solver_from(solver.t, solver.y)
         try:
             solver = strides.step(solver, solver_from)

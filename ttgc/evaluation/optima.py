@@ -9,7 +9,7 @@ from ttgc.evaluation.path_source import PathSource
 from ttgc.fit.search import Monitor
 from ttgc.samplers.paths.records import Paths
 
-_WIDE_WORK = 50_000  # in a large plant, the wide search gets this many starts divided by the states squared
+_WIDE_WORK = 20_000  # in a large plant, the wide search gets this many starts divided by the states squared
 _FEWEST_WIDE = 3
 _WIDE_STARTS = 200  # a plant that could have so many gets all its starts searched
 _OTHER_KIND = 2e-3  # a path that is cheaper by this share differs by more than the solver's error

@@ -15,13 +15,11 @@ from ttgc.control.simulation import Feedback
 from ttgc.evaluation.optima import Optima
 from ttgc.evaluation.path_source import PathSource, Purpose
 from ttgc.evaluation.runs import PASSED, gaps_of, kept_costs, optimal_costs, quantile, run_from, time_allowed
-from ttgc.evaluation.wording import percent as percent
-from ttgc.evaluation.wording import sentence as sentence
-from ttgc.evaluation.wording import verdict_lines
+from ttgc.evaluation.wording import percent, sentence, verdict_lines
 from ttgc.kernels.integration import Runs, Stepping
 from ttgc.model.loop import Loop
 from ttgc.model.problem import Problem
-from ttgc.samplers.paths.records import Paths
+from ttgc.samplers.paths.records import TOUCHING, Paths
 from ttgc.sampling import describe_point
 
 GAP = 0.01  # the default target
@@ -34,7 +32,6 @@ _STARTS = 200
 _FEWEST_STARTS = 30
 _WORK = 300_000  # a large plant gets the work divided by its states squared
 _CHEAPER = 1e-3  # a run that beats the path by this share is of a better kind, so the path is solved again from it
-_TOUCHING = 1e-3  # a path that comes this near its margin, in rooms, touches it
 _NOISE = 5e-4  # gaps that differ by less are equal
 _LISTED = 3
 _AT_REST = 1e-5  # in half-widths; a run that has come this near has no need to go on
@@ -251,7 +248,7 @@ def judge(
         tick((rows[-1] + 1) / len(starts))
     runs = Runs.join(own)
     # A run may be cheaper by using the margin. One that is cheaper than that explains is of a better kind.
-    cheaper = _CHEAPER + float(problem.numbers.margin) * (paths.excesses.max(axis=1, initial=-1) > -_TOUCHING)
+    cheaper = _CHEAPER + float(problem.numbers.margin) * (paths.excesses.max(axis=1, initial=-1) > -TOUCHING)
     if len(again := np.flatnonzero(kept_costs(runs) < (1 - cheaper) * np.where(paths.inside, paths.costs, np.inf))):
         guiding = source if isinstance(feedback, Controller) else PathSource(problem, Purpose.VERDICT)
         paths = paths.improved(again, guiding(starts[again], feedback))[0]

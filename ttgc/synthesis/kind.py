@@ -8,7 +8,7 @@ import numpy as np
 
 from ttgc.errors import InputError, SampleError
 from ttgc.evaluation.runs import quantile
-from ttgc.evaluation.verdict import percent
+from ttgc.evaluation.wording import percent
 from ttgc.model.problem import Problem
 from ttgc.samplers.paths.records import Paths
 from ttgc.samplers.sdre.sampler import SDRESampler

@@ -5,7 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ttgc.control.controller import Controller
-from ttgc.evaluation.verdict import Verdict, percent
+from ttgc.evaluation.verdict import Verdict
+from ttgc.evaluation.wording import percent
 from ttgc.fit.search import Outcome
 
 _UNPROVEN = 0.1  # with more of its starts lacking a path, a verdict cannot be met

@@ -1,5 +1,6 @@
 """The command line. Commands import what they need when they run, so that help is quick."""
 
+import gc
 import logging
 import os
 import sys
@@ -13,6 +14,8 @@ from ttgc.errors import InputError
 from ttgc_flows.cli import controllers, experiments, problems, schedules, stores, verdicts
 from ttgc_flows.cli.signals import STOPPED, Signals
 from ttgc_flows.errors import Stopped, one_line
+
+_GARBAGE = 50_000  # new objects between collections; at Python's 700 these take a quarter of the start-up
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in (
@@ -42,6 +45,7 @@ def _root(
 
 
 def main() -> None:
+    gc.set_threshold(_GARBAGE)
     _set_up_logging(_debugging())
     signals = Signals()
     signals.listen()

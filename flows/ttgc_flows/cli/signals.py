@@ -5,6 +5,7 @@ a handler only between calls, and one call of LAPACK may take minutes. And a lib
 or put another in its place, as CasADi does while it tries the types of an argument.
 """
 
+import gc
 import os
 import signal
 import socket
@@ -46,6 +47,7 @@ class Signals:
             timer = threading.Timer(_PATIENCE, os._exit, [status])
             timer.daemon = True
             timer.start()
+        gc.freeze()  # or Python searches all of Numba for garbage on its way out
         sys.exit(status)
 
     def _stop(self, number: int, _: object) -> None:

@@ -39,8 +39,7 @@ def assess(
 ) -> None:
     """Compare the controller's cost, and clipped LQR's, with the optimal cost: in its own loop, or in another."""
     from ttgc.control.conditions import Conditions
-    from ttgc.evaluation.verdict import percent
-    from ttgc.evaluation.wording import verdict_facts
+    from ttgc.evaluation.wording import percent, verdict_facts
     from ttgc.reading.points import read_points_and_parameters
     from ttgc_flows.judging import Judge
     from ttgc_storage.controllers import load_run

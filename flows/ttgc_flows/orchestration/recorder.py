@@ -12,7 +12,7 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from ttgc_flows.orchestration.spool import EVENTS, NEWS, append, prefect_home, recorder_lock
+from ttgc_flows.orchestration.spool import EVENTS, NEWS, append, prefect_home, recorder_lock, take_lock
 
 _NICENESS = 10  # the fit comes first
 _LOOK_SECONDS = 0.05
@@ -58,9 +58,22 @@ def _record(folder: Path) -> None:
         _discard(_waiting(folder), one_line(error))
 
 
-def _main(folder: Path) -> None:
+def _is_at_work(events: Path) -> bool:
+    """Whether the command that writes them still lives."""
+    try:
+        with events.open("rb") as file:
+            return not take_lock(file)
+    except FileNotFoundError:
+        return False
+
+
+def _main(events: Path, head_start: float) -> None:
     """Each command starts a recorder. One that finds another at work leaves it the command's events."""
+    folder = events.parent
     os.nice(_NICENESS)
+    deadline = time.monotonic() + head_start
+    while time.monotonic() < deadline and _is_at_work(events):
+        time.sleep(_LOOK_SECONDS)
     os.environ["PREFECT_HOME"] = str(prefect_home())
     os.chdir(folder)  # the command's own may be deleted meanwhile
     while _waiting(folder):
@@ -71,5 +84,5 @@ def _main(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    _main(Path(sys.argv[1]))
+    _main(Path(sys.argv[1]), float(sys.argv[2]))
     os._exit(0)  # at exit Prefect would wait for the server that has just ended

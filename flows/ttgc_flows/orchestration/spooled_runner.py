@@ -19,8 +19,9 @@ from ttgc_flows.errors import CANCELLED, NOT_RECORDING, Cancelled, one_line
 from ttgc_flows.orchestration.runner import ProgressBar, Result, Runner
 from ttgc_flows.orchestration.spool import EVENTS, NEWS, append, new_lines, recorder_lock, take_lock
 
+_HEAD_START = 20.0  # seconds; Prefect's start would take a fifth of the processor time of so short a fit
 _NEWS_SECONDS = 0.5
-_END_SECONDS = 3.0  # a recorder that has kept up gets this long to finish
+_END_SECONDS = 1.0  # a recorder that has kept up gets this long to finish
 _log = logging.getLogger("ttgc")
 _current = ContextVar[int | None]("flow", default=None)
 
@@ -42,7 +43,7 @@ class SpooledRunner(Runner):
         self._is_followed = False
         self._is_lost = False
         self._recorder = subprocess.Popen(
-            [sys.executable, "-P", "-m", "ttgc_flows.orchestration.recorder", str(folder)],
+            [sys.executable, "-P", "-m", "ttgc_flows.orchestration.recorder", str(self._path), str(_HEAD_START)],
             stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, process_group=0,
         )  # fmt: skip
         threading.Thread(target=self._recorder.wait, daemon=True).start()

@@ -15,7 +15,8 @@ from matplotlib.figure import Figure
 from ttgc.control.conditions import Conditions
 from ttgc.control.controller import Controller, law_of
 from ttgc.evaluation import wording
-from ttgc.evaluation.verdict import Verdict, default_size, percent
+from ttgc.evaluation.verdict import Verdict, default_size
+from ttgc.evaluation.wording import percent
 from ttgc.model.problem import Problem
 from ttgc.threads import one_thread
 from ttgc_flows.judging import Judge, bearable_sample_time, sample_time_in_words

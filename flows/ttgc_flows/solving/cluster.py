@@ -36,7 +36,7 @@ _CLASSES = {name.lower(): f"dask_jobqueue.{name}Cluster" for name in ("SLURM", "
 _QUEUE_WAIT = 24 * 3600.0
 _WATCH_SECONDS = 1.0
 _WORTH_WORKERS = 2.0  # seconds of solves; local workers take about as long to start
-_WORTH_WORKERS_FOR_PATHS = 15.0  # threads already solve those on all cores
+_WORTH_WORKERS_FOR_PATHS = 60.0  # threads already solve those on all cores
 _log = logging.getLogger("ttgc")
 
 

@@ -12,6 +12,7 @@ from ttgc.model.problem import Problem
 
 POINTS = 24  # per path; a path with fewer nodes repeats some, which share their duration
 TIME, DURATION, COST_TO_GO, FIRST_STATE = range(4)  # the first columns of a point
+TOUCHING = 1e-3  # a path that comes this near its margin, in rooms, touches it
 _MOST_GAINS = 256  # entries per point; larger gains are not kept
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.integrate import solve_bvp
+import scipy  # which loads `integrate` on first use
 
 from ttgc.arrays import Array, as_numbers, norm
 from ttgc.errors import InputError
@@ -180,7 +180,7 @@ class PMPSampler(ProblemSampler):
             "fun_jac": lambda _, y: (system.jacobian(y.T * unit) * stretch).transpose(1, 2, 0),
             "bc_jac": lambda a, b: (at_start, at_end),
         }
-        result = solve_bvp(
+        result = scipy.integrate.solve_bvp(
             lambda _, y: (system.field(y.T * unit)[:, :, 0] * rate).T,
             lambda a, b: at_start @ a + at_end @ b - offset,
             guess.times / tau,

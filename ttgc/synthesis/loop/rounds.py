@@ -31,7 +31,7 @@ from ttgc.synthesis.loop.scores import Score, Trial
 from ttgc.synthesis.loop.state import FitState, Order, Phase, Round, generator
 from ttgc.synthesis.loop.stock import Stock, share_out
 from ttgc.synthesis.loop.trainer import Trainer
-from ttgc.synthesis.loop.visits import ROUGH, starts_around, states_on_runs
+from ttgc.synthesis.loop.visits import screened_runs, starts_around, states_on_runs
 from ttgc.synthesis.options import SynthesisOptions
 
 MOST_CONTROLS = 64
@@ -278,8 +278,7 @@ class LoopFit:
             return state
         count = min(_SCREENED, int(_SCREENING_WORK / self._problem.dimension**2))
         starts = self._starts(Use.SCREENED, count, seed, len(state.rounds), used=state.used_starts)
-        run = _runner(controller, ROUGH)
-        runs = self._labour.runs(run, starts, 2 * time_allowed(state.held_out).max())
+        runs = self._labour.runs(partial(screened_runs, controller), starts, 2 * time_allowed(state.held_out).max())
         failed = np.flatnonzero(np.isinf(kept_costs(runs)))
         # The less a run passes a limit, the more likely it is that its start is reachable.
         lost = starts[failed[np.argsort(runs.excesses[failed], kind="stable")]]

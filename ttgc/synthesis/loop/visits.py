@@ -6,18 +6,31 @@ from ttgc.arrays import Array
 from ttgc.control.controller import Controller
 from ttgc.evaluation.runs import gaps_of, kept_costs, run_from, time_allowed, trace_states
 from ttgc.evaluation.starts import keeps_margin
-from ttgc.kernels.integration import Stepping
+from ttgc.kernels.integration import SETTLED, Runs, Stepping
 from ttgc.model.problem import Problem
 from ttgc.samplers.paths.records import Paths
 from ttgc.synthesis.loop.scores import WORST
 
 ROUGH = Stepping(1e-3, rest=3e-3)
+_GLANCE = Stepping(1e-2, rest=SETTLED, probing=False)
 _OUTSIDE_NEED = 0.01  # of a run that is lost from a start that cannot keep the margin
 _AROUND = 0.12  # half-widths
 _TRACE = 400  # rows
 # States are taken from a run until it has spent one of these.
 _AFTER_LOSS = 1.5  # of the optimal cost
 _BEFORE_REST = 0.98  # of its own
+
+
+def screened_runs(controller: Controller, starts: Array, ends: Array) -> Runs:
+    """Without limits on states it only matters whether a run settles. So only those that seem lost get care."""
+    problem = controller.problem
+    if problem.has_margin:
+        return run_from(problem, controller, starts, ends, ROUGH)
+    runs = run_from(problem, controller, starts, ends, _GLANCE)
+    lost = np.isinf(kept_costs(runs))
+    for whole, part in zip(runs, run_from(problem, controller, starts[lost], ends[lost], ROUGH)):
+        whole[lost] = part
+    return runs
 
 
 def starts_around(problem: Problem, starts: Array, count: int, random: np.random.Generator) -> Array:

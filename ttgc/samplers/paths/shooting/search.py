@@ -5,7 +5,7 @@ import numpy as np
 from ttgc.arrays import Array, Indices, uniform
 from ttgc.kernels.plant import LQR, NativeFeedback, by_parameters, compiled
 from ttgc.model.problem import Problem
-from ttgc.samplers.paths.records import POINTS, Layout, Paths
+from ttgc.samplers.paths.records import POINTS, TOUCHING, Layout, Paths
 from ttgc.samplers.paths.shooting.guesses import Guesser, Guesses
 from ttgc.samplers.paths.shooting.integration import Model
 from ttgc.samplers.paths.shooting.interior import CLEARLY_OUTSIDE
@@ -18,7 +18,6 @@ _NONLINEAR = 1.1  # that path to LQR's value, or the reverse
 _DETOUR = 3.0  # a detour's promise to that path
 _MARGIN = 5e-4  # costs this close are the same optimum
 _GUIDED_MARGIN = 2e-3  # a guide's kind of path is kept unless another is clearly cheaper, so that labels agree
-_TOUCHING = 1e-3  # a path that comes this near its margin, in rooms, touches it
 _RUN = 60.0  # time constants
 _LONG_RUN = 1000.0
 _EXCURSIONS = 2  # for an unstable plant between limits, which can fall to either side first
@@ -114,7 +113,7 @@ class _Search:
         is_nonlinear = np.abs(np.log(found.costs[rows] / linear)) > np.log(_NONLINEAR)
         # A path that is pressed against a limit is slow to solve, so with a guide its kind of path will do.
         is_pressed = (
-            found.records[rows, 0, -1] > -_TOUCHING if self._guesser.has_soft_rows else np.zeros(len(rows), bool)
+            found.records[rows, 0, -1] > -TOUCHING if self._guesser.has_soft_rows else np.zeros(len(rows), bool)
         )
         is_improvable &= ~(is_pressed & bool(guide)) & ~(found.excesses[rows] > CLEARLY_OUTSIDE) | np.isinf(
             found.costs[rows]
