@@ -18,6 +18,7 @@ _SET_ASIDE = (0.2, 500), (0.15, 300)  # of the user's starts, for the verdict an
 _FEWEST_TRIED = 20_000  # starts, before a domain counts as outside the limits
 _MOST_NUMBERS = 3e7
 _BLUR = 0.3  # once all of them are fitted, further ones are scattered about them by this share of their spread
+_PULL = 1.2  # of an excess over the margin, as a share of the offset; 1 would about reach a straight limit
 _SHARING = 10  # screened starts with the same parameters, each value of which takes a Riccati solve
 
 
@@ -87,6 +88,22 @@ def keeps_margin(problem: Problem, starts: Array) -> np.ndarray:
     if not problem.is_constrained:
         return np.ones(len(starts), bool)
     return np.asarray((_state_excesses(problem, starts) <= 0).all(axis=1))
+
+
+def within_margin(problem: Problem, starts: Array) -> Array:
+    """Those that use the margin and pass no limit are drawn towards the equilibrium, until they just keep it.
+
+    A run rides a limit inside the margin. A path from there would only show how to get out of it at any price.
+    """
+    if not problem.has_margin:
+        return starts
+    p = starts[:, problem.order :]
+    excesses = _state_excesses(problem, starts).max(axis=1, initial=0)
+    shares = np.where(excesses <= problem.numbers_at(p).margin, _PULL * excesses, 0.0)
+    moved = starts.copy()
+    states = moved[:, : problem.dimension]
+    states -= shares[:, None] * problem.offsets(states, problem.rest_at(p).equilibrium)
+    return moved
 
 
 def share_inside(problem: Problem) -> float:

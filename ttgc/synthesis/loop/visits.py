@@ -5,7 +5,7 @@ import numpy as np
 from ttgc.arrays import Array
 from ttgc.control.controller import Controller
 from ttgc.evaluation.runs import gaps_of, kept_costs, run_from, time_allowed, trace_states
-from ttgc.evaluation.starts import keeps_margin
+from ttgc.evaluation.starts import keeps_margin, within_margin
 from ttgc.kernels.integration import SETTLED, Runs, Stepping
 from ttgc.model.problem import Problem
 from ttgc.samplers.paths.records import Paths
@@ -59,5 +59,5 @@ def states_on_runs(
         last = np.searchsorted(trace[:, -1], min(_AFTER_LOSS * paths.costs[run], _BEFORE_REST * runs.costs[run]))
         step = min(random.integers(1, max(last, 2) + 1), len(trace) - 1)
         start[: problem.order] = trace_states(problem, start, trace[step])
-    starts, first = np.unique(starts, axis=0, return_index=True)
+    starts, first = np.unique(within_margin(problem, starts), axis=0, return_index=True)
     return starts, paths.costs[chosen[first]]

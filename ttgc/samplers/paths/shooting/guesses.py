@@ -37,8 +37,9 @@ class Guesser(NamedTuple):
     def run(self, feedback: NativeFeedback, starts: Array, time_constants: float) -> tuple[Guesses, Array]:
         """The feedback's runs, if they settle and nearly keep the limits; and the costs of those within the margin."""
         runs = self._runs(feedback, starts, time_constants)
-        values = self._values(runs.traces)
-        is_long = (values > _TAIL * runs.costs[:, None]) & (np.arange(_ROWS) < runs.lengths[:, None])
+        with np.errstate(invalid="ignore"):
+            remaining = np.fmax(self._values(runs.traces), runs.costs[:, None] - runs.traces[..., -1])
+        is_long = (remaining > _TAIL * runs.costs[:, None]) & (np.arange(_ROWS) < runs.lengths[:, None])
         lengths = np.minimum(_ROWS - np.argmax(is_long[:, ::-1], axis=1) + 2, runs.lengths)
         is_usable = np.isfinite(runs.costs) & (runs.excesses < _FAR_OUTSIDE)
         costs = np.where(runs.excesses <= -self.limits.margin, runs.costs, np.inf) if self.has_soft_rows else runs.costs

@@ -23,6 +23,7 @@ from ttgc.samplers.paths.shooting.interior import (
 from ttgc.samplers.paths.shooting.labels import write_record
 from ttgc.samplers.paths.shooting.newton import FIRST_ROW, Newton
 from ttgc.samplers.paths.shooting.stages import Stages, extend, split
+from ttgc.symbolic.machine_code import call
 
 # These are shares of the path's cost.
 ACCURACY = 4e-4  # the largest estimated error; new stages aim at _AIM
@@ -120,6 +121,20 @@ def _lengthen(model: Model, stages: Stages, tail: Array, is_near: bool) -> bool:
     return extend(stages, model.pacing, tail)
 
 
+@kernel(inner=True, merged=True)
+def _excess_at(model: Model, steps: Steps, start: Array) -> float:
+    """How far the start itself is beyond the margin of a constraint on states alone."""
+    y = steps.derivatives[-1]  # a spare row
+    for i in range(len(model.plant.P)):
+        y[i] = start[i]
+    if model.limits.rows > model.limits.direct:
+        call(model.smooth.values, y, y, model.plant.context, steps.excesses)
+    excess = 0.0
+    for row in range(model.limits.direct, model.limits.rows):
+        excess = max(excess, steps.excesses[row] + model.limits.margin)
+    return excess
+
+
 @kernel(inner=True)
 def _solve(model: Model, work: Workspace, start: Array, scale: float, beat: float, known: Array) -> tuple[float, float]:
     """The cost of the local optimum that the stages lead to, and how far it passes the margin.
@@ -134,6 +149,7 @@ def _solve(model: Model, work: Workspace, start: Array, scale: float, beat: floa
     price = _FIRST_PRICE
     last_value = last_excess = np.inf
     failures = stalls = 0
+    given_excess = _excess_at(model, work.interior.steps, start)  # no price lowers it
     for _ in range(_MOST_SOLVES):
         outcome, cost = optimise(model, work.interior, start, scale, price, gap, known)
         if outcome == KNOWN:
@@ -155,7 +171,7 @@ def _solve(model: Model, work: Workspace, start: Array, scale: float, beat: floa
         value = errors.remaining[stages.size[0]] / cost
         is_short = converged and not _ends_at_rest(model, work, cost)
         is_near = value < 10 * _AT_REST
-        is_cheap = excess < min(_HELPS * last_excess, CLEARLY_OUTSIDE) if excess else fine > ACCURACY
+        is_cheap = given_excess < excess < min(_HELPS * last_excess, CLEARLY_OUTSIDE) if excess else fine > ACCURACY
         is_priced = not is_cheap or price * _PRICE_RISE > _HIGHEST_PRICE
         if converged and ((error <= accuracy and is_priced and not is_short) or cost * (1 - 2 * error - value) > beat):
             return cost, excess
