@@ -122,6 +122,19 @@ def test_the_filter_alone_makes_lqr_brake_in_time():
     assert verdict.excess_max == pytest.approx(-0.01, abs=0.003)
 
 
+@pytest.mark.parametrize("speed", [0.9, 1.2, 1.5])
+def test_the_filter_passes_no_second_limit_for_one_that_cannot_be_kept(speed):
+    problem = ttgc.Problem(
+        lambda x, u: [x[1], x[2], u[0]], states=["x", "v", "a"], controls=["jerk"], domain=(-0.9, 0.9),
+        bounds={"x": 1, "a": 1, "jerk": 8}, sample_time=0.05,
+    )  # fmt: skip
+    paths = ttgc.PathSampler(problem).paths(Starts(problem)(Use.FITTED, 3))
+    controller = ttgc.Controller(replace(LoopLaw.lqr(problem), safety=design_filter(problem, paths)))
+    run = ttgc.simulate(problem, controller, [0.8, speed, 0], 3)
+    assert run.states[:, 0].max() > 0.8 + speed**2 / 2
+    assert 0.98 < np.abs(run.states[:, 2]).max() <= 1
+
+
 @pytest.mark.parametrize("single", [False, True])
 def test_the_self_test_passes_and_the_stated_stack_is_a_bound(single):
     source = c_source(law_of(random_safe("everything")), single=single)

@@ -8,6 +8,11 @@ from measuring import relative
 from support import differences, example, references
 
 import ttgc
+from ttgc.evaluation.runs import run_from
+from ttgc.evaluation.starts import Starts, Use, within_margin
+from ttgc.kernels.integration import Stepping
+from ttgc.kernels.plant import LQR, compiled, scaled_starts
+from ttgc.samplers.paths.shooting.guesses import Guesser
 
 SAMPLED = ["masses", "motor", "cart-pole-50hz", "quadrotor-40hz", "f8-slew", "cstr-slew"]
 CONSTRAINED = ["motor-circle", "rocket", "tanks-brim", "cart-pole-track", "race-car", "lane-change"]
@@ -143,3 +148,26 @@ def test_a_start_that_cannot_keep_the_margin_has_a_marked_path_that_comes_back()
     assert paths.excesses[0, -1] < 0
     with pytest.raises(ttgc.SampleError, match="keeps the constraints"):
         ttgc.PathSampler(problem)([0.8, 1.0])
+
+
+@pytest.mark.parametrize("name", ["masses", "cstr-slew", "motor-circle"])
+def test_every_run_that_settles_is_a_first_guess(name):
+    problem = example(name)
+    code = compiled(problem)
+    plant = code.plant_at(np.empty(0))
+    starts = scaled_starts(plant, Starts(problem)(Use.FITTED, 20))
+    guesses, costs = Guesser(plant, code.loop_plant_at(np.empty(0)), problem.loop).run(LQR, starts, 60)
+    assert guesses.lengths.all()
+    assert costs == pytest.approx(
+        run_from(problem, None, Starts(problem)(Use.FITTED, 20), 0, Stepping(1e-6)).costs, rel=0.03
+    )
+
+
+def test_a_start_that_uses_the_margin_is_drawn_just_inside_it():
+    problem = ttgc.Problem(
+        lambda x, u: [x[1], u[0]], states=["x", "v"], controls=1, domain=(-1, 1), bounds={"v": 0.5}, sample_time=0.1
+    )
+    starts = np.array([[1, -0.495], [1, -0.48], [1, -0.6]])
+    moved = within_margin(problem, starts)
+    assert -0.49 < moved[0, 1] < -0.488
+    assert np.array_equal(moved[1:], starts[1:])

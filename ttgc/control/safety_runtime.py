@@ -227,40 +227,73 @@ def differentiate(meta: Indices, data: Array, p: Array, rest: Array, settings: A
             slot(meta, work, GRADIENTS)[row * m + j] = slope if abs(slope) < np.inf else 0.0
 
 
+@kernel(inner=True, merged=True)
+def _leverage(meta: Indices, data: Array, gradient: Array) -> float:
+    """By how much a unit of its multiplier lowers a peak, while no control is at a bound."""
+    leverage = 0.0
+    for j in range(meta[CONTROLS]):
+        leverage += gradient[j] * gradient[j] / data[PER_CONTROL + 4 * j + WEIGHT]
+    return leverage
+
+
+@kernel(inner=True)
+def _stride(meta: Indices, data: Array, work: Array, row: int, u: Array) -> float:
+    """The change of a cut's multiplier that brings its linearised peak to the target; 0 if no control can help.
+
+    A control that other cuts have pulled beyond a bound must first come back to it, unless the others do enough.
+    """
+    m = meta[CONTROLS]
+    low, high, shifted = slot(meta, work, LOW), slot(meta, work, HIGH), slot(meta, work, _SHIFT)
+    gradient = slot(meta, work, GRADIENTS)[row * m :]
+    miss = slot(meta, work, PEAKS)[row] - slot(meta, work, _TARGETS)[row]
+    for j in range(m):
+        miss += gradient[j] * (min(max(shifted[j], low[j]), high[j]) - u[j])
+    free = inside = way_back = 0.0
+    for j in range(m):
+        if shifted[j] > low[j] if miss * gradient[j] > 0 else shifted[j] < high[j]:
+            share = gradient[j] * gradient[j] / data[PER_CONTROL + 4 * j + WEIGHT]
+            beyond = shifted[j] - min(max(shifted[j], low[j]), high[j])
+            free += share
+            inside += share * (beyond == 0)
+            way_back += gradient[j] * beyond
+    if not (free > 0 and abs(miss) < np.inf):
+        return 0.0
+    stride = (miss + way_back) / free
+    return miss / inside if inside * abs(stride) > abs(miss) else stride  # type: ignore[no-any-return]
+
+
 @kernel(inner=True)
 def _project(meta: Indices, data: Array, work: Array, u: Array) -> None:
-    """u becomes the control nearest to the wish that keeps the linearised peaks, by Hildreth's method."""
+    """u becomes the control nearest to the wish that keeps the linearised peaks, by Hildreth's method.
+
+    All cuts on states have one cap on their multipliers. So where they conflict, the sum of their excesses is least.
+    """
     m = meta[CONTROLS]
     low, high = slot(meta, work, LOW), slot(meta, work, HIGH)
     shifted = slot(meta, work, _SHIFT)  # the wish, less the multipliers' pull
     multipliers = slot(meta, work, _MULTIPLIERS)
+    gradients = slot(meta, work, GRADIENTS)
     for j in range(m):
         shifted[j] = slot(meta, work, _WISH)[j]
+    cap = 0.0
     for row in range(meta[ROWS]):
         multipliers[row] = 0.0
+        leverage = _leverage(meta, data, gradients[row * m :])
+        if row >= meta[HARD] and leverage > 0:
+            cap = max(cap, data[AUTHORITY] / np.sqrt(leverage))
     for _ in range(SWEEPS):
         is_done = True
         for row in range(meta[ROWS]):
-            if not slot(meta, work, _IS_CUT)[row]:
+            stride = _stride(meta, data, work, row, u) if slot(meta, work, _IS_CUT)[row] else 0.0
+            if not stride:
                 continue
-            gradient = slot(meta, work, GRADIENTS)[row * m :]
-            miss = slot(meta, work, PEAKS)[row] - slot(meta, work, _TARGETS)[row]
-            for j in range(m):
-                miss += gradient[j] * (min(max(shifted[j], low[j]), high[j]) - u[j])
-            whole = free = 0.0
-            for j in range(m):
-                share = gradient[j] * gradient[j] / data[PER_CONTROL + 4 * j + WEIGHT]
-                whole += share
-                if shifted[j] > low[j] if miss * gradient[j] > 0 else shifted[j] < high[j]:
-                    free += share
-            if not (free > 0 and abs(miss) < np.inf):
-                continue
-            most = (HARD_AUTHORITY if row < meta[HARD] else data[AUTHORITY]) / np.sqrt(whole)
-            change = min(max(multipliers[row] + miss / free, 0.0), most) - multipliers[row]
+            leverage = _leverage(meta, data, gradients[row * m :])
+            most = HARD_AUTHORITY / np.sqrt(leverage) if row < meta[HARD] else cap
+            change = min(max(multipliers[row] + stride, 0.0), most) - multipliers[row]
             multipliers[row] += change
             for j in range(m):
-                shifted[j] -= change * gradient[j] / data[PER_CONTROL + 4 * j + WEIGHT]
-            is_done &= abs(change) * whole < 1e-10
+                shifted[j] -= change * gradients[row * m + j] / data[PER_CONTROL + 4 * j + WEIGHT]
+            is_done &= abs(change) * leverage < 1e-10
         if is_done:
             break
     for j in range(m):

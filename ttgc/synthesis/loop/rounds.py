@@ -53,7 +53,7 @@ _REVIEW_PATIENCE = 3  # the same, for rounds on stored paths alone
 _REVIEWED = 3  # such a round trains as long as if one in so many of them were new
 _TOP_UP = 32  # where they fall just short, one path for so many of them is added, and then twice as many each round
 _FEWEST_NEW = 8
-_LAST_SHARE = 25
+_LAST_SHARE = 25  # the last of so many parts of the limit on paths is not worth a round
 _VERDICTS = 3  # a fit learns from the starts of a verdict that it missed, and gets one on new starts
 _log = logging.getLogger("ttgc")
 
@@ -178,11 +178,12 @@ class LoopFit:
         assert trainer
         if self._problem.has_margin and len(state.rounds) > 1 and state.rounds[-1].settled < 1:
             trainer = trainer.more_cautious()
-        state = replace(state, batch=min(self._next_batch(state), max(self._left(state), 2)))
+        # Only a path shows that a lost start is reachable, so the screening after this round needs some.
+        spare = max(self._left(state) - _MOST_SUSPECTS, self._left(state) // 2, 2)
+        state = replace(state, batch=min(self._next_batch(state), spare))
         state, new = self._monitor.run(f"paths {len(state.rounds) + 1}", partial(self._new_paths, state))
-        if (
-            state.is_far and not self._problem.has_margin and self._left(state) > 2 * state.batch
-        ):  # workers solve these during the training
+        if state.is_far and not self._problem.has_margin and self._left(state) > 2 * state.batch:
+            # Workers solve these during the training.
             state = self._order(state, self._next_batch(state) // 2, len(state.rounds) + 1)
         return self._train_and_score(state, partial(_extended, trainer, state.held_out, *new), state.batch)
 
@@ -228,8 +229,7 @@ class LoopFit:
         gap = self._options.gap
         best = (state.latest if _has_only_lqr(state) else state.best).score(state.optimal)
         is_stalled = state.idle >= (_REVIEW_PATIENCE if state.is_reviewing else _PATIENCE)
-        # Between limits a round asks for fewer paths than it may, and the last few are not worth a training each.
-        fewest = max(self._options.path_limit // _LAST_SHARE * self._problem.has_margin, 2)
+        fewest = max(self._options.path_limit // _LAST_SHARE, 2)
         is_spent = self._left(state) < fewest and state.ordered is None
         is_over = is_stalled or (is_spent and not state.is_reviewing)
         if best.meets(gap):
