@@ -25,6 +25,7 @@ _RESOLUTION = 1.1  # as a ratio of times
 _ROUGH = Stepping(3e-4, rest=1e-3)
 _QUICK_HARD = 8  # starts of a quick search that must settle
 _QUICK_TYPICAL = 12  # and whose gaps count
+_QUICK_SAMPLES = 20_000  # in a time constant, over the runs of one group; a very short sample time gets fewer runs
 _QUICK_REST = 5e-3  # in half-widths
 _LARGE = 30  # states; a larger plant gets fewer starts
 _WORK = 3e6  # of a margin: starts, times samples in a time constant, times the work of a sample
@@ -64,7 +65,8 @@ def longest_sample_time(verdict: Verdict, feedback: Feedback, gap: float, *, qui
     def holds(hold: float) -> bool:
         gaps = np.zeros(len(paths))
         loop = problem.loop._replace(sample_time=hold)
-        for rows in groups:
+        most = max(int(_QUICK_SAMPLES * hold / problem.time_constant), 2) if quick else None
+        for rows in (group[:most] for group in groups):
             costs = kept_costs(run_from(problem, feedback, paths.starts[rows], ends[rows], stepping, loop=loop))
             gaps[rows] = gaps_of(costs, optimal[rows])
             if np.isinf(costs).any() or quantile(gaps[counted], 0.9) > allowed:
