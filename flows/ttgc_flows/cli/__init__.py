@@ -44,8 +44,12 @@ def _root(
     """
 
 
-def main() -> None:
+def collect_garbage_rarely() -> None:
     gc.set_threshold(_GARBAGE)
+
+
+def main() -> None:
+    collect_garbage_rarely()
     _set_up_logging(_debugging())
     signals = Signals()
     signals.listen()
