@@ -1,6 +1,7 @@
 """The kernels' cache, on a small package whose files change between processes."""
 
 import os
+import select
 import subprocess
 import sys
 from pathlib import Path
@@ -92,15 +93,20 @@ def test_a_c_function_follows_its_callee():
     assert printed(f"{code}; {code}") == ["11.0 0", "11.0 1"]
 
 
-def test_an_emptied_cache_is_replaced_and_a_waiting_process_says_why():
+def test_an_emptied_cache_is_replaced():
     assert printed(ONE) == ["-1.0 1"]
     for file in Path("cache").rglob("*.nb?"):
         file.write_bytes(b"")
+    assert printed(ONE) == ["-1.0 1"]
+
+
+def test_a_waiting_process_says_why():
     assert printed(ONE) == ["-1.0 1"]
     with FileLock(next(Path("cache").rglob("*.nbc")).with_name("caller.alone.lock")):
         waiting = subprocess.Popen(
             [sys.executable, "-c", ONE], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
         )
+        assert select.select([waiting.stderr], [], [], 30)[0], "it waits in silence"
         assert waiting.stderr.readline().startswith("Waiting for another process, which is compiling")
     assert waiting.communicate(timeout=200)[0] == "-1.0 0\n"
 

@@ -28,6 +28,7 @@ from ttgc.samplers.wrapped import warm_up
 from ttgc.sampling import Sampler, Samples, describe_point
 from ttgc.synthesis.kind import Choice, Kind
 from ttgc.synthesis.loop.outcome import lqr_control_error
+from ttgc.synthesis.loop.rounds import check_size
 from ttgc.synthesis.synthesize import Synthesiser
 from ttgc.threads import one_thread
 from ttgc_flows.fitting import FitJob
@@ -52,6 +53,7 @@ def check_problem(job: FitJob) -> dict[str, Any]:
         trial = _try_paths(job, done) if is_small else None
         choice = Synthesiser(problem, job.options, job.starts).choice if trial else Choice(Kind.BOX)
         if trial and choice.kind == Kind.LOOP:
+            check_size(problem)
             result = _of_paths(*trial)
         else:
             result = _try_points(problem, job.sampler, done)

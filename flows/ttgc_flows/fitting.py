@@ -18,7 +18,7 @@ from ttgc.arrays import Array
 from ttgc.errors import InputError, located
 from ttgc.evaluation.margins import longest_sample_time
 from ttgc.evaluation.path_source import Purpose
-from ttgc.evaluation.starts import Starts
+from ttgc.evaluation.starts import Starts, Use
 from ttgc.model.problem import Problem
 from ttgc.reading.loading import load_problem
 from ttgc.sampling import Sampler
@@ -67,7 +67,10 @@ class FitJob:
         with located(source, ", "):
             options = SynthesisOptions.for_problem(problem, given)
             sampler = options.build_sampler(problem)
-        Starts(problem, starts := given_starts(problem, options))
+        starts = given_starts(problem, options)
+        drawn = Starts(problem, starts)
+        with located(source, ", "):
+            drawn(Use.VERDICT, 1, 0)
         return FitJob(problem, options, sampler, stored, starts, given, timing)
 
     def as_box_fit(self) -> FitJob:

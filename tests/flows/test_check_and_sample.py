@@ -100,3 +100,19 @@ def test_check_counts_only_paths_and_states_no_gap_without_them(monkeypatch):
     assert "within" not in out
     assert "all that you need" not in out
     assert cli("check", steering(), "--json").json["lqr_gap_p90"] is None
+
+
+def test_a_domain_with_no_start_inside_is_refused_with_its_file():
+    text = STEERING.format(slowest=1) + '[constraints]\nnarrow = "-1e-7 <= x <= 1e-7"'
+    Path("narrow.toml").write_text(text)
+    ran = cli("check", "narrow.toml")
+    assert (ran.status, "narrow.toml, [domain]: none of" in ran.err) == (2, True), ran.err
+
+
+def test_check_refuses_more_varying_parameters_than_a_fit_takes():
+    names = [f"p{k}" for k in range(8)]
+    text = STEERING.format(slowest=1).replace('"speed*u"', f'"speed*u - x*({" + ".join(names)})"')
+    text = text.replace("[varying]", "".join(f"{name} = 1\n" for name in names) + "[varying]")
+    Path("many.toml").write_text(text.replace("[dynamics]", "".join(f"{n} = [1, 2]\n" for n in names) + "[dynamics]"))
+    ran = cli("check", "many.toml")
+    assert (ran.status, "up to 8 parameters, and there are 9" in ran.err) == (2, True), ran.err

@@ -14,6 +14,8 @@ from support import EXAMPLES, FIXTURES, HERE, PENDULUM, TTGC, background, cli, e
 
 import ttgc
 from ttgc.evaluation.verdict import KEYS
+from ttgc_flows.errors import Stopped
+from ttgc_flows.progress import Progress
 from ttgc_storage import load_controller
 from ttgc_storage.controllers import load_run
 
@@ -27,7 +29,6 @@ def test_a_killed_fit_on_workers_keeps_its_best_and_resumes_to_the_controller_of
     assert "Fitting optimal paths, since SDRE's control would cost about" in Path("log").read_text()
     assert int(re.search(r"round 1: (\d+) paths", Path("log").read_text())[1]) >= 600  # 300 fitted and 300 held out
     assert (load_run("run")[1]["stop_reason"], load_run("run/replaced.zarr")[1]["sampler"]) == ("interrupted", "sdre")
-    assert load_run("run")[1]["stabilised"] is load_run("run")[1]["lqr_stabilised"] is None
     assert cli("assess", "run", "--starts", 20, "--json").json["gap_median"] < 0.01
     kept = cli("store", "verify", "run", "--json").json["samples"]
     resumed = cli("fit", PENDULUM, "--out", "run", "--json", *HERE).json
@@ -60,9 +61,27 @@ def test_store_commands_cover_paths_and_a_rerun_solves_nothing(run_of):
     assert cli("store", "verify", "store").status == 1
 
 
+def test_a_fit_that_is_stopped_before_its_verdict_saves_no_figure_for_it(monkeypatch):
+    run = Progress.run
+
+    def until_the_verdict(progress, phase, work):
+        if phase == "verdict":
+            raise Stopped(signal.SIGINT)
+        return run(progress, phase, work)
+
+    monkeypatch.setattr(Progress, "run", until_the_verdict)
+    assert cli("fit", EXAMPLES / "f8.toml", "--out", "run", *HERE).status == 130
+    assert load_run("run")[1]["stabilised"] is load_run("run")[1]["lqr_stabilised"] is None
+
+
+def test_a_verdicts_attributes_are_the_json_keys():
+    verdict = ttgc.assess(example("f8"), lambda x: [0.0], starts=3)
+    assert {key: getattr(verdict, key) for key in verdict.summary()}["without_path"] == 0
+
+
 def test_assess_repeats_the_fits_verdict_and_check_its_figures_for_lqr(run_of):
     summary = load_run(run := run_of("pendulum"))[1]
-    assert cli("assess", run, "--json").json == {key: summary[key] for key in (*KEYS, "without_path")}
+    assert cli("assess", run, "--json").json == {key: summary[key] for key in KEYS}
     checked = cli("check", PENDULUM, "--json").json
     assert (checked["sampler"], checked["sound"]) == ("paths", True)
     assert checked["lqr_gap_p90"] == pytest.approx(summary["lqr_gap_p90"], rel=1e-3)

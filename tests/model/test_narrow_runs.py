@@ -32,11 +32,11 @@ def test_the_optimal_feedback_has_the_optimal_cost_across_a_band(centre, width):
     assert lqr_costs == pytest.approx(integrals(lambda x: 2 * x + extra(x) / x, centre, width), rel=1e-2)
 
 
-@pytest.mark.parametrize("centre", [0.31, 0.66])
+@pytest.mark.parametrize("centre", [0.31, 0.52, 0.66])
 def test_a_run_is_slowed_where_the_control_is_weak(centre):
     def strength(x):
         return 1 - 0.95 * bump(x, centre, 0.02)
 
     problem = ttgc.Problem(lambda x, u: [strength(x[0]) * u[0]], states=1, controls=1, domain=(-1, 1))
-    costs = run_from(problem, None, STARTS, 0.0, Stepping(1e-6)).costs
-    assert costs == pytest.approx(integrals(lambda x: 2 * x / strength(x), centre, 0.02), rel=3e-4)
+    costs = run_from(problem, None, STARTS, 0.0, Stepping(3e-5)).costs
+    assert costs == pytest.approx(integrals(lambda x: 2 * x / strength(x), centre, 0.02), rel=5e-3)

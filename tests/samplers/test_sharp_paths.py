@@ -81,7 +81,7 @@ def cogging():
 
 def test_every_start_of_an_axis_with_cogging_has_a_path_that_obeys_the_hjb_equation():
     problem = cogging()
-    starts = inside(problem, 40)
+    starts = np.vstack([[-1.48792, 0.744354], inside(problem, 40)])
     paths = solve_paths(problem, starts)
     assert paths.solved.all()
     controls, gradients = paths.controls[:, 0], paths.gradients[:, 0]

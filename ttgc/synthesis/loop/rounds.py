@@ -67,7 +67,7 @@ class LoopFit:
     def __init__(
         self, source: PathSource, examiner: Examiner, options: SynthesisOptions, stock: Stock | None = None
     ) -> None:
-        _check_size(source.problem)
+        check_size(source.problem)
         self._problem = source.problem
         self._source = source
         self._examiner = examiner
@@ -404,7 +404,7 @@ def _with_limit(options: SynthesisOptions, problem: Problem) -> SynthesisOptions
     return options.model_copy(update={"max_paths": int(_PRESSED_SHARE * options.path_limit)})
 
 
-def _check_size(problem: Problem) -> None:
+def check_size(problem: Problem) -> None:
     if len(problem.controls) > MOST_CONTROLS:
         raise InputError(
             f"controls: the closed-loop fit takes up to {MOST_CONTROLS}, and there are {len(problem.controls)}. "
