@@ -25,8 +25,8 @@ def judged(name, problem, feedback):
 def measure(name, folder, flags, others):
     """Prints the plant's row, and returns its times."""
     source = EXAMPLES / f"{name}.toml"
-    run = fit(source, folder / name, *flags)
     beside = [fit(source, folder / f"{name}-{k}", *flags, checkout=other)["wall"] for k, other in enumerate(others)]
+    run = fit(source, folder / name, *flags)
     problem = plant(name)
     controller = load_controller(folder / name)
     starts = references(name)[0]

@@ -1,34 +1,23 @@
 """The default command on the F-8 beside `--direct --workers 0`. With `--cold`, also with an empty cache of kernels.
 
-Prefect's recorder may outlast the command. It is waited for between runs, so that it slows no other.
+`--beside=FOLDER` does that in a checkout of another commit too.
 """
 
 import os
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 from measuring import header, row, timed
-from published import EXAMPLES, fit
-
-from ttgc_flows.orchestration.spool import EVENTS, recorder_lock, spool_folder
+from published import EXAMPLES, fit, wait_for_the_recorder
 
 REPEATS = 3
 
 
-def wait_for_the_recorder():
-    while True:
-        with recorder_lock(spool_folder()) as is_free:
-            if is_free and not any(spool_folder().glob(f"*{EVENTS}")):
-                return
-        time.sleep(0.1)
-
-
-def seconds(*flags):
+def seconds(*flags, checkout=None):
     """Of the command, and of the recorder after it."""
     with tempfile.TemporaryDirectory() as out:
-        run = fit(EXAMPLES / "f8.toml", Path(out), *flags)
+        run = fit(EXAMPLES / "f8.toml", Path(out), *flags, checkout=checkout)
     assert run["status"] == 0
     return run["wall"], timed(wait_for_the_recorder)[1]
 
@@ -42,6 +31,8 @@ if __name__ == "__main__":
         header("--direct --workers 0", "the default", "ratio", "the recorder afterwards")
         row(f"{direct:.1f} s", f"{default:.1f} s", f"{default / direct:.2f}", f"{after:.1f} s")
         if "--cold" in sys.argv:
-            os.environ |= {"NUMBA_CACHE_DIR": f"{home}/kernels", "PREFECT_HOME": f"{home}/new"}
-            header("the default on a new machine")
-            row(f"{seconds()[0]:.0f} s")
+            others = [word.partition("=")[2] for word in sys.argv if word.startswith("--beside=")]
+            header("on a new machine", "the default")
+            for number, checkout in enumerate([None, *others]):
+                os.environ |= {"NUMBA_CACHE_DIR": f"{home}/kernels-{number}", "PREFECT_HOME": f"{home}/new-{number}"}
+                row(checkout or "this checkout", f"{seconds(checkout=checkout)[0]:.0f} s")
