@@ -62,17 +62,17 @@ class Controller:
 
     def __call__(self, x: ArrayLike, p: ArrayLike | None = None, *, last: ArrayLike | None = None) -> Array:
         """(d,) -> (m,), or (N, d) -> (N, m)."""
-        if type(x) is np.ndarray and x.ndim == 1 and x.dtype is _FLOAT and x.flags.carray:
+        if type(x) is np.ndarray and x.ndim == 1 and x.dtype == _FLOAT and x.flags.carray:
             if not self._needs_last:
                 u = np.empty(self._controls)
-            elif type(last) is np.ndarray and last.shape == (self._controls,) and last.dtype is _FLOAT:
+            elif type(last) is np.ndarray and last.shape == (self._controls,) and last.dtype == _FLOAT:
                 u = last.copy()
             else:
                 return self._checked(x, p, last)
             if p is None:
                 if self._one(x, u, self._meta, self._data, self._code, self._work):
                     return u
-            elif self._varies and type(p) is np.ndarray and p.ndim == 1 and p.dtype is _FLOAT and p.flags.carray:  # noqa: SIM102
+            elif self._varies and type(p) is np.ndarray and p.ndim == 1 and p.dtype == _FLOAT and p.flags.carray:  # noqa: SIM102
                 if self._one_at(x, p, u, self._meta, self._data, self._code, self._work):
                     return u
         return self._checked(x, p, last)

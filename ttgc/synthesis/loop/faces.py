@@ -11,7 +11,7 @@ from ttgc.samplers.paths.records import Paths
 
 _AT_BOUND = 2e-3  # of a control's range
 _ON_HARD_LIMIT = 2e-3  # in rooms
-_ON_MARGIN = 1.25  # in margins
+_ON_MARGIN = 2.5  # in margins; a control that comes this near a limit loses little by going on to it
 _LOST = 1e3  # rooms; a prediction beyond this has diverged
 _DEEP = 3.0  # ranges; a demand further out says nothing more
 

@@ -38,6 +38,7 @@ MOST_CONTROLS = 64
 MOST_VARYING = 8
 _GROWTH = 1.35  # of the new paths from round to round
 _MOST_NEW = 3000
+_LAST_BATCH = 1.4  # times its size, a round takes all the paths that are left
 _PRESSED_SHARE = 0.3  # of the default limit on paths, with limits on states, which make each far dearer
 # Once the gap is met, so many more rounds may go to the worst starts, or to a slow gain at the equilibrium.
 _TAIL_ROUNDS = 1
@@ -180,7 +181,8 @@ class LoopFit:
             trainer = trainer.more_cautious()
         # Only a path shows that a lost start is reachable, so the screening after this round needs some.
         spare = max(self._left(state) - _MOST_SUSPECTS, self._left(state) // 2, 2)
-        state = replace(state, batch=min(self._next_batch(state), spare))
+        batch = self._next_batch(state)
+        state = replace(state, batch=batch if spare > _LAST_BATCH * batch else spare)
         state, new = self._monitor.run(f"paths {len(state.rounds) + 1}", partial(self._new_paths, state))
         if state.is_far and not self._problem.has_margin and self._left(state) > 2 * state.batch:
             # Workers solve these during the training.
