@@ -8,14 +8,18 @@ INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --constraint con
 # Without cached bytecode each start of Prefect or Dask takes several seconds more.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-lowest lint benchmarks
+.PHONY: demo test pytest test-lowest lint benchmarks
 
 demo: $(VENV)/.product
 	$(BIN)/ttgc fit examples/f8.toml --out runs/demo/f8
 	$(BIN)/ttgc report runs/demo/f8 --direct
 	$(BIN)/ttgc fit cucker-smale -p agents=50 --out runs/demo/flock
 
-test: lint
+# Side by side, since the first tests leave a core idle while they wait for kernels to compile.
+test: $(VENV)/.tests
+	$(MAKE) --no-print-directory --jobs 2 --keep-going lint pytest
+
+pytest: $(VENV)/.tests
 	$(BIN)/python -m pytest -q $(PYTEST)
 
 # The lowest version that pyproject.toml allows of each dependency, under the newest of the test tools.
