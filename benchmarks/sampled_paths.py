@@ -6,7 +6,7 @@ IPOPT gets its set-up for free, one guess, and the least horizon and steps that 
 import sys
 
 import numpy as np
-from measuring import best_times, header, row, timed
+from measuring import best_times, header, row
 from published import CONSTRAINED, SAMPLED, plant, references
 from sampled_optimum import Shooting, as_guess
 
@@ -35,8 +35,12 @@ def measure(name):
     sampler = ttgc.PathSampler(problem)
     paths = sampler.paths(starts)
     solver = ipopt_for(problem, paths)
-    (ours,) = best_times(lambda: sampler.paths(starts), seconds=0, least=2)
-    costs, theirs = timed(lambda: np.array(list(map(solver, states))))
+    costs = np.empty(len(states))
+
+    def by_ipopt():
+        costs[:] = list(map(solver, states))
+
+    ours, theirs = best_times(lambda: sampler.paths(starts), by_ipopt, seconds=4, least=2)
     row(
         name,
         f"{1e3 * ours / len(states):.2g}",
