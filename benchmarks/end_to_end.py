@@ -1,5 +1,9 @@
-"""`ttgc fit cucker-smale -p agents=50`, as whole commands: through Prefect, by workers, and from a warm store."""
+"""`ttgc fit cucker-smale -p agents=50`, as whole commands: through Prefect, by workers, and from a warm store.
 
+`--beside=FOLDER` also times the default command in that checkout of another commit.
+"""
+
+import sys
 import tempfile
 from pathlib import Path
 
@@ -11,11 +15,20 @@ import ttgc
 from ttgc.evaluation.wording import sentence
 from ttgc_storage import load_controller
 
+
+def show(label, store, run):
+    times = (f"{run[key]:.1f}" for key in ("wall", "seconds"))
+    row(label, store, run["solved"], f"{run['control_error']:.1e}", *times, f"{run['peak'] / 1e9:.2f}")
+
+
 if __name__ == "__main__":
     header("flags", "store", "solved", "control error", "command, s", "fit, s", "peak memory, GB")
     runs = []
     with tempfile.TemporaryDirectory() as folder:
         fit("cucker-smale", Path(folder, "warm-up"), "--direct")
+        for checkout in (word.partition("=")[2] for word in sys.argv if word.startswith("--beside=")):
+            fit("cucker-smale", Path(folder, "their warm-up"), "--direct", checkout=checkout)
+            show(checkout, "empty", fit("cucker-smale", Path(folder, "theirs"), "-p", "agents=50", checkout=checkout))
         for out, flags in (
             ("a", []),
             ("b", ["--direct", "--workers", "1"]),
@@ -24,15 +37,7 @@ if __name__ == "__main__":
         ):
             store = "warm" if Path(folder, out).exists() else "empty"
             runs.append(run := fit("cucker-smale", Path(folder, out), "-p", "agents=50", *flags))
-            times = (f"{run[key]:.1f}" for key in ("wall", "seconds"))
-            row(
-                " ".join(flags) or "none",
-                store,
-                run["solved"],
-                f"{run['control_error']:.1e}",
-                *times,
-                f"{run['peak'] / 1e9:.2f}",
-            )
+            show(" ".join(flags) or "none", store, run)
         controllers = [load_controller(Path(folder, out)) for out in "abc"]
     start = 0.4 * np.arange(100) / 100
     assert all(np.array_equal(each(start), controllers[0](start)) for each in controllers)

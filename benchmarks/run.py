@@ -9,9 +9,9 @@ import sys
 from pathlib import Path
 
 NAMES = [
-    "plants", "limits", "paths", "sampled_paths", "varying", "large", "mpc", "network", "microcontroller", "online",
-    "samplers", "economy", "end_to_end", "start_up", "resuming", "two_workers", "slots", "sweep_share", "sweep_slots",
-    "slurm", "central", "large_store", "kills",
+    "plants", "limits", "paths", "sampled_paths", "varying", "large", "slow_plants", "mpc", "network",
+    "microcontroller", "online", "samplers", "economy", "end_to_end", "start_up", "resuming",
+    "two_workers", "slots", "sweep_share", "sweep_slots", "slurm", "central", "large_store", "kills",
 ]  # fmt: skip
 
 if __name__ == "__main__":
