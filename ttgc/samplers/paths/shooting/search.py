@@ -119,7 +119,13 @@ class _Search:
             found.costs[rows]
         )
         hard = rows[is_improvable & is_nonlinear]
-        self._decay(hard, 4.0, share=0.0)
+        has_many_kinds = self._guesser.has_soft_rows and np.isfinite(self._model.pacing.longest) and not guide
+        excursions = _WIDE_EXCURSIONS if wide else _EXCURSIONS * has_many_kinds
+        if wide or not excursions:
+            self._decay(hard, 4.0, share=0.0)
+        for number in range(excursions):
+            bulge = 3 * plant.half_widths * (2 * uniform(plant.half_widths.shape, 21, number // 2) - 1) * (-1) ** number
+            self._attempt(hard, self._guesser.decay(starts[hard], 4.0, bulge=bulge))
         if len(some := rows[is_improvable & ~(found.excesses[rows] > 0)]):
             self._attempt(some, self._guesser.detour(0, starts[some], _DETOUR * found.costs[some]))
         for angle in np.flatnonzero(plant.turns):  # the other way round
@@ -130,10 +136,6 @@ class _Search:
         self._decay(hard[(found.confirmed[hard] == 0) & ~(found.excesses[hard] > 0)], 1.0)
         if len(some := self._unsolved(rows)):
             self._attempt(some, self._guesser.run(LQR, starts[some], _LONG_RUN)[0])
-        has_many_kinds = self._guesser.has_soft_rows and np.isfinite(self._model.pacing.longest) and not guide
-        for number in range(_WIDE_EXCURSIONS if wide else _EXCURSIONS * has_many_kinds):
-            bulge = 3 * plant.half_widths * (2 * uniform(plant.half_widths.shape, 21, number // 2) - 1) * (-1) ** number
-            self._attempt(hard, self._guesser.decay(starts[hard], 4.0, bulge=bulge))
         if not self._model.pacing.is_map:
             self._model = self._model._replace(pacing=self._model.pacing._replace(all_implicit=True))
         self._decay(self._unsolved(rows), 12.0)
