@@ -288,9 +288,8 @@ def _integrate(
     moments = [np.zeros(1) if wanted is None else wanted[wanted == 0]]
     path, cost = [np.tile(y0, (len(moments[0]), 1))], np.inf
     while strides.natural < _MAX_STEPS:
-        if strides.natural == _EXPLICIT_STEPS and isinstance(
-            solver, scipy.integrate.DOP853
-        ):  # so many mean that the loop is stiff
+        # So many steps mean that the loop is stiff.
+        if strides.natural == _EXPLICIT_STEPS and isinstance(solver, scipy.integrate.DOP853):
             solver_from = partial(scipy.integrate.Radau, rates, t_bound=end, rtol=10 * rtol, atol=10 * floor)
             solver = solver_from(solver.t, solver.y)
         try:
