@@ -34,6 +34,17 @@ def client():
         yield client
 
 
+@pytest.fixture
+def own_client():
+    """The shared cluster may be short of a worker that another test has killed."""
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=logging.CRITICAL, **LOOPBACK) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
 def test_workers_give_the_same_controller_as_this_process(client):
     problem = ttgc.problems.cart_pole()
     remote, local = (
@@ -95,7 +106,8 @@ def test_a_dead_workers_chunk_is_solved_again(client, tmp_path):
     assert (tmp_path / "killed").exists()
 
 
-def test_workers_join_and_leave_during_a_batch(client):
+def test_workers_join_and_leave_during_a_batch(own_client):
+    client = own_client
     client.wait_for_workers(2, timeout=60)
     first = set(client.run(os.getpid).values())
     leaving, solvers, count = list(client.nthreads()), set(), 0

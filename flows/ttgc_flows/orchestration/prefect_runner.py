@@ -53,6 +53,7 @@ class PrefectRunner(Runner):
     def __init__(self, patience: float = 0.0) -> None:
         self.patience = patience
         self.reachable, self._warning = True, threading.Lock()
+        self.beginning = threading.Lock()  # of flows that begin together, Prefect can lose one
 
     def flow(self, name: str, label: str, settings: Mapping[str, Any], work: Callable[[], Result]) -> Result:
         self.check()
@@ -122,8 +123,11 @@ class _Record:
 
     def start(self, name: str, label: str, settings: dict[str, Any]) -> None:
         context = (self._parent and self._parent._context) or copy_context()
-        threading.Thread(target=context.copy().run, args=[self._run_flow, name, label, settings], daemon=True).start()
-        self._begun.wait((_START_SECONDS + self._runner.patience) * self._runner.reachable)
+        thread = threading.Thread(target=context.copy().run, args=[self._run_flow, name, label, settings], daemon=True)
+        with self._runner.beginning:
+            thread.start()
+            if not self._begun.wait((_START_SECONDS + self._runner.patience) * self._runner.reachable):
+                self._runner.lose("its server does not answer")  # or each flow behind this one would wait as long
 
     def ending(self, work: Callable[[], Result]) -> Result:
         """Do the work, and end the open task or flow as it ends."""
