@@ -126,8 +126,7 @@ class _Record:
         thread = threading.Thread(target=context.copy().run, args=[self._run_flow, name, label, settings], daemon=True)
         with self._runner.beginning:
             thread.start()
-            if not self._begun.wait((_START_SECONDS + self._runner.patience) * self._runner.reachable):
-                self._runner.lose("its server does not answer")  # or each flow behind this one would wait as long
+            self._begun.wait((_START_SECONDS + self._runner.patience) * self._runner.reachable)
 
     def ending(self, work: Callable[[], Result]) -> Result:
         """Do the work, and end the open task or flow as it ends."""
