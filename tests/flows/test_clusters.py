@@ -24,25 +24,24 @@ POINTS = np.column_stack([np.arange(40.0), np.ones(40)])
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
 
-@pytest.fixture(scope="module")
-def client():
+def two_workers():
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),
         LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=logging.CRITICAL, **LOOPBACK) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
+
+
+@pytest.fixture(scope="module")
+def client():
+    yield from two_workers()
 
 
 @pytest.fixture
 def own_client():
     """The shared cluster may be short of a worker that another test has killed."""
-    with (
-        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
-        LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=logging.CRITICAL, **LOOPBACK) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
+    yield from two_workers()
 
 
 def test_workers_give_the_same_controller_as_this_process(client):

@@ -35,6 +35,7 @@ from ttgc_flows.errors import CANCELLED, NOT_RECORDING, Cancelled, one_line
 from ttgc_flows.orchestration.runner import ProgressBar, Result, Runner, slug
 
 _POLL_SECONDS = 2.0  # between asking whether the run was cancelled
+_one_beginning = threading.Lock()  # flows that begin together race in Prefect's lazy imports, and for its database
 _START_SECONDS = 3.0  # the work waits this long for its flow run to begin, so that the times of its tasks are true
 _SILENT_SECONDS = 10.0  # after the work, a server that takes nothing for this long counts as lost
 _RETRIES = 2  # of one request; Prefect's own five take a minute
@@ -53,7 +54,6 @@ class PrefectRunner(Runner):
     def __init__(self, patience: float = 0.0) -> None:
         self.patience = patience
         self.reachable, self._warning = True, threading.Lock()
-        self.beginning = threading.Lock()  # of flows that begin together, Prefect can lose one
 
     def flow(self, name: str, label: str, settings: Mapping[str, Any], work: Callable[[], Result]) -> Result:
         self.check()
@@ -124,7 +124,7 @@ class _Record:
     def start(self, name: str, label: str, settings: dict[str, Any]) -> None:
         context = (self._parent and self._parent._context) or copy_context()
         thread = threading.Thread(target=context.copy().run, args=[self._run_flow, name, label, settings], daemon=True)
-        with self._runner.beginning:
+        with _one_beginning:
             thread.start()
             self._begun.wait((_START_SECONDS + self._runner.patience) * self._runner.reachable)
 

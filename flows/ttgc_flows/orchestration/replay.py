@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import queue
-import threading
 import time
 from concurrent.futures import Future, wait
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
@@ -23,7 +22,6 @@ _CHECK_SECONDS = 0.5
 _PATIENCE = 120.0  # seconds; nobody waits for the recorder, and the fit may leave it little of the processor
 _LATE = 1.0  # seconds behind the work, from which Prefect's own times mislead
 _Event = list[Any]
-_one_beginning = threading.Lock()  # flows that begin together race in Prefect's lazy imports, and for its database
 
 
 class _Telling(PrefectRunner):
@@ -50,12 +48,9 @@ class _Flow:
 
     def run(self) -> None:
         name, label, settings = self._described
-        with ExitStack() as beginning:
-            beginning.enter_context(_one_beginning)
-            self._runner.flow(name, label, settings, partial(self._work, beginning))
+        self._runner.flow(name, label, settings, self._work)
 
-    def _work(self, beginning: ExitStack) -> None:
-        beginning.close()
+    def _work(self) -> None:
         is_late = time.time() > self._began + _LATE
         try:
             self._follow("in all", self._began)
