@@ -33,6 +33,19 @@ def test_costs_are_ipopts(name):
     assert (paths.costs < 0.999 * optimal[rows]).sum() <= (name == "cart-pole-track")
 
 
+@pytest.mark.parametrize("name", ["motor", "motor-circle", "cstr-slew"])
+def test_the_rest_of_a_path_is_the_optimum_from_there(name):
+    """The first two come to rest long before their guesses do, so the solver drops stages."""
+    problem = example(name)
+    sampler = ttgc.PathSampler(problem)
+    paths = sampler.paths(Starts(problem)(Use.VERDICT, 40, 3))
+    paths = paths.take(paths.inside)
+    assert len(paths) > 35
+    middle = paths.states.shape[1] // 2
+    rests = sampler.paths(paths.states[:, middle].copy())
+    assert (np.abs(rests.costs - paths.values[:, middle]) < 1e-3 * paths.costs).all()
+
+
 def discrete_riccati(A, B, change, hold, delay):
     """For Q = R = I on [x | last], with the weights by quadrature."""
     d, m = B.shape

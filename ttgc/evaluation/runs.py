@@ -72,15 +72,16 @@ def run_from(
         times = np.maximum(ends[own], _TIME_CONSTANTS * plant.slowest)
         part = Runs.empty(len(own), *shape)
         with native_feedback(problem, feedback) as native:
+            budgets = np.full(len(own), np.inf)
             firsts = scaled_starts(plant, starts[own, : problem.order])
             if lead:
                 early = Runs.empty(len(own), 2, *shape[1:])
                 runner = Runner.empty(plant, limits, Loop(lead, lead), stepping)
-                run_all(plant, limits, native, runner, firsts, np.full(len(own), lead), early)
+                run_all(plant, limits, native, runner, firsts, np.full(len(own), lead), budgets, early)
                 firsts = np.array(
                     early.traces[np.arange(len(own)), early.lengths - 1, 1 : 1 + problem.order], order="C"
                 )
-            run_all(plant, limits, native, Runner.empty(plant, limits, loop, stepping), firsts, times, part)
+            run_all(plant, limits, native, Runner.empty(plant, limits, loop, stepping), firsts, times, budgets, part)
         if lead:
             part = part._replace(costs=part.costs + early.spent, spent=part.spent + early.spent)
         for whole, some in zip(runs, part):

@@ -233,10 +233,14 @@ def run_once(
     runner: Runner,
     start: Array,
     end: float,
+    budget: float,
     runs: Runs,
     k: int,
 ) -> None:
-    """Run k, from the loop's state `start` to the time `end`. LQR's value stands for the cost after it."""
+    """Run k, from the loop's state `start` to the time `end`. LQR's value stands for the cost after it.
+
+    A run that has cost more than its `budget` is given up.
+    """
     d = len(plant.P)
     work = runner.integrator
     signals = runner.signals
@@ -279,7 +283,7 @@ def run_once(
         if is_traced:
             for j in range(len(control)):
                 trace[row, 1 + len(s) + j] = control[j]
-        if runs.offsets[k] < np.inf:
+        if runs.offsets[k] < np.inf or spent > budget:
             return
         if hold:
             goes_on = _sampled_move(plant, limits, feedback, runner, number, runs.peaks[k])
@@ -291,7 +295,14 @@ def run_once(
 
 @kernel(lean=True)
 def run_all(
-    plant: Plant, limits: LoopPlant, feedback: NativeFeedback, runner: Runner, starts: Array, ends: Array, runs: Runs
+    plant: Plant,
+    limits: LoopPlant,
+    feedback: NativeFeedback,
+    runner: Runner,
+    starts: Array,
+    ends: Array,
+    budgets: Array,
+    runs: Runs,
 ) -> None:
     for k in range(len(starts)):
-        run_once(plant, limits, feedback, runner, starts[k], ends[k], runs, k)
+        run_once(plant, limits, feedback, runner, starts[k], ends[k], budgets[k], runs, k)

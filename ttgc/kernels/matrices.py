@@ -18,17 +18,27 @@ def _store_rows(C: Array, at: int, wide: int, s0: Array, s1: Array, s2: Array, s
     store(C, at + 3 * wide, s3)
 
 
-@kernel(inner=True)
-def add_product(C: Array, A: Array, down: int, across: int, B: Array, rows: int, inner: int) -> None:
-    """C[:rows] += A B[:inner], where entry (i, k) of A lies at i down + k across. Rows are taken in fours."""
+@kernel(inner=True, merged=True)
+def _load_rows(C: Array, at: int, wide: int, adds: bool) -> tuple[Array, Array, Array, Array]:
+    if adds:
+        return load(C, at), load(C, at + wide), load(C, at + 2 * wide), load(C, at + 3 * wide)
+    return zero(), zero(), zero(), zero()
+
+
+@kernel(inner=True, merged=True)
+def multiply(C: Array, adds: bool, A: Array, down: int, across: int, B: Array, sizes: tuple[int, int, int]) -> None:
+    """C = A B, or C += A B, for `sizes` (rows, inner, columns). Entry (i, k) of A lies at i down + k across.
+
+    Rows and columns are taken in fours.
+    """
+    rows, inner, columns = sizes
     wide, step = C.shape[1], B.shape[1]
-    paired = wide // 8 * 8
+    paired = (columns + 3) // 8 * 8
     for j in range(0, paired, 8):
         for i in range(0, rows, 4):
             at, a = i * wide + j, i * down
-            s0, s1, s2, s3 = load(C, at), load(C, at + wide), load(C, at + 2 * wide), load(C, at + 3 * wide)
-            t0, t1, t2 = load(C, at + 4), load(C, at + wide + 4), load(C, at + 2 * wide + 4)
-            t3 = load(C, at + 3 * wide + 4)
+            s0, s1, s2, s3 = _load_rows(C, at, wide, adds)
+            t0, t1, t2, t3 = _load_rows(C, at + 4, wide, adds)
             for k in range(inner):
                 b, c = load(B, k * step + j), load(B, k * step + j + 4)
                 s0, t0 = fused(repeat(A, a), b, s0), fused(repeat(A, a), c, t0)
@@ -38,10 +48,10 @@ def add_product(C: Array, A: Array, down: int, across: int, B: Array, rows: int,
                 a += across
             _store_rows(C, at, wide, s0, s1, s2, s3)
             _store_rows(C, at + 4, wide, t0, t1, t2, t3)
-    for j in range(paired, wide, 4):
+    for j in range(paired, columns, 4):
         for i in range(0, rows, 4):
             at, a = i * wide + j, i * down
-            s0, s1, s2, s3 = load(C, at), load(C, at + wide), load(C, at + 2 * wide), load(C, at + 3 * wide)
+            s0, s1, s2, s3 = _load_rows(C, at, wide, adds)
             for k in range(inner):
                 b = load(B, k * step + j)
                 s0 = fused(repeat(A, a), b, s0)
@@ -50,6 +60,12 @@ def add_product(C: Array, A: Array, down: int, across: int, B: Array, rows: int,
                 s3 = fused(repeat(A, a + 3 * down), b, s3)
                 a += across
             _store_rows(C, at, wide, s0, s1, s2, s3)
+
+
+@kernel(inner=True)
+def add_product(C: Array, A: Array, down: int, across: int, B: Array, rows: int, inner: int) -> None:
+    """C[:rows] += A B[:inner], with A as in `multiply`."""
+    multiply(C, True, A, down, across, B, (rows, inner, C.shape[1]))
 
 
 @kernel(inner=True, merged=True)
@@ -66,6 +82,24 @@ def add_any_product(C: Array, A: Array, B: Array, rows: int, inner: int) -> None
         for k in range(inner):
             if A[i, k] != 0:
                 add_row(C, i, A[i, k], B, k, 0)
+
+
+@kernel(inner=True, merged=True)
+def set_product(C: Array, A: Array, B: Array, sizes: tuple[int, int, int]) -> None:
+    """C = A B, for `sizes` (rows, inner, columns). B is zero in its other columns."""
+    rows, inner, _ = sizes
+    if inner < _LARGE:
+        multiply(C, False, A, A.shape[1], 1, B, sizes)
+    else:
+        clear(C)
+        add_any_product(C, A, B, rows, inner)
+
+
+@kernel(inner=True, merged=True)
+def set_sum(C: Array, to: int, a: float, A: Array, at_a: int, b: float, B: Array, at_b: int, count: int) -> None:
+    """`count` numbers of C, a multiple of four, become a A + b B. The places are flat."""
+    for j in range(0, count, 4):
+        store(C, to + j, fused(spread(a), load(A, at_a + j), fused(spread(b), load(B, at_b + j), zero())))
 
 
 @kernel(inner=True, merged=True)

@@ -10,6 +10,7 @@ from typing import Any
 
 from llvmlite import binding, ir
 from numba import types
+from numba.core.codegen import get_host_cpu_features
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
@@ -55,7 +56,8 @@ class Native:
             binding.initialize_native_target()
             binding.initialize_native_asmprinter()
             level = 2 if len(tape.code) <= _OPTIMISED else 0
-            machine = binding.Target.from_default_triple().create_target_machine(opt=level, jit=True)
+            processor = binding.get_host_cpu_name(), get_host_cpu_features()
+            machine = binding.Target.from_default_triple().create_target_machine(*processor, opt=level, jit=True)
             self._engine = binding.create_mcjit_compiler(binding.parse_assembly(source), machine)
             self._engine.finalize_object()
             self.address: int = self._engine.get_function_address("tape")

@@ -119,7 +119,8 @@ def inspect(model: Model, work: Interior, cost: float, errors: Errors) -> float:
             probes = max(probes, move / (2 * probe_spacing(model.plant.half_widths[i], stages.nodes[k, i])))
         density = max(_FINER * steps, min(probes, _MOST_PROBES)) / (samples * pacing.tick)
         fine_cost, between, fine_steps = _replay(model, work, k, density, STAIRS, fine)
-        middle = work.steps.points[newton.places[count, FIRST_STEP] + max(fine_steps - 1, 0) // 2, END]
+        halfway = newton.places[count, FIRST_STEP] + (fine_steps - 1) // 2
+        middle = work.steps.points[halfway if fine_steps else newton.places[k, FIRST_STEP], END]
         for i in range(d):
             errors.middles[k, i] = middle[i]
         for i in range(order):

@@ -36,19 +36,20 @@ class Guesser(NamedTuple):
 
     def run(self, feedback: NativeFeedback, starts: Array, time_constants: float) -> tuple[Guesses, Array]:
         """The feedback's runs, if they settle and nearly keep the limits; and the costs of those within the margin."""
-        runs = self._runs(feedback, starts, time_constants)
+        runs = self._runs(feedback, starts, time_constants, np.full(len(starts), np.inf))
         with np.errstate(invalid="ignore"):
             remaining = np.fmax(self._values(runs.traces), runs.costs[:, None] - runs.traces[..., -1])
-        is_long = (remaining > _TAIL * runs.costs[:, None]) & (np.arange(_ROWS) < runs.lengths[:, None])
-        lengths = np.minimum(_ROWS - np.argmax(is_long[:, ::-1], axis=1) + 2, runs.lengths)
+        rows = runs.traces.shape[1]
+        is_long = (remaining > _TAIL * runs.costs[:, None]) & (np.arange(rows) < runs.lengths[:, None])
+        lengths = np.minimum(rows - np.argmax(is_long[:, ::-1], axis=1) + 2, runs.lengths)
         is_usable = np.isfinite(runs.costs) & (runs.excesses < _FAR_OUTSIDE)
         costs = np.where(runs.excesses <= -self.limits.margin, runs.costs, np.inf) if self.has_soft_rows else runs.costs
         return self._unwound(starts, runs.traces, np.where(is_usable, lengths, 0)), costs
 
     def detour(self, percent: int, starts: Array, beat: Array) -> Guesses:
         """A weak LQR's run, as far as LQR's value shows it to be a short cut to a cost below `beat`."""
-        runs = self._runs(NativeFeedback(0, np.array([percent])), starts, 16.0)
-        is_traced = np.arange(_ROWS) < runs.lengths[:, None]
+        runs = self._runs(NativeFeedback(0, np.array([percent])), starts, 16.0, beat)
+        is_traced = np.arange(runs.traces.shape[1]) < runs.lengths[:, None]
         estimates = np.where(is_traced, runs.traces[..., -1] + self._values(runs.traces), np.inf)
         estimates[~(estimates < _DIP * np.maximum.accumulate(estimates, axis=1))] = np.inf
         lengths = np.where(estimates.min(axis=1) < beat, estimates.argmin(axis=1) + 1, 0)
@@ -68,19 +69,13 @@ class Guesser(NamedTuple):
     def has_soft_rows(self) -> bool:
         return self.limits.rows > self.limits.hard
 
-    def _runs(self, feedback: NativeFeedback, starts: Array, time_constants: float) -> Runs:
+    def _runs(self, feedback: NativeFeedback, starts: Array, time_constants: float, budgets: Array) -> Runs:
         runs = Runs.empty(len(starts), _ROWS, sum(self.limits.gain.shape) + 2, self.limits.rows)
         ends = np.full(len(starts), time_constants * self.plant.slowest)
-        run_all(
-            self.plant,
-            self.limits,
-            feedback,
-            Runner.empty(self.plant, self.limits, self.loop, _STEPPING),
-            starts,
-            ends,
-            runs,
-        )
-        return runs._replace(peaks=runs.peaks[:, self.limits.hard :])
+        runner = Runner.empty(self.plant, self.limits, self.loop, _STEPPING)
+        run_all(self.plant, self.limits, feedback, runner, starts, ends, budgets, runs)
+        traces = runs.traces[:, : runs.lengths.max(initial=1)].copy()
+        return runs._replace(traces=traces, peaks=runs.peaks[:, self.limits.hard :])
 
     def _whole_turns(self, states: Array) -> Array:
         turns = np.r_[self.plant.turns, np.zeros(states.shape[-1] - len(self.plant.turns))]

@@ -51,8 +51,8 @@ class Steps(NamedTuple):
 
     @staticmethod
     def empty(capacity: int, d: int, m: int, rows: int) -> "Steps":
-        shapes = (capacity, _COLUMNS), (capacity, 6, d + m), (4, d + 1), d, table_shape(d, m), (d, padded(d + 1)), rows
-        return Steps(*zeros(*shapes))
+        scratch = zeros((4, d + 1), d, table_shape(d, m), (d, padded(d + 1)), rows)
+        return Steps(np.empty((capacity, _COLUMNS)), np.empty((capacity, 6, d + m)), *scratch)
 
 
 @kernel(inner=True)

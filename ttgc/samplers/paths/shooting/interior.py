@@ -37,6 +37,9 @@ _NEARLY_JOINED = 0.03
 _TOL = 3e-5  # the share of the cost by which the barrier holds it up at the end
 CLEARLY_OUTSIDE = 0.05  # in rooms
 _LAST_STEP = 1e-3  # Newton's method leaves far less than its last step changed
+# Coarse steps can make the last iterations slow. So a search pauses for a look at its errors once it is this near.
+_ROUGH_STEP = 0.02
+_ROUGHLY_JOINED = 0.06
 _RESIDUAL = 5e-5  # the most that a row may be off at the end
 _SHORTEST_STEP = 1e-5  # as a share of Newton's
 _GOOD_STEP = 0.5  # after it the barrier falls, and the dynamics' curvature counts for more
@@ -54,8 +57,10 @@ _MOST_DEFECT = 3.0  # as shares of the path's size
 _NEARLY_FEASIBLE = 1e-3
 # A search ends once it is this near a known optimum, as a share of its size, and has this share of its cost or more.
 _SAME_PATH = 0.07
-_NO_CHEAPER = 0.99
-FAILED, CONVERGED, KNOWN = range(3)
+_NO_CHEAPER = 0.97
+_RESTING = 1e-4  # the share of its cost that a path has left where it is at rest
+_FAR_INSIDE = 0.5  # in rooms
+FAILED, CONVERGED, KNOWN, ROUGH = range(4)
 
 
 class Interior(NamedTuple):
@@ -89,6 +94,21 @@ def _plan(model: Model, work: Interior, price: float) -> bool:
 @kernel(inner=True)
 def _measure(model: Model, work: Interior, nodes: Array, start: Array) -> tuple[float, float]:
     """The cost and the sum of the defects. The rows get their values."""
+    newton = work.newton
+    for k in range(work.stages.size[0]):
+        first, last = newton.places[k, FIRST_STEP], newton.places[k + 1, FIRST_STEP]
+        samples = work.stages.samples[k]
+        newton.costs[k] = integrate(model, work.steps, first, last, samples, nodes[k], newton.defects[k])
+        row, linear = newton.places[k, FIRST_ROW], newton.places[k, LINEAR_END]
+        evaluate_rows(model, work.steps, first, last, samples, nodes[k], work.rows, row, linear)
+        for i in range(len(start)):
+            newton.defects[k, i] -= nodes[k + 1, i]
+    return _totals(model, work, nodes, start)
+
+
+@kernel(inner=True)
+def _totals(model: Model, work: Interior, nodes: Array, start: Array) -> tuple[float, float]:
+    """The same, for stages that have been measured."""
     count = work.stages.size[0]
     newton = work.newton
     cost = lqr_value(model.limits.P, nodes[count])
@@ -96,14 +116,8 @@ def _measure(model: Model, work: Interior, nodes: Array, start: Array) -> tuple[
     for i in range(len(start)):
         defect += abs(start[i] - nodes[0, i]) * _unit(model, i)
     for k in range(count):
-        first, last = newton.places[k, FIRST_STEP], newton.places[k + 1, FIRST_STEP]
-        samples = work.stages.samples[k]
-        newton.costs[k] = integrate(model, work.steps, first, last, samples, nodes[k], newton.defects[k])
         cost += newton.costs[k]
-        row, linear = newton.places[k, FIRST_ROW], newton.places[k, LINEAR_END]
-        evaluate_rows(model, work.steps, first, last, samples, nodes[k], work.rows, row, linear)
         for i in range(len(start)):
-            newton.defects[k, i] -= nodes[k + 1, i]
             defect += abs(newton.defects[k, i]) * _unit(model, i)
     return cost, defect
 
@@ -254,14 +268,36 @@ def _move_inside(model: Model, stages: Stages, share: float) -> None:
 
 
 @kernel(inner=True)
+def _needed_stages(model: Model, work: Interior, cost: float) -> int:
+    """Up to the first stage from which on the path is at rest and far from its limits."""
+    nodes = work.stages.nodes
+    places = work.newton.places
+    count = work.stages.size[0]
+    for k in range(count - 1, 0, -1):
+        value = max(lqr_value(model.limits.P, nodes[k]), lqr_value(model.limits.P, nodes[k + 1]))
+        rows = work.rows.table[places[k, FIRST_ROW] : places[k + 1, FIRST_ROW]]
+        if value > _RESTING * cost or _worst(rows) > -_FAR_INSIDE:
+            return min(k + 2, count)  # type: ignore[no-any-return]
+    return 2
+
+
+@kernel(inner=True)
 def optimise(
-    model: Model, work: Interior, start: Array, scale: float, price: float, first_gap: float, known: Array
+    model: Model,
+    work: Interior,
+    start: Array,
+    scale: float,
+    price: float,
+    first_gap: float,
+    known: Array,
+    may_shorten: bool,
 ) -> tuple[int, float]:
     """How the search for a local optimum ended, and the stages' cost. `scale` is a guess of that cost.
 
     `price` is that of passing the margin by a whole room for one time constant, over that cost.
     The barrier holds the cost up by about the share `first_gap` at first. At 0 the rows go on from the last solve.
     `known` is the record of an optimum that has been found already, or has no rows.
+    If it `may_shorten` the path, it drops the stages that turn out to be at rest.
     """
     stages = work.stages
     newton = work.newton
@@ -282,13 +318,16 @@ def optimise(
     entries = 0
     largest_defect = 0.0
     is_first_barrier = True
+    polishing = 0
+    may_be_rough = first_gap > 0 and model.limits.rows == model.limits.hard  # other rows cannot go on from a solve
     for iteration in range(MOST_ITERATIONS):
         barrier, residual = _barrier(table, 0.0, mu)
         _condense(table, mu)
         while not backward(model, stages, work.steps, work.rows, newton, curvature, damping):
             if curvature < 0:
                 return FAILED, cost
-            curvature = curvature / 2 if curvature > _LEAST_CURVATURE else 0.0 if curvature else -1.0
+            may_halve = curvature > _LEAST_CURVATURE and iteration > 0  # a guess has no costates to weigh
+            curvature = curvature / 2 if may_halve else 0.0 if curvature else -1.0
         forward(stages, newton, start)
         extent, moved = _extents(work, len(model.plant.P), start)
         defect = gaps + _ROW_DEFECT * extent * residual
@@ -341,12 +380,21 @@ def optimise(
         if mu <= 2 * least:
             if length > 0.9 and not damping and change <= _LAST_STEP and gaps <= _NEARLY_FEASIBLE * extent and is_tight:
                 return CONVERGED, cost
+            polishing += change <= _ROUGH_STEP and gaps <= _ROUGHLY_JOINED * extent
+            if may_be_rough and polishing > 1:
+                return ROUGH, cost
         elif length > _GOOD_STEP and moved < _GOOD_STEP * extent:
             mu = max(least, mu * (_AFTER_FULL_STEP if length == 1 else _AFTER_GOOD_STEP))
             entries = 0
             is_first_barrier = False
         elif is_first_barrier and first_gap * cost > 2 * mu * active:  # the guess of the cost was too low
             mu = first_gap * cost / active
+            entries = 0
+        needed = _needed_stages(model, work, cost)
+        if may_shorten and needed < count and length > _GOOD_STEP and gaps <= extent:
+            count = stages.size[0] = needed
+            table = table[: newton.places[count, FIRST_ROW]]
+            cost, gaps = _totals(model, work, stages.nodes, start)
             entries = 0
         if length < _BLOCKED and moved > extent:
             damping = max(4 * damping, _LEAST_DAMPING)

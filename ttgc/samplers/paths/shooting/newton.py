@@ -6,7 +6,19 @@ import numpy as np
 
 from ttgc.arrays import Array, Indices, zeros
 from ttgc.jit import kernel
-from ttgc.kernels.matrices import add_any_product, add_product, add_row, clear, dot, eliminate, reduce_rows, set_scaled
+from ttgc.kernels.matrices import (
+    add_any_product,
+    add_product,
+    add_row,
+    clear,
+    dot,
+    eliminate,
+    multiply,
+    reduce_rows,
+    set_product,
+    set_scaled,
+    set_sum,
+)
 from ttgc.kernels.plant import table_shape
 from ttgc.samplers.paths.shooting.inequalities import DUAL, PULL, STIFFNESS, Rows, checked_at
 from ttgc.samplers.paths.shooting.integration import (
@@ -34,14 +46,15 @@ _KEPT_CURVATURE = 0.25  # the constraints keep all their curvature while the dyn
 
 
 class Scratch(NamedTuple):
-    """For one stage. The first four are derivatives in w."""
+    """For one stage. The first five are derivatives in w."""
 
     state: Array
     point: Array  # of [z | v]
-    slopes: Array  # (4, ...)
+    products: Array  # (4, ...): each evaluation's table times its point
     product: Array
+    unit: Array  # of w itself
     system: Array
-    tables: Array  # (2, ...): what the flat and the curved `Derivatives` wrote
+    tables: Array  # (2, 4, ...): what the flat and the curved `Derivatives` wrote
     constraints: Array
     multipliers: Array
     costate: Array
@@ -63,24 +76,27 @@ class Newton(NamedTuple):
     @staticmethod
     def empty(capacity: int, d: int, m: int, order: int, rows: int) -> "Newton":
         y, w = padded(d + m), padded(order + 2 * m + 1)
-        tables = (2, *table_shape(d, m)), (rows + y + 4, y)
-        scratch = zeros((y, w), (y, w), (4, y, w), (y, w), (y, y + w), *tables, rows, d, (y, y))
+        table = table_shape(d, m)
+        scratch = [*zeros((y, w), (y, w), (4, padded(table[0]), w), (y, w)), np.eye(w)]
+        scratch += zeros((y, y + w), (2, 4, *table), (rows + y + 4, y), rows, d, (y, y))
         shapes = (), (order,), (y, w), (w, w), (m,), (w,), (order,)
         places = np.zeros((capacity + 1, 3), np.int64)
         return Newton._make([places, *zeros(*((capacity + 1, *shape) for shape in shapes)), Scratch(*scratch)])
 
 
 @kernel(inner=True, merged=True)
-def _locate(point: Array, state: Array, holds_last: float, share: float, d: int, m: int, order: int) -> None:
+def _locate_control(point: Array, unit: Array, holds_last: float, share: float, d: int, m: int, order: int) -> None:
+    """The derivative of v, in the rows after the first d."""
+    width = point.shape[1]
+    first, share = (d, 0.0) if holds_last else (order, share)
+    set_sum(point, d * width, 1 - share, unit, first * width, share, unit, (order + m) * width, m * width)
+
+
+@kernel(inner=True, merged=True)
+def _locate(point: Array, scratch: Scratch, holds_last: float, share: float, d: int, m: int, order: int) -> None:
     """The derivative of [z | v], from that of z."""
-    clear(point)
-    set_scaled(point, 0, 1.0, state, 0, d * point.shape[1])
-    for j in range(m):
-        if holds_last:
-            point[d + j, d + j] = 1.0
-        else:
-            point[d + j, order + j] = 1 - share
-            point[d + j, order + m + j] = share
+    set_scaled(point, 0, 1.0, scratch.state, 0, d * point.shape[1])
+    _locate_control(point, scratch.unit, holds_last, share, d, m, order)
 
 
 @kernel(inner=True, merged=True)
@@ -120,45 +136,59 @@ def _differentiate_rows(
     return row
 
 
+@kernel(inner=True)
+def _solve_slopes(system: Array, table: Array, own: float, point: Array, slopes: Array, d: int, m: int) -> None:
+    """For an implicit evaluation, whose `point` moves by `own` times its slopes. Those end `system`'s first rows."""
+    at = len(system)
+    width = point.shape[1]
+    clear(slopes)
+    add_any_product(slopes, table, point, d, d + m)
+    clear(system)
+    for i in range(d):
+        for k in range(d):
+            system[i, k] = -own * table[i, k]
+        system[i, i] += 1.0
+        set_scaled(system, i * (at + width) + at, 1.0, slopes, i * width, width)
+    reduce_rows(system, d)
+    for i in range(d):
+        set_sum(point, i * width, 1.0, point, i * width, own, system, i * (at + width) + at, width)
+
+
 @kernel(inner=True, merged=True)
 def _differentiate_step(model: Model, scratch: Scratch, step: Array, points: Array, form: Array, curved: bool) -> None:
-    """Carry `scratch.state` over one step, and add the model of its cost to `form`."""
+    """Carry `scratch.state` over one step, and add the model of its cost to `form`, with the gradient as a row."""
     d = len(model.plant.P)
     m, order = model.limits.gain.shape
+    one = order + 2 * m
     point = scratch.point
+    state = scratch.state
     width = point.shape[1]
     method = int(step[METHOD])
     h = step[LENGTH]
-    table = scratch.tables[1] if curved else scratch.tables[0]
+    address = model.derivatives.curved if curved else model.derivatives.flat
+    tables = scratch.tables[1] if curved else scratch.tables[0]
     for e in range(EVALUATIONS[method]):
-        address = model.derivatives.curved if curved else model.derivatives.flat
-        call(address, points[e], scratch.costate, model.plant.context, table)
-        _locate(point, scratch.state, step[HOLDS_LAST], step[SHARE] + PLACES[method, e] * step[SHARE_RISE], d, m, order)
+        call(address, points[e], scratch.costate, model.plant.context, tables[e])
+    for e in range(EVALUATIONS[method]):
+        products = scratch.products[e]
         if e:
-            for i in range(d):
-                add_row(point, i, h * TABLEAUS[method, e, e - 1], scratch.slopes[e - 1], i, 0)
-        slopes = scratch.slopes[e]
-        clear(slopes)
-        add_any_product(slopes, table, point, d, d + m)
+            set_sum(point, 0, 1.0, state, 0, h * TABLEAUS[method, e, e - 1], scratch.products[e - 1], 0, d * width)
+        else:
+            set_scaled(point, 0, 1.0, state, 0, d * width)
+        share = step[SHARE] + PLACES[method, e] * step[SHARE_RISE]
+        _locate_control(point, scratch.unit, step[HOLDS_LAST], share, d, m, order)
         if method == IMPLICIT:
-            system = scratch.system
-            at = len(system)
-            own = h * TABLEAUS[method, e, e]
-            clear(system)
-            for i in range(d):
-                for k in range(d):
-                    system[i, k] = -own * table[i, k]
-                system[i, i] += 1.0
-                set_scaled(system, i * (at + width) + at, 1.0, slopes, i * width, width)
-            reduce_rows(system, d)
-            for i in range(d):
-                set_scaled(slopes, i * width, 1.0, system, i * (at + width) + at, width)
-                add_row(point, i, own, slopes, i, 0)
+            _solve_slopes(scratch.system, tables[e], h * TABLEAUS[method, e, e], point, scratch.product, d, m)
+        set_product(products, tables[e], point, (2 * d + m + 1, d + m, one))
+        for i in range(d if method == IMPLICIT else 0):  # the product has lost digits where the plant is stiff
+            at = (i + 1) * scratch.system.shape[1] - width
+            set_scaled(products, i * width, 1.0, scratch.system, at, width)
         weight = h * TABLEAUS[method, END, e]
-        _add_quadratic(form, weight, table[d + 1 :], table[d, : d + m], point, scratch.product, d + m, order + 2 * m)
+        add_row(form, one, weight, products, d, 0)
+        set_scaled(scratch.product, 0, weight, products, (d + 1) * width, (d + m) * width)
+        multiply(form, True, point, 1, width, scratch.product, (one, d + m, one))
     for e in range(EVALUATIONS[method]):
-        for i in range(d):
-            add_row(scratch.state, i, h * TABLEAUS[method, END, e], scratch.slopes[e], i, 0)
+        set_sum(state, 0, 1.0, state, 0, h * TABLEAUS[method, END, e], scratch.products[e], 0, d * width)
 
 
 @kernel(inner=True, merged=True)
@@ -190,16 +220,14 @@ def _linearise(
     form = newton.forms[k]
     bent = min(1.0, curvature / _KEPT_CURVATURE)
     clear(form)
-    clear(scratch.state)
-    for i in range(d):
-        scratch.state[i, i] = 1.0
+    set_scaled(scratch.state, 0, 1.0, scratch.unit, 0, d * form.shape[1])
     row = newton.places[k, LINEAR_END]
     sides = min(stages.samples[k], 2)
     y = steps.derivatives[-1]
     for side in range(sides if limits.hard else 0):
         for j in range(m):
             y[d + j] = node[order + side * m + j]
-        _locate(scratch.point, scratch.state, 0.0, float(side), d, m, order)
+        _locate(scratch.point, scratch, 0.0, float(side), d, m, order)
         row = _differentiate_rows(model, scratch, y, 0, limits.hard, rows, row, form, 1.0 if curvature >= 0 else 0.0)
     for number in range(newton.places[k, FIRST_STEP], newton.places[k + 1, FIRST_STEP]):
         step = steps.table[number]
@@ -213,11 +241,13 @@ def _linearise(
             low, high = checked_at(limits, model.pacing.is_map, point)
             if low < high:
                 share = step[SHARE] + (point == END) * step[SHARE_RISE]
-                _locate(scratch.point, scratch.state, step[HOLDS_LAST], share, d, m, order)
+                _locate(scratch.point, scratch, step[HOLDS_LAST], share, d, m, order)
                 row = _differentiate_rows(
                     model, scratch, steps.points[number, point], low, high, rows, row, form, max(bent, 0.0)
                 )
-    _locate(newton.maps[k], scratch.state, 0.0, sides - 1.0, d, m, order)
+    _locate(newton.maps[k], scratch, 0.0, sides - 1.0, d, m, order)
+    for i in range(len(node)):
+        form[i, len(node)] += form[len(node), i]
     for i in range(order):
         newton.maps[k, i, len(node)] = newton.defects[k, i]
     if order > d:

@@ -14,6 +14,7 @@ from ttgc.samplers.paths.shooting.integration import Model, Steps
 from ttgc.samplers.paths.shooting.interior import (
     CLEARLY_OUTSIDE,
     CONVERGED,
+    FAILED,
     KNOWN,
     MOST_ITERATIONS,
     Interior,
@@ -151,10 +152,10 @@ def _solve(model: Model, work: Workspace, start: Array, scale: float, beat: floa
     failures = stalls = 0
     given_excess = _excess_at(model, work.interior.steps, start)  # no price lowers it
     for _ in range(_MOST_SOLVES):
-        outcome, cost = optimise(model, work.interior, start, scale, price, gap, known)
+        outcome, cost = optimise(model, work.interior, start, scale, price, gap, known, last_value == np.inf)
         if outcome == KNOWN:
             return known[0, COST_TO_GO], 0.0
-        converged = outcome == CONVERGED
+        converged = outcome != FAILED
         failures += not converged
         if failures > _MOST_FAILURES or not cost < np.inf:
             break
@@ -173,7 +174,8 @@ def _solve(model: Model, work: Workspace, start: Array, scale: float, beat: floa
         is_near = value < 10 * _AT_REST
         is_cheap = given_excess < excess < min(_HELPS * last_excess, CLEARLY_OUTSIDE) if excess else fine > ACCURACY
         is_priced = not is_cheap or price * _PRICE_RISE > _HIGHEST_PRICE
-        if converged and ((error <= accuracy and is_priced and not is_short) or cost * (1 - 2 * error - value) > beat):
+        is_done = error <= accuracy and is_priced and not is_short
+        if outcome == CONVERGED and (is_done or cost * (1 - 2 * error - value) > beat):
             return cost, excess
         count = stages.size[0]
         if error > accuracy * (1.0 if is_near else 30.0) or not converged:

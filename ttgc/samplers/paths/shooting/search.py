@@ -133,7 +133,8 @@ class _Search:
             turned = starts[some]
             turned[:, angle] -= np.copysign(plant.turns[angle], turned[:, angle])
             self._attempt(some, self._guesser.decay(turned, 2.0))
-        self._decay(hard[(found.confirmed[hard] == 0) & ~(found.excesses[hard] > 0)], 1.0)
+        is_doubtful = (found.confirmed[hard] == 0) | has_many_kinds  # then two guesses can agree on a poor kind
+        self._decay(hard[is_doubtful & ~(found.excesses[hard] > 0)], 1.0)
         if len(some := self._unsolved(rows)):
             self._attempt(some, self._guesser.run(LQR, starts[some], _LONG_RUN)[0])
         if not self._model.pacing.is_map:
