@@ -79,7 +79,7 @@ class Pace:
         if count * self.seconds < _TASK_SECONDS:
             slots = 1
         waves = math.ceil(count * self.seconds / slots / (stretch * _CHUNK_SECONDS))
-        return min(math.ceil(count / (waves * slots)), _GROWTH * self._largest)
+        return min(math.ceil(count / (waves * slots)), int(stretch * _GROWTH) * self._largest)
 
 
 class Chunked(Streaming):

@@ -21,7 +21,7 @@ from ttgc.errors import InputError
 from ttgc.locks import in_turn
 from ttgc_storage.errors import Damaged
 from ttgc_storage.folders import METADATA, LocalFolder, local_path, reporting, sync_folder
-from ttgc_storage.segments import array_format
+from ttgc_storage.zarr_arrays import one_chunk
 
 FORMAT = "ttgc-controller"
 CONTROLLER = "controller.zarr"
@@ -118,13 +118,16 @@ def _encode(version: int, record: Mapping[str, Any]) -> dict[str, bytes]:
             if not isinstance(item, np.ndarray)
         }
 
-    tree, files = json.loads(json.dumps(without_arrays(record, ""))), dict[str, Any]()
+    tree = json.loads(json.dumps(without_arrays(record, "")))
+    group: dict[str, Any] = {}
     label = {"format": FORMAT, "version": version, "arrays": sorted(arrays), "checksum": _checksum(tree, arrays)}
-    group = zarr.create_group(files, zarr_format=3, attributes=label | {"record": tree})
+    zarr.create_group(group, zarr_format=3, attributes=label | {"record": tree})
+    files = {key: data.to_bytes() for key, data in group.items()}
     for name, array in arrays.items():
-        chunks = tuple(max(1, size) for size in array.shape)
-        group.create_array(name, data=array, chunks=chunks, **array_format())
-    return {key: data.to_bytes() for key, data in files.items()}
+        metadata, chunks = one_chunk(array, "/")
+        files[f"{name}/{METADATA}"] = json.dumps(metadata).encode()
+        files |= {f"{name}/{key}": data for key, data in chunks.items()}
+    return files
 
 
 def _decode(path: Path) -> tuple[int, dict[str, Any]]:

@@ -21,6 +21,7 @@ from ttgc.arrays import Array
 from ttgc.sampling import Samples, coordinate_hashes
 from ttgc_storage.errors import Damaged
 from ttgc_storage.folders import METADATA
+from ttgc_storage.zarr_arrays import one_chunk
 
 CHUNK = "c.0.0"
 Keys = NDArray[np.uint64]
@@ -59,40 +60,14 @@ def new_name() -> str:
     return f"{time.time_ns():016x}-{uuid.uuid4().hex[:16]}"
 
 
-def array_format() -> dict[str, Any]:
-    """Keywords for a new array, which leave nothing about its bytes to the user's Zarr configuration."""
-    from zarr.codecs import BytesCodec, Crc32cCodec
-
-    return {
-        "filters": None,
-        "serializer": BytesCodec(endian="little"),
-        "compressors": Crc32cCodec(),
-        "config": {"write_empty_chunks": True, "order": "C"},
-    }
-
-
 def encode(samples: Samples, fingerprint: str) -> dict[str, bytes]:
     """The segment's files."""
-    import zarr  # a run that finds every point in the store is spared this import
-
-    rows, files = np.column_stack(samples), dict[str, Any]()
-    array = zarr.create_array(
-        files,
-        shape=rows.shape,
-        chunks=rows.shape,
-        dtype="<f8",
-        fill_value=np.nan,
-        zarr_format=3,
-        chunk_key_encoding={"name": "default", "separator": "."},
-        attributes={"keys": base64.b64encode(point_keys(samples.points).astype("<u8").tobytes()).decode()},
-        **array_format(),
-    )
-    array[:] = rows
-    metadata = json.loads(files[METADATA].to_bytes())
+    metadata, chunks = one_chunk(np.column_stack(samples).astype(float, copy=False), ".", fill_value=np.nan)
+    metadata["attributes"] = {"keys": base64.b64encode(point_keys(samples.points).astype("<u8").tobytes()).decode()}
     if (shape := Shape.of(samples)).holds_paths:
         metadata["attributes"]["coordinates"] = shape.dimension
     metadata["attributes"]["checksum"] = _checksum(metadata, fingerprint)
-    return {CHUNK: files[CHUNK].to_bytes(), METADATA: json.dumps(metadata).encode()}
+    return chunks | {METADATA: json.dumps(metadata).encode()}
 
 
 def _checksum(metadata: Any, fingerprint: str) -> str:

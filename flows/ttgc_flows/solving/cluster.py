@@ -22,6 +22,7 @@ from ttgc.streaming import Pace, Streaming
 from ttgc.threads import in_background, usable_cores
 from ttgc_flows.errors import ServiceError, one_line
 from ttgc_flows.solving.calls import WORKER_WAIT, Roster
+from ttgc_flows.solving.courier import Courier
 from ttgc_flows.solving.fanout import DaskSampler
 from ttgc_flows.solving.here_first import HereFirst, Threaded
 from ttgc_flows.solving.jobs import Jobs
@@ -68,6 +69,7 @@ class Cluster:
     def __init__(self, settings: ClusterSettings, *, eager: bool = False) -> None:
         self.settings = settings
         self.fits = 1  # that are at work side by side
+        self.courier = Courier(lambda: self.fits)
         self.worker_wait = _QUEUE_WAIT if settings.cluster else WORKER_WAIT
         self._is_lazy = settings.workers is None and settings.scheduler is None and not eager
         self._lock = threading.Lock()
@@ -112,6 +114,7 @@ class Cluster:
         remote = self._paced(DaskSampler(sampler, self.client, timeout=timeout, wait=self.worker_wait), sampler)
         remote.watch = partial(self.watch, check)
         remote.roster = self._roster
+        remote.courier = self.courier
         remote.rivals = lambda: self.fits
         if self.solves_elsewhere:
             return remote

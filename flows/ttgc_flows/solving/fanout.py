@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import hashlib
 import math
-import pickle
 import queue
 import time
 from collections import deque
 from collections.abc import Callable, Collection, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -29,9 +27,8 @@ from ttgc_flows.solving.calls import (
     check_staffed,
     look_seconds,
     packed_call,
-    reply_of,
-    scheduler_errors,
 )
+from ttgc_flows.solving.courier import Courier
 from ttgc_flows.solving.watched import SOLVE_TIMEOUT, timed_out
 from ttgc_flows.solving.worker import Reply, solve_chunk
 
@@ -77,6 +74,7 @@ class DaskSampler(Streaming):
         self._token, self.pace = hashlib.sha256(self._payload).hexdigest(), Pace()
         self._submitted = 0
         self.roster = Roster()
+        self.courier = Courier()
         self.rivals: Callable[[], int] = lambda: 1  # the fits that share the workers, this one included
         # Called several times a second during a batch, with whether results came. It may raise to end the batch.
         self.watch: Callable[[bool], None] = lambda progressed: None
@@ -113,7 +111,7 @@ class DaskSampler(Streaming):
                 answered = time.monotonic()
                 answers = [
                     (chunk, reply[number] if isinstance(reply, list) else reply)
-                    for future, reply in zip(done, _replies(client, done))
+                    for future, reply in zip(done, self.courier.replies(client, done))
                     for number, chunk in enumerate(running.pop(future))
                 ]
                 yield from self._receive(answers, waiting)
@@ -150,11 +148,7 @@ class DaskSampler(Streaming):
             payload = self._payload if is_first or task[0].needs_sampler else None
             points = [chunk.points for chunk in task]
             calls.append(packed_call(solve_chunk, self._token, payload, points, self._timeout))
-        with scheduler_errors():
-            futures: list[Future[Any]] = client.map(pickle.loads, calls, key=f"solve_{self._token[:8]}", pure=False)
-            for future in futures:
-                future.add_done_callback(when_done)
-        return futures
+        return self.courier.submit(client, f"solve_{self._token[:8]}", calls, when_done)
 
     def _receive(self, answers: list[tuple[_Chunk, Reply]], again: deque[_Chunk]) -> Iterator[Any]:
         """What finished together is handed on as one part, and before any failure is raised."""
@@ -214,10 +208,3 @@ def _drain(finished: queue.SimpleQueue[Future[Any]], seconds: float) -> list[Fut
         return [finished.get(timeout=seconds), *(finished.get() for _ in range(finished.qsize()))]
     except queue.Empty:
         return []
-
-
-def _replies(client: Client, futures: list[Future[Any]]) -> list[Reply | list[Reply]]:
-    """One round trip for all, unless one of them went wrong."""
-    with suppress(Exception):
-        return list(client.sync(client.gather, futures, callback_timeout=PATIENCE))
-    return [reply_of(future) for future in futures]

@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,12 +17,9 @@ from ttgc.evaluation.labour import Labour, Report, Result
 from ttgc.kernels.integration import Runs
 from ttgc.threads import usable_cores
 from ttgc_flows.errors import ServiceError
-from ttgc_flows.solving.calls import KEPT, check_staffed, look_seconds, packed_call, reply_of, scheduler_errors
+from ttgc_flows.solving.calls import KEPT, check_staffed, look_seconds, packed_call
 from ttgc_flows.solving.cluster import Cluster
 from ttgc_flows.solving.worker import do_work, unheard
-
-if TYPE_CHECKING:
-    from distributed import Future
 
 _ATTEMPTS = 3  # beside Dask's own
 _LEAST_SECONDS = 0.5  # runs that take the driver less are not worth sending
@@ -40,39 +37,37 @@ class _OnWorkers(Labour):
     def _send(self, works: Sequence[Callable[[], Any]], tick: Callable[[], None] = lambda: None) -> list[Any]:
         """Each one's result and seconds. The driver holds all that the work needs, so a lost worker costs no more."""
         calls = [packed_call(do_work, pickle.dumps(work)) for work in works]
-        futures = list(map(self._submit, calls))
-        try:
-            return [self._answer(call, future, tick) for call, future in zip(calls, futures)]
-        finally:
-            for future in futures:
-                future.release()
-
-    def _submit(self, call: bytes) -> Future[Any]:
-        client = self._cluster.client()
-        with scheduler_errors():
-            return client.map(pickle.loads, [call], key="labour", pure=False)[0]
-
-    def _answer(self, call: bytes, future: Future[Any], tick: Callable[[], None]) -> tuple[Any, float]:
-        for attempt in range(_ATTEMPTS):
-            future = self._submit(call) if attempt else future
-            self._wait(future, tick)
-            reply: Any = reply_of(future)
-            match reply:
-                case ("done", result, seconds):
-                    self._cluster.watch(self._check, progressed=True)
-                    return pickle.loads(result), seconds
-                case ("failed", error):
-                    raise error
-                case ("refused", cause):
-                    raise ServiceError(cause)
+        answers: dict[int, tuple[Any, float]] = {}
+        for _ in range(_ATTEMPTS):
+            missing = [number for number in range(len(calls)) if number not in answers]
+            for number, reply in zip(missing, self._replies([calls[number] for number in missing], tick)):
+                match reply:
+                    case ("done", result, seconds):
+                        self._cluster.watch(self._check, progressed=True)
+                        answers[number] = pickle.loads(result), seconds
+                    case ("failed", error):
+                        raise error
+                    case ("refused", cause):
+                        raise ServiceError(cause)
+            if len(answers) == len(calls):
+                return [answers[number] for number in range(len(calls))]
         raise ServiceError(f"A round of this fit keeps killing its worker, perhaps for lack of memory. {KEPT}")
 
-    def _wait(self, future: Future[Any], tick: Callable[[], None]) -> None:
-        done = threading.Event()
-        with scheduler_errors():
-            future.add_done_callback(lambda _: done.set())
+    def _replies(self, calls: list[bytes], tick: Callable[[], None]) -> list[Any]:
+        client = self._cluster.client()
+        finished = threading.Semaphore(0)
+        tasks = self._cluster.courier.submit(client, "labour", calls, lambda _: finished.release())
+        try:
+            for _ in tasks:
+                self._wait(finished, tick)
+            return self._cluster.courier.replies(client, tasks)
+        finally:
+            for task in tasks:
+                task.release()
+
+    def _wait(self, finished: threading.Semaphore, tick: Callable[[], None]) -> None:
         staffed = time.monotonic()
-        while not done.wait(look_seconds(self._cluster.fits)):
+        while not finished.acquire(timeout=look_seconds(self._cluster.fits)):
             tick()
             self._cluster.watch(self._check, progressed=False)
             staffed = time.monotonic() if self._cluster.slots() else staffed

@@ -116,7 +116,11 @@ def _sampler(token: str, payload: bytes | None) -> Sampler | None:
 @functools.cache
 def _tune_process() -> None:
     threadpool_limits(1, user_api="blas")
-    # Dask has glibc return freed memory from 64 kB up. At d = 100 the page faults then double the time of a solve.
+    keep_freed_memory()
+
+
+def keep_freed_memory() -> None:
+    """Dask has glibc return it from 64 kB up. Page faults then double the time of a large solve or message."""
     if platform.libc_ver()[0] == "glibc":
         for setting, size in ((_TRIM_THRESHOLD, 64 * 2**20), (_MMAP_THRESHOLD, 16 * 2**20)):
             ctypes.CDLL(None).mallopt(setting, size)

@@ -23,6 +23,7 @@ from ttgc_flows.errors import ServiceError, one_line
 from ttgc_flows.fitting import FitJob
 from ttgc_flows.services import Services
 from ttgc_flows.solving.cluster import Cluster
+from ttgc_flows.solving.worker import keep_freed_memory
 from ttgc_flows.sweeps.experiment import Case
 from ttgc_flows.waiting import telling
 from ttgc_storage.controllers import load_controller
@@ -137,6 +138,7 @@ class Sweep:
         running: dict[Future[Row], str] = {}
         bar = services.runner.progress_bar()
         _allow_many_files()
+        keep_freed_memory()
         try:
             while waiting or running:
                 width = parallel or _filling(services.cluster)
