@@ -147,7 +147,12 @@ class _Run:
             monitor=progress,
             labour=services.labour(),
             journal=RunJournal(
-                self.out, job.identity, self.checkpoints, summarise, retries=bool(job.stored), sparing=services.in_sweep
+                self.out,
+                job.identity,
+                self.checkpoints,
+                summarise,
+                retries=bool(job.stored),
+                fits=services.cluster.fits,
             ),
             stock=stock_of(services, job.problem, job.sampler, progress, only=job.stored == "only")
             if job.stored

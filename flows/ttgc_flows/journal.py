@@ -17,14 +17,15 @@ from ttgc.synthesis.result import Synthesis
 from ttgc_storage.checkpoints import Checkpoints
 from ttgc_storage.controllers import CONTROLLER, keep_replaced, load_run, save_controller
 
-_SPARING_SECONDS = 60.0
+_SPARING_SECONDS = 60.0  # between the controllers that a fit among several saves, at least
+_SECONDS_PER_FIT = 2.0
 _log = logging.getLogger("ttgc")
 
 
 class RunJournal(Journal):
     """`identity` is that of the fit. With `retries`, a fit that ended short of its gap begins anew.
 
-    A `sparing` journal saves controllers only now and then, for a driver that steers many fits.
+    The more `fits` the driver steers, the more rarely each saves a controller. Its checkpoints hold them all the same.
     """
 
     def __init__(
@@ -35,12 +36,12 @@ class RunJournal(Journal):
         summarise: Callable[[Synthesis], Mapping[str, Any]],
         *,
         retries: bool,
-        sparing: bool,
+        fits: int,
     ) -> None:
         self._out = out
         self._checkpoints = checkpoints
         self._summarise = summarise
-        self._pause = _SPARING_SECONDS * sparing
+        self._pause = max(_SPARING_SECONDS, _SECONDS_PER_FIT * fits) if fits > 1 else 0.0
         self._next_save = time.monotonic() + self._pause
         state = checkpoints.load()
         if state and state.phase == Phase.DONE:

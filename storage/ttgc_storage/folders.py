@@ -75,21 +75,29 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path` in one step, and only once all its bytes are on the disk."""
     temporary = temporary_beside(path)
     try:
-        with _synced(temporary) as file:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with temporary.open("wb") as file:
             yield file
+            file.flush()
+            os.fsync(file.fileno())
         temporary.replace(path)
         sync_folder(path.parent)
     finally:
         temporary.unlink(missing_ok=True)
 
 
-@contextmanager
-def _synced(path: Path) -> Iterator[IO[bytes]]:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("wb") as file:
-        yield file
-        file.flush()
-        os.fsync(file.fileno())
+def _write_synced(files: Mapping[Path, bytes]) -> None:
+    """All are written before any is synced, so that one commit of the file system's journal serves them all."""
+    folders = {path.parent for path in files}
+    for folder in folders:
+        folder.mkdir(parents=True, exist_ok=True)
+    for path, data in files.items():
+        path.write_bytes(data)
+    for path in files:
+        with path.open("ab") as file:
+            os.fsync(file.fileno())
+    for folder in folders:
+        sync_folder(folder)
 
 
 def sync_folder(path: Path) -> None:
@@ -134,11 +142,7 @@ class LocalFolder:
         temporary = temporary_beside(path)
         try:
             with reporting("write to", self.root):
-                for key, data in files.items():
-                    with _synced(temporary / key) as file:
-                        file.write(data)
-                for folder in {(temporary / key).parent for key in files}:
-                    sync_folder(folder)
+                _write_synced({temporary / key: data for key, data in files.items()})
                 temporary.rename(path)
                 sync_folder(path.parent)
         except BaseException:

@@ -1,5 +1,8 @@
 import logging
 import os
+import pickle
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -16,7 +19,10 @@ from ttgc.evaluation import runs
 from ttgc.synthesis.loop import trainer
 from ttgc_flows import DaskSampler, ServiceError
 from ttgc_flows.solving import labour
+from ttgc_flows.solving.calls import packed_call
 from ttgc_flows.solving.cluster import Cluster, ClusterSettings
+from ttgc_flows.solving.courier import Courier, Pool
+from ttgc_flows.solving.worker import do_work
 from ttgc_storage import CachedSampler
 from ttgc_storage.controllers import load_run
 
@@ -98,6 +104,36 @@ def test_work_whose_worker_dies_is_done_again_unless_it_keeps_killing(client, tm
         monkeypatch.setattr(labour, "_ATTEMPTS", 1)
         with pytest.raises(ServiceError, match="keeps killing its worker"):
             delegated.do(partial(os._exit, 1))
+
+
+def test_fits_that_send_together_share_a_batch_and_each_gets_its_own_replies(client, monkeypatch):
+    batches = []
+    submit = client.map
+    monkeypatch.setattr(client, "map", lambda *given, **keys: batches.append(len(given[1])) or submit(*given, **keys))
+    courier = Courier(lambda: 1000)
+    together = threading.Barrier(12)
+
+    def send(count):
+        finished = threading.Semaphore(0)
+        calls = [packed_call(do_work, pickle.dumps(partial(pow, count, power))) for power in range(count)]
+        together.wait()
+        tasks = courier.submit(client, "labour", calls, lambda _: finished.release())
+        assert all(finished.acquire(timeout=60) for _ in tasks)
+        return [pickle.loads(reply[1]) for reply in courier.replies(client, tasks)]
+
+    with ThreadPoolExecutor(12) as fits:
+        results = list(fits.map(send, range(1, 13)))
+    assert results == [[count**power for power in range(count)] for count in range(1, 13)]
+    assert sum(batches) == 78
+    assert len(batches) < 12
+
+
+def test_a_batch_that_fails_does_so_for_all_in_it_and_for_no_later_one():
+    pool = Pool()
+    with ThreadPoolExecutor(6) as fits:
+        outcomes = [fits.submit(pool.map, lambda items: 1 / 0, [number], 0.1) for number in range(6)]
+    assert all(isinstance(outcome.exception(), ZeroDivisionError) for outcome in outcomes)
+    assert pool.map(sorted, [2, 1], 0) == [1, 2]
 
 
 def test_a_dead_workers_chunk_is_solved_again(client, tmp_path):

@@ -15,6 +15,7 @@ from ttgc.model.problem import Problem
 from ttgc.parallel import in_threads
 from ttgc.samplers.paths.records import Paths
 from ttgc.symbolic.tape import Tape
+from ttgc.threads import usable_cores
 
 # A run has the longer of these to settle.
 _TIME_CONSTANTS = 48  # LQR's slowest
@@ -88,7 +89,8 @@ def run_from(
             whole[own] = some
 
     samples = problem.time_constant / loop.sample_time if loop.sample_time else 0.0
-    most = min(_BATCH_WORK / (1 + samples / _STEPS_PER_TIME_CONSTANT), problem.dimension**2 * len(starts) / _BATCHES)
+    batches = _BATCHES if usable_cores() > 1 else 1
+    most = min(_BATCH_WORK / (1 + samples / _STEPS_PER_TIME_CONSTANT), problem.dimension**2 * len(starts) / batches)
     groups = list(by_parameters(problem, starts, int(most)))
     in_threads(run_group, groups, parallel=feedback is None or type(feedback) is Controller)
     return runs
