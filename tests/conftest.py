@@ -1,7 +1,9 @@
 import os
 import tempfile
+from pathlib import Path
 
 import pytest
+from startup import sitecustomize
 
 _HOME = tempfile.TemporaryDirectory(prefix="ttgc-tests-", ignore_cleanup_errors=True)
 for name in [name for name in os.environ if name.startswith(("PREFECT_", "AWS_", "DASK_"))]:
@@ -14,6 +16,7 @@ os.environ.update(
     OPENBLAS_NUM_THREADS="1",
     DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED="false",
     NO_PROXY="127.0.0.1",
+    PYTHONPATH=os.pathsep.join(filter(None, [str(Path(sitecustomize.__file__).parent), os.environ.get("PYTHONPATH")])),
 )
 
 

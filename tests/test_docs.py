@@ -11,7 +11,8 @@ from pathlib import Path
 
 import pytest
 import typer
-from support import ROOT, cli
+from hasty import shorten_training
+from support import HERE, ROOT, cli
 
 from ttgc.symbolic.tracing import FUNCTIONS
 from ttgc.synthesis.options import SynthesisOptions
@@ -22,11 +23,11 @@ PACKAGES = {"ttgc": ROOT / "ttgc", "ttgc_storage": ROOT / "storage", "ttgc_flows
 
 
 def run_line(line, *, as_written):
-    """Prefect and Dask change no result, and take most of a small fit's time."""
+    """Prefect and Dask change no result, and a rough controller shows that a command works."""
     words = shlex.split(line, comments=True)
     if words[0] == "ttgc":
         if not as_written:
-            words += {"fit": ["--direct", "--workers=0"], "report": ["--direct"]}.get(words[1], [])
+            words += {"fit": [*HERE, "--gap=0.1"], "sweep": HERE, "report": ["--direct"]}.get(words[1], [])
         ran = cli(*words[1:])
         assert ran.status == 0, ran.err
     else:
@@ -35,7 +36,9 @@ def run_line(line, *, as_written):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_links_lead_somewhere(page):
+def test_examples_run_and_links_lead_somewhere(page, monkeypatch):
+    if page.name != "README.md":
+        shorten_training(monkeypatch)
     shutil.copytree(ROOT / "examples", "examples")
     text, commands = page.read_text(), typer.main.get_command(app).commands
     for before, language, block in re.findall(

@@ -40,10 +40,6 @@ class GainTrain:
         return GainTrain(base, np.zeros((d + further, 1)), np.zeros((d, 1)), np.ones((1, 4, 1, 1)), np.zeros((1, m)))
 
     @property
-    def is_linear(self) -> bool:
-        return not self.outward.any()
-
-    @property
     def rank(self) -> int:
         return len(self.outward)
 
