@@ -3,13 +3,12 @@
 `--beside=FOLDER` also times the default command in that checkout of another commit.
 """
 
-import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
 from measuring import header, row
-from published import fit
+from published import fit, flag_values
 
 import ttgc
 from ttgc.evaluation.wording import sentence
@@ -26,7 +25,7 @@ if __name__ == "__main__":
     runs = []
     with tempfile.TemporaryDirectory() as folder:
         fit("cucker-smale", Path(folder, "warm-up"), "--direct")
-        for checkout in (word.partition("=")[2] for word in sys.argv if word.startswith("--beside=")):
+        for checkout in flag_values("beside"):
             fit("cucker-smale", Path(folder, "their warm-up"), "--direct", checkout=checkout)
             show(checkout, "empty", fit("cucker-smale", Path(folder, "theirs"), "-p", "agents=50", checkout=checkout))
         for out, flags in (

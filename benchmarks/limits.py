@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 from measuring import best_times, header, row
-from published import CONSTRAINED, EXAMPLES, SAMPLED, fit, plant, references, standing
+from published import CONSTRAINED, EXAMPLES, SAMPLED, fit, fit_flags, flag_values, plant, references, standing
 from sampled_optimum import sample_map, sampled_run
 
 import ttgc
@@ -19,7 +19,6 @@ from ttgc.evaluation.starts import Starts, Use
 from ttgc.kernels.integration import Stepping
 from ttgc_storage import load_controller
 
-KEEP = "--keep="
 STEPS = 32  # of RK4 in each sample
 FRESH = 2000
 DRAW = 1000  # no fit's verdict gets this far
@@ -65,8 +64,8 @@ def measure(name, out, flags):
 
 
 if __name__ == "__main__":
-    flags = [word for word in sys.argv[1:] if word.startswith("-") and not word.startswith(KEEP)]
-    kept = [word.removeprefix(KEEP) for word in sys.argv[1:] if word.startswith(KEEP)]
+    flags = fit_flags("keep")
+    kept = flag_values("keep")
     header(
         "plant", "succeed", "gap", "LQR succeeds", "LQR's gap", "fresh starts that succeed", "their worst excess",
         "stop", "paths", "GB", "µs", "seconds",

@@ -10,11 +10,9 @@ from pathlib import Path
 
 from measuring import best_times, header, row
 from optimum import closed_loop_cost, lqr
-from published import AFFINE, AS_WRITTEN, EXAMPLES, fit, plant, references, standing
+from published import AFFINE, AS_WRITTEN, EXAMPLES, fit, fit_flags, flag_values, plant, references, standing
 
 from ttgc_storage import load_controller
-
-BESIDE = "--beside="
 
 
 def judged(name, problem, feedback):
@@ -46,8 +44,8 @@ def measure(name, folder, flags, others):
 
 
 if __name__ == "__main__":
-    flags = [word for word in sys.argv[1:] if word.startswith("-") and not word.startswith(BESIDE)]
-    others = [word.removeprefix(BESIDE) for word in sys.argv[1:] if word.startswith(BESIDE)]
+    flags = fit_flags("beside")
+    others = flag_values("beside")
     names = [word for word in sys.argv[1:] if not word.startswith("-")] or AFFINE + AS_WRITTEN
     header(
         "plant", "states", "stabilised", "gap", "LQR stabilised", "LQR's gap", "own verdict", "paths", "GB", "µs",

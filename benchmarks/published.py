@@ -32,6 +32,16 @@ CONSTRAINED = ["motor-circle", "rocket", "tanks-brim", "cart-pole-track", "race-
 VARYING = ["hicks-set-point", "pvtol-fuel", "quadrotor-payload", "tanks-levels"]
 
 
+def flag_values(flag):
+    """Those of `--flag=VALUE` on the command line."""
+    return [word.partition("=")[2] for word in sys.argv[1:] if word.startswith(f"--{flag}=")]
+
+
+def fit_flags(own):
+    """The flags on the command line, other than the benchmark's `own`."""
+    return [word for word in sys.argv[1:] if word.startswith("-") and not word.startswith(f"--{own}=")]
+
+
 def plant(name):
     return ttgc.load_problem(EXAMPLES / f"{name}.toml")
 

@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 
 from measuring import header, row, timed
-from published import EXAMPLES, fit, wait_for_the_recorder
+from published import EXAMPLES, fit, flag_values, wait_for_the_recorder
 
 REPEATS = 3
 
@@ -31,7 +31,7 @@ if __name__ == "__main__":
         header("--direct --workers 0", "the default", "ratio", "the recorder afterwards")
         row(f"{direct:.1f} s", f"{default:.1f} s", f"{default / direct:.2f}", f"{after:.1f} s")
         if "--cold" in sys.argv:
-            others = [word.partition("=")[2] for word in sys.argv if word.startswith("--beside=")]
+            others = flag_values("beside")
             header("on a new machine", "the default")
             for number, checkout in enumerate([None, *others]):
                 os.environ |= {"NUMBA_CACHE_DIR": f"{home}/kernels-{number}", "PREFECT_HOME": f"{home}/new-{number}"}

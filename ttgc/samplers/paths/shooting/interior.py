@@ -277,7 +277,7 @@ def _needed_stages(model: Model, work: Interior, cost: float) -> int:
         value = max(lqr_value(model.limits.P, nodes[k]), lqr_value(model.limits.P, nodes[k + 1]))
         rows = work.rows.table[places[k, FIRST_ROW] : places[k + 1, FIRST_ROW]]
         if value > _RESTING * cost or _worst(rows) > -_FAR_INSIDE:
-            return min(k + 2, count)  # type: ignore[no-any-return]
+            return min(k + 2, count)
     return 2
 
 
