@@ -49,7 +49,7 @@ def measure(name, out, flags):
     controller = load_controller(out)
     starts = list(references(name)[0])
     last = problem.holding.copy()
-    (each,) = best_times(lambda: [controller(x, last=last) for x in starts], seconds=0.1) / len(starts)
+    (each,) = best_times(lambda: [controller(x, last=last) for x in starts]) / len(starts)
     row(
         name,
         *judged(name, problem, controller),

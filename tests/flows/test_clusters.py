@@ -12,13 +12,15 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from measuring import inside
-from support import HERE, cli
+from support import HERE, cli, example
 
 import ttgc
+from ttgc.control.loop_law import LoopLaw
 from ttgc.evaluation import runs
+from ttgc.evaluation.path_source import PathRequest, Purpose
 from ttgc.synthesis.loop import trainer
 from ttgc_flows import DaskSampler, ServiceError
-from ttgc_flows.solving import labour
+from ttgc_flows.solving import labour, worker
 from ttgc_flows.solving.calls import packed_call
 from ttgc_flows.solving.cluster import Cluster, ClusterSettings
 from ttgc_flows.solving.courier import Courier, Pool
@@ -134,6 +136,22 @@ def test_a_batch_that_fails_does_so_for_all_in_it_and_for_no_later_one():
         outcomes = [fits.submit(pool.map, lambda items: 1 / 0, [number], 0.1) for number in range(6)]
     assert all(isinstance(outcome.exception(), ZeroDivisionError) for outcome in outcomes)
     assert pool.map(sorted, [2, 1], 0) == [1, 2]
+
+
+def test_a_worker_warms_up_once_for_a_problem_and_holds_up_no_other_meanwhile(monkeypatch):
+    side_by_side = threading.Barrier(2, timeout=30)
+    warmed = []
+    monkeypatch.setattr(worker, "warm_up", lambda sampler: warmed.append(sampler.fingerprint) or side_by_side.wait())
+    monkeypatch.setattr(worker, "_tune_process", lambda: None)
+    requests = [
+        PathRequest(ttgc.PathSampler(problem), Purpose.FIT, guide)
+        for problem in (example("pendulum", g=1.25), example("pendulum", g=2.25))
+        for guide in (None, ttgc.Controller(LoopLaw.lqr(problem)))
+    ]
+    with ThreadPoolExecutor(4) as slots:
+        loaded = list(slots.map(worker._sampler, "abcd", map(pickle.dumps, requests)))
+    assert [each.guide_key for each in loaded] == [each.guide_key for each in requests]
+    assert sorted(warmed) == sorted({each.fingerprint for each in requests})
 
 
 def test_a_dead_workers_chunk_is_solved_again(client, tmp_path):

@@ -28,6 +28,7 @@ Reply = tuple[Any, ...]  # a status and its details
 _KEPT = 32
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # from malloc.h
 _samplers, _lock = OrderedDict[str, Sampler](), threading.Lock()
+_warmed = dict[str, threading.Event]()  # by fingerprint
 _pools = WeakKeyDictionary[Any, ThreadPoolExecutor]()
 
 
@@ -103,14 +104,28 @@ def _sampler(token: str, payload: bytes | None) -> Sampler | None:
         if token not in _samplers:
             if payload is None:
                 return None
-            sampler = pickle.loads(payload)
-            _tune_process()
-            warm_up(sampler)
-            _samplers[token] = sampler
+            _samplers[token] = pickle.loads(payload)
             if len(_samplers) > _KEPT:
                 _samplers.popitem(last=False)
         _samplers.move_to_end(token)
-        return _samplers[token]
+        sampler = _samplers[token]
+    _tune_process()
+    _warm_up_once(sampler)
+    return sampler
+
+
+def _warm_up_once(sampler: Sampler) -> None:
+    """Each round of each fit brings a new sampler, but only a new problem needs it. No other waits for it."""
+    key = getattr(sampler, "fingerprint", "")
+    with _lock:
+        is_first = key not in _warmed
+        done = _warmed.setdefault(key, threading.Event())
+    if is_first:
+        try:
+            warm_up(sampler)
+        finally:
+            done.set()
+    done.wait()
 
 
 @functools.cache
