@@ -20,8 +20,7 @@ _MARGIN = 5e-4  # costs this close are the same optimum
 _GUIDED_MARGIN = 2e-3  # a guide's kind of path is kept unless another is clearly cheaper, so that labels agree
 _RUN = 60.0  # time constants
 _LONG_RUN = 1000.0
-_EXCURSIONS = 2  # for an unstable plant between limits, which can fall to either side first
-_WIDE_EXCURSIONS = 8
+_EXCURSIONS = 8
 _GROWTH = 0.15  # of the stages' length, per unit of time
 _PRESSED_GROWTH = 0.08
 _TICKS = 1024  # in LQR's fastest time constant, for continuous time
@@ -31,7 +30,7 @@ _BATCH = 32  # starts in one compiled call, during which Ctrl-C has to wait
 
 
 def solve_paths(problem: Problem, starts: Array, guide: NativeFeedback | None = None, *, wide: bool = False) -> Paths:
-    """The run of `guide` is the first guess. A `wide` search adds more random excursions."""
+    """The run of `guide` is the first guess. A `wide` search adds random excursions."""
     layout = Layout.of(problem)
     d = problem.dimension
     code = compiled(problem)
@@ -119,11 +118,8 @@ class _Search:
             found.costs[rows]
         )
         hard = rows[is_improvable & is_nonlinear]
-        has_many_kinds = self._guesser.has_soft_rows and np.isfinite(self._model.pacing.longest) and not guide
-        excursions = _WIDE_EXCURSIONS if wide else _EXCURSIONS * has_many_kinds
-        if wide or not excursions:
-            self._decay(hard, 4.0, share=0.0)
-        for number in range(excursions):
+        self._decay(hard, 4.0, share=0.0)
+        for number in range(_EXCURSIONS if wide else 0):
             bulge = 3 * plant.half_widths * (2 * uniform(plant.half_widths.shape, 21, number // 2) - 1) * (-1) ** number
             self._attempt(hard, self._guesser.decay(starts[hard], 4.0, bulge=bulge))
         if len(some := rows[is_improvable & ~(found.excesses[rows] > 0)]):
@@ -133,7 +129,9 @@ class _Search:
             turned = starts[some]
             turned[:, angle] -= np.copysign(plant.turns[angle], turned[:, angle])
             self._attempt(some, self._guesser.decay(turned, 2.0))
-        is_doubtful = (found.confirmed[hard] == 0) | has_many_kinds  # then two guesses can agree on a poor kind
+        # An unstable plant between limits has so many kinds of path that two guesses can agree on a poor one.
+        has_many_kinds = self._guesser.has_soft_rows and np.isfinite(self._model.pacing.longest) and not guide
+        is_doubtful = (found.confirmed[hard] == 0) | has_many_kinds
         self._decay(hard[is_doubtful & ~(found.excesses[hard] > 0)], 1.0)
         if len(some := self._unsolved(rows)):
             self._attempt(some, self._guesser.run(LQR, starts[some], _LONG_RUN)[0])
