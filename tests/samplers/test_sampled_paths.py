@@ -13,6 +13,7 @@ from ttgc.evaluation.starts import Starts, Use, within_margin
 from ttgc.kernels.integration import Stepping
 from ttgc.kernels.plant import LQR, compiled, scaled_starts
 from ttgc.samplers.paths.shooting.guesses import Guesser
+from ttgc.samplers.paths.shooting.integration import Steps
 
 SAMPLED = ["masses", "motor", "cart-pole-50hz", "quadrotor-40hz", "f8-slew", "cstr-slew"]
 CONSTRAINED = ["motor-circle", "rocket", "tanks-brim", "cart-pole-track", "race-car", "lane-change"]
@@ -44,6 +45,22 @@ def test_the_rest_of_a_path_is_the_optimum_from_there(name):
     middle = paths.states.shape[1] // 2
     rests = sampler.paths(paths.states[:, middle].copy())
     assert (np.abs(rests.costs - paths.values[:, middle]) < 1e-3 * paths.costs).all()
+
+
+@pytest.mark.parametrize("name", ["motor", "tanks-brim"])
+def test_no_step_is_read_before_it_is_written(name, monkeypatch):
+    problem = example(name)
+    states = references(name)[0][:8]
+    expected = paths_from(problem, states)
+    empty = Steps.empty
+
+    def spoilt(*sizes):
+        steps = empty(*sizes)
+        steps.table[:] = steps.points[:] = np.nan
+        return steps
+
+    monkeypatch.setattr(Steps, "empty", spoilt)
+    assert np.array_equal(paths_from(problem, states).table, expected.table)
 
 
 def discrete_riccati(A, B, change, hold, delay):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ttgc.arrays import Array
+from ttgc.arrays import Array, zeros
 from ttgc.jit import kernel
 from ttgc.kernels.matrices import clear
 from ttgc.kernels.plant import LoopPlant
@@ -26,7 +26,7 @@ class Rows(NamedTuple):
 
     @staticmethod
     def empty(capacity: int, width: int) -> "Rows":
-        return Rows(np.empty((capacity, _COLUMNS)), np.empty((capacity, width)))
+        return Rows(*zeros((capacity, _COLUMNS), (capacity, width)))
 
 
 @kernel(inner=True, merged=True)

@@ -60,7 +60,7 @@ _SAME_PATH = 0.07
 _NO_CHEAPER = 0.97
 _RESTING = 1e-4  # the share of its cost that a path has left where it is at rest
 _FAR_INSIDE = 0.5  # in rooms
-FAILED, CONVERGED, KNOWN, ROUGH = range(4)
+FAILED, CONVERGED, KNOWN, ROUGH = range(4)  # a rough path needs another solve
 
 
 class Interior(NamedTuple):

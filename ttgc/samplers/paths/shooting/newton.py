@@ -163,6 +163,7 @@ def _differentiate_step(model: Model, scratch: Scratch, step: Array, points: Arr
     point = scratch.point
     state = scratch.state
     width = point.shape[1]
+    columns = (one + 3) // 4 * 4  # the products' others stay zero, so a failed solve leaves no NaN for the next
     method = int(step[METHOD])
     h = step[LENGTH]
     address = model.derivatives.curved if curved else model.derivatives.flat
@@ -179,14 +180,14 @@ def _differentiate_step(model: Model, scratch: Scratch, step: Array, points: Arr
         _locate_control(point, scratch.unit, step[HOLDS_LAST], share, d, m, order)
         if method == IMPLICIT:
             _solve_slopes(scratch.system, tables[e], h * TABLEAUS[method, e, e], point, scratch.product, d, m)
-        set_product(products, tables[e], point, (2 * d + m + 1, d + m, one))
+        set_product(products, tables[e], point, (2 * d + m + 1, d + m, columns))
         for i in range(d if method == IMPLICIT else 0):  # the product has lost digits where the plant is stiff
             at = (i + 1) * scratch.system.shape[1] - width
-            set_scaled(products, i * width, 1.0, scratch.system, at, width)
+            set_scaled(products, i * width, 1.0, scratch.system, at, columns)
         weight = h * TABLEAUS[method, END, e]
         add_row(form, one, weight, products, d, 0)
         set_scaled(scratch.product, 0, weight, products, (d + 1) * width, (d + m) * width)
-        multiply(form, True, point, 1, width, scratch.product, (one, d + m, one))
+        multiply(form, True, point, 1, width, scratch.product, (one, d + m, columns))
     for e in range(EVALUATIONS[method]):
         set_sum(state, 0, 1.0, state, 0, h * TABLEAUS[method, END, e], scratch.products[e], 0, d * width)
 
