@@ -12,10 +12,10 @@ from measuring import header, inside, row, timed
 from published import plant
 
 import ttgc
-from ttgc.sampling import Solver
-from ttgc.streaming import Pace
 from ttgc.synthesis.options import SynthesisOptions
 from ttgc.synthesis.synthesize import Synthesiser
+from ttgc.work.sampling import Solver
+from ttgc.work.streaming import Pace
 from ttgc_flows import DaskSampler
 from ttgc_flows.orchestration.runner import Runner
 from ttgc_flows.progress import Progress

@@ -13,7 +13,7 @@ FILES = {
     "constants.py": "SCALE = 2.0\n",
     "callee.py": """
 from typing import NamedTuple
-from ttgc.jit import kernel
+from ttgc.runtime.jit import kernel
 
 class Pair(NamedTuple):
     low: float
@@ -27,7 +27,7 @@ def shifted(x):
 import numba
 import callee
 import constants
-from ttgc.jit import kernel
+from ttgc.runtime.jit import kernel
 
 @kernel()
 def calls(x):
@@ -86,7 +86,8 @@ def test_an_upgrade_recompiles_the_kernels_that_it_reaches_and_no_others():
 
 def test_a_c_function_follows_its_callee():
     edit("caller.py", "@kernel()\ndef calls", "def calls")
-    code = "from caller import *; from ttgc.jit import c_function; f = c_function(calls, numba.float64(numba.float64))"
+    code = "from caller import *; from ttgc.runtime.jit import c_function"
+    code += "; f = c_function(calls, numba.float64(numba.float64))"
     code += "; print(f.ctypes(1.0), f.cache_hits)"
     assert printed(code) == ["2.0 0"]
     edit("callee.py", "x + 1.0", "x + 10.0")

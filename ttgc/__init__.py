@@ -5,7 +5,7 @@ Names are imported on first use, so that `import ttgc` loads neither SciPy, CasA
 
 from typing import TYPE_CHECKING
 
-from ttgc.lazy import lazy_exports
+from ttgc.runtime.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from ttgc import problems

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from ttgc.lazy import lazy_exports
+from ttgc.runtime.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from ttgc_flows.errors import ServiceError

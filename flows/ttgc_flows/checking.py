@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.control.conditions import Conditions
 from ttgc.errors import InputError, SampleError
 from ttgc.evaluation.baselines import direct_feedback, lqr_sampler, relative_error
@@ -22,15 +21,16 @@ from ttgc.kernels.integration import Runs, Stepping
 from ttgc.model.lqr import hidden_modes
 from ttgc.model.problem import Problem
 from ttgc.model.soundness import probe_points
+from ttgc.runtime.arrays import Array
+from ttgc.runtime.threads import one_thread
 from ttgc.samplers.paths.records import Paths
 from ttgc.samplers.sdre.sampler import SDRESampler
 from ttgc.samplers.wrapped import warm_up
-from ttgc.sampling import Sampler, Samples, describe_point
 from ttgc.synthesis.kind import Choice, Kind
 from ttgc.synthesis.loop.outcome import lqr_control_error
 from ttgc.synthesis.loop.rounds import check_size
 from ttgc.synthesis.synthesize import Synthesiser
-from ttgc.threads import one_thread
+from ttgc.work.sampling import Sampler, Samples, describe_point
 from ttgc_flows.fitting import FitJob
 from ttgc_flows.solving.watched import sample_within, timed_out
 from ttgc_flows.waiting import telling

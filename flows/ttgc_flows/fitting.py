@@ -14,18 +14,18 @@ from pathlib import Path
 from typing import Any, cast
 
 import ttgc
-from ttgc.arrays import Array
 from ttgc.errors import InputError, located
 from ttgc.evaluation.margins import longest_sample_time
 from ttgc.evaluation.path_source import Purpose
 from ttgc.evaluation.starts import Starts, Use
 from ttgc.model.problem import Problem
 from ttgc.reading.loading import load_problem
-from ttgc.sampling import Sampler
+from ttgc.runtime.arrays import Array
 from ttgc.synthesis.kind import Kind
 from ttgc.synthesis.options import LOOP_SETTINGS, SynthesisOptions
 from ttgc.synthesis.result import Synthesis
 from ttgc.synthesis.synthesize import Synthesiser, given_starts
+from ttgc.work.sampling import Sampler
 from ttgc_flows.journal import RunJournal
 from ttgc_flows.precompiling import compiling_ahead
 from ttgc_flows.progress import Progress

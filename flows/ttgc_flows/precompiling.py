@@ -21,11 +21,11 @@ from ttgc.control.loop_law import LoopLaw
 from ttgc.evaluation.runs import run_from
 from ttgc.evaluation.starts import Starts, Use
 from ttgc.model.problem import Problem
+from ttgc.runtime.threads import usable_cores
 from ttgc.samplers.paths.records import POINTS, Layout, Paths
 from ttgc.synthesis.loop.trainer import Trainer
 from ttgc.synthesis.loop.visits import ROUGH
 from ttgc.synthesis.options import SynthesisOptions
-from ttgc.threads import usable_cores
 
 _PATHS = 30
 _one_fit = threading.Lock()  # of those side by side has helpers

@@ -11,9 +11,9 @@ from functools import partial
 
 from ttgc.evaluation.path_source import Purpose
 from ttgc.evaluation.wording import percent
-from ttgc.fit.search import Monitor, Result, Step
+from ttgc.runtime.threads import in_background
 from ttgc.synthesis.loop.state import Round
-from ttgc.threads import in_background
+from ttgc.work.progress import Monitor, Result, Step
 from ttgc_flows.errors import Stopped
 from ttgc_flows.orchestration.runner import Runner
 from ttgc_storage.cache import CachedSampler

@@ -12,7 +12,7 @@ from typing import Any
 from prefect import flow, states
 
 from ttgc.errors import InputError
-from ttgc.locks import locked
+from ttgc.runtime.locks import locked
 from ttgc_flows import dated
 from ttgc_flows.errors import Cancelled
 from ttgc_flows.fitting import FitJob

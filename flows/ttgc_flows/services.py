@@ -11,7 +11,7 @@ from typing import Any
 from ttgc.errors import InputError
 from ttgc.evaluation.labour import Labour
 from ttgc.evaluation.path_source import PathRequest
-from ttgc.sampling import Sampler, Solver
+from ttgc.work.sampling import Sampler, Solver
 from ttgc_flows.errors import Stopped
 from ttgc_flows.orchestration.opening import open_runner
 from ttgc_flows.orchestration.runner import Runner

@@ -9,7 +9,7 @@ from ttgc.control.conditions import Conditions
 from ttgc.control.simulation import Simulation
 from ttgc.evaluation.runs import PASSED
 from ttgc.evaluation.wording import approach, percent
-from ttgc.sampling import describe_point
+from ttgc.work.sampling import describe_point
 
 
 def simulation_summary(conditions: Conditions, run: Simulation) -> dict[str, Any]:

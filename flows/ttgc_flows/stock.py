@@ -6,8 +6,8 @@ from ttgc.evaluation.path_source import PathRequest, Purpose
 from ttgc.model.problem import Problem
 from ttgc.samplers.paths.records import Paths
 from ttgc.samplers.paths.sampler import PathSampler
-from ttgc.sampling import Sampler
 from ttgc.synthesis.loop.stock import Stock, StoredPaths
+from ttgc.work.sampling import Sampler
 from ttgc_flows.progress import Progress
 from ttgc_flows.services import Services
 

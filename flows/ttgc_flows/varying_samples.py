@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.errors import InputError, SampleError
 from ttgc.evaluation.path_source import PathRequest, PathSource, Purpose
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array
 from ttgc.samplers.paths.sampler import PathSampler
-from ttgc.sampling import describe_point
+from ttgc.work.sampling import describe_point
 from ttgc_flows.solving.cluster import Cluster
 from ttgc_storage.cache import CachedSampler, of_paths
 

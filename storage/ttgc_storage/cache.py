@@ -8,11 +8,11 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any
 
-from ttgc.arrays import Array
 from ttgc.errors import InputError, SampleError
+from ttgc.runtime.arrays import Array
 from ttgc.samplers.wrapped import problem_of
-from ttgc.sampling import Sampler, Samples, Solver, fingerprint_of, row_keys
-from ttgc.streaming import Chunked, Streaming
+from ttgc.work.sampling import Sampler, Samples, Solver, fingerprint_of, row_keys
+from ttgc.work.streaming import Chunked, Streaming
 from ttgc_storage.claims import claimed
 from ttgc_storage.collection import Distinct
 from ttgc_storage.rows import PathRows, SampleRows

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
-from ttgc.locks import locked
+from ttgc.runtime.locks import locked
 from ttgc_storage.folders import Folder, LocalFolder
 from ttgc_storage.segments import Keys
 

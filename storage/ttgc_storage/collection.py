@@ -11,8 +11,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ttgc.arrays import Array
-from ttgc.sampling import Samples, row_keys
+from ttgc.runtime.arrays import Array
+from ttgc.work.sampling import Samples, row_keys
 from ttgc_storage import segments
 from ttgc_storage.errors import Damaged
 from ttgc_storage.folders import METADATA, Folder

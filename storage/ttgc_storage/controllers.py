@@ -18,7 +18,7 @@ from ttgc.control.box_law import BoxLaw
 from ttgc.control.controller import Controller, law_of
 from ttgc.control.loop_law import LoopLaw
 from ttgc.errors import InputError
-from ttgc.locks import in_turn
+from ttgc.runtime.locks import in_turn
 from ttgc_storage.errors import Damaged
 from ttgc_storage.folders import METADATA, LocalFolder, local_path, reporting, sync_folder
 from ttgc_storage.zarr_arrays import one_chunk

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ttgc.arrays import Indices
+from ttgc.runtime.arrays import Indices
 from ttgc_storage.segments import Keys
 
 

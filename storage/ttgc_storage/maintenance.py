@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ttgc.sampling import Samples
+from ttgc.work.sampling import Samples
 from ttgc_storage.collection import Collection, Distinct
 from ttgc_storage.folders import METADATA
 from ttgc_storage.segments import Shape

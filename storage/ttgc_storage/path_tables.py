@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.errors import InputError
+from ttgc.runtime.arrays import Array
 from ttgc.samplers.paths.records import POINTS, Layout
-from ttgc.sampling import Samples
+from ttgc.work.sampling import Samples
 from ttgc_storage.rows import PathRows
 from ttgc_storage.tables import output_file, sample_columns, save_csv, unused_name
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ttgc.arrays import Array
+from ttgc.runtime.arrays import Array
 from ttgc.samplers.paths.records import POINTS, Layout, Paths
-from ttgc.sampling import Samples
+from ttgc.work.sampling import Samples
 
 _NO_PATH = -1.0  # in the place of the cost
 

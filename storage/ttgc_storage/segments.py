@@ -17,8 +17,8 @@ import google_crc32c
 import numpy as np
 from numpy.typing import NDArray
 
-from ttgc.arrays import Array
-from ttgc.sampling import Samples, coordinate_hashes
+from ttgc.runtime.arrays import Array
+from ttgc.work.sampling import Samples, coordinate_hashes
 from ttgc_storage.errors import Damaged
 from ttgc_storage.folders import METADATA
 from ttgc_storage.zarr_arrays import one_chunk

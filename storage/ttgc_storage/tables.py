@@ -10,7 +10,7 @@ from typing import IO, Any
 import numpy as np
 
 from ttgc.errors import InputError
-from ttgc.sampling import Samples
+from ttgc.work.sampling import Samples
 from ttgc_storage.folders import local_path, replacing, reporting
 
 

@@ -52,7 +52,7 @@ def test_a_large_sweep_gives_its_size_before_it_checks_a_case():
 
 def test_of_processes_that_start_together_one_compiles_and_says_so(tmp_path):
     Path("kernels.py").write_text(
-        "import numba\nfrom ttgc.compiling import compiled_once\n"
+        "import numba\nfrom ttgc.runtime.compiling import compiled_once\n"
         "@compiled_once\n@numba.njit(cache=True)\ndef twice(x):\n    return 2 * x\n"
     )
     code = "import kernels; print(flush=True); input(); print(kernels.twice(2), len(kernels.twice.stats.cache_misses))"

@@ -14,7 +14,7 @@ import zarr
 from support import HERE, PENDULUM, cli
 
 import ttgc
-from ttgc.locks import locked
+from ttgc.runtime.locks import locked
 from ttgc_storage import CachedSampler, load_controller, save_controller
 
 POINTS = np.array([[0.5, 1.0], [-1.0, 2.0]])

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from ttgc.arrays import Array, Indices
 from ttgc.control import box_runtime as runtime
 from ttgc.control import entry_points as native
 from ttgc.control.law import Law, RunningCost
 from ttgc.control.packing import Kernels, Packed, aligned
 from ttgc.control.region import Region
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array, Indices
 from ttgc.samplers.saturation import Saturation, penalised_cost
 from ttgc.tt.basis import Basis
 from ttgc.tt.compiled import blocked, pack_train, padded, train_workspace

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ttgc.arrays import Array, Indices
 from ttgc.control.packing import CONTROLS, STATES
-from ttgc.jit import kernel
+from ttgc.runtime.arrays import Array, Indices
+from ttgc.runtime.jit import kernel
 from ttgc.symbolic.tape import run_tape
 from ttgc.tt.compiled import row_times_block, train_gradient
 from ttgc.tt.lanes import fused, load, repeat, store

@@ -9,12 +9,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.errors import InputError
 from ttgc.model.family import with_values
 from ttgc.model.loop import Loop, one_number
 from ttgc.model.plant_model import PlantModel
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array
 from ttgc.symbolic.tape import Tape
 
 # The samples that stand in for a continuous loop, per time constant of its feedback.

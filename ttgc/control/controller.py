@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ttgc.arrays import Array, as_numbers, as_points
 from ttgc.control.law import Law
 from ttgc.control.packing import Packed, aligned
 from ttgc.errors import InputError, unknown
 from ttgc.model.problem import Problem
-from ttgc.threads import usable_cores
+from ttgc.runtime.arrays import Array, as_numbers, as_points
+from ttgc.runtime.threads import usable_cores
 
 _FLOAT = np.dtype(np.float64)
 _THREAD_WORK = 3_000_000  # numbers read; less than this is not worth starting a thread for

@@ -7,7 +7,7 @@ import numpy as np
 
 from ttgc.control import box_runtime, loop_runtime
 from ttgc.control.packing import CONTROLS, STATES
-from ttgc.jit import kernel
+from ttgc.runtime.jit import kernel
 from ttgc.symbolic.machine_code import pointer
 
 

@@ -6,10 +6,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-from ttgc.arrays import Array
 from ttgc.control.packing import Kernels, Packed
 from ttgc.control.region import Region
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array
 
 RunningCost = Callable[[Array, Array], Array]
 

@@ -10,7 +10,6 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.control import entry_points as native
 from ttgc.control import loop_runtime as runtime
 from ttgc.control.law import Law
@@ -19,6 +18,7 @@ from ttgc.control.region import Region
 from ttgc.control.safety import SafetyFilter, settings_tape
 from ttgc.control.schedule import lqr_schedule
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array
 from ttgc.symbolic.tape import Tape
 from ttgc.tt.compiled import blocked, padded
 from ttgc.tt.gain import GainTrain

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ttgc.arrays import Array, Indices
 from ttgc.control.packing import CONTROLS, STATES
 from ttgc.control.safety_runtime import keep_limits
-from ttgc.jit import kernel
 from ttgc.model.cost import TURN
+from ttgc.runtime.arrays import Array, Indices
+from ttgc.runtime.jit import kernel
 from ttgc.symbolic.tape import run_tape
 from ttgc.tt.compiled import row_times_block
 from ttgc.tt.gain import store_mix, times_splines

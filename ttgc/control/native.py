@@ -9,13 +9,13 @@ from typing import Any
 import numba
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.control.controller import Controller, law_of, packed_of, takes_last
 from ttgc.control.packing import aligned
 from ttgc.control.simulation import Feedback
-from ttgc.jit import c_function
 from ttgc.kernels.plant import LQR, NativeFeedback
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array
+from ttgc.runtime.jit import c_function
 
 _NUMBERS = ctypes.POINTER(ctypes.c_double)
 _Callback = ctypes.CFUNCTYPE(None, _NUMBERS, _NUMBERS, ctypes.c_void_p, _NUMBERS)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ttgc.arrays import Array, Indices
+from ttgc.runtime.arrays import Array, Indices
 
 STATES, CONTROLS = range(2)  # the first places in every law's `meta`
 

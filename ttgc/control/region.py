@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ttgc.arrays import Array
+from ttgc.runtime.arrays import Array
 
 _FLOOR = 1e-4  # of the largest variance; a direction that the states never took still gets this much
 _MARGIN = 1.25  # beyond the farthest fitted state

@@ -11,10 +11,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ttgc.arrays import Array, Indices
 from ttgc.control import safety_runtime as runtime
 from ttgc.model.limits import Limits
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array, Indices
 from ttgc.symbolic.machine_code import Native
 from ttgc.symbolic.tape import Tape
 

@@ -6,8 +6,8 @@ the hardest braking for that constraint. If a peak is too high, it takes the nea
 
 import numpy as np
 
-from ttgc.arrays import Array, Indices
-from ttgc.jit import kernel
+from ttgc.runtime.arrays import Array, Indices
+from ttgc.runtime.jit import kernel
 from ttgc.symbolic.machine_code import call
 
 # Places in `meta`. Three are native functions.

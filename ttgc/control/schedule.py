@@ -8,11 +8,11 @@ from collections import OrderedDict
 import casadi as ca
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.kernels.plant import compiled
 from ttgc.model.family import Family
 from ttgc.model.moving_equilibrium import values_between
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array
 from ttgc.symbolic.tape import Tape
 
 _VALUES = 48  # per parameter, at which LQR is solved

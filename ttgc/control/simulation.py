@@ -12,7 +12,6 @@ import numpy as np
 import scipy  # which loads `integrate` on first use
 from numpy.typing import ArrayLike
 
-from ttgc.arrays import Array, as_numbers
 from ttgc.control.conditions import Conditions
 from ttgc.control.controller import Controller, law_of, parameter_values, takes_last
 from ttgc.control.law import RunningCost
@@ -22,6 +21,7 @@ from ttgc.errors import InputError, SimulationError
 from ttgc.model.lqr import RiccatiError
 from ttgc.model.plant_model import PlantModel
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array, as_numbers
 from ttgc.symbolic.tape import Tape
 
 Feedback = Callable[..., ArrayLike]  # of the state, and of the varying parameters if there are any

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ttgc.arrays import Array, as_numbers, as_points
 from ttgc.control.conditions import Conditions
 from ttgc.control.controller import Controller, law_of, parameter_values, takes_last
 from ttgc.control.region import Region
@@ -21,7 +20,8 @@ from ttgc.evaluation.path_source import PathSource, Purpose
 from ttgc.evaluation.starts import Starts, Use, with_parameters
 from ttgc.evaluation.verdict import GAP, Verdict, judge, stepping_for
 from ttgc.model.problem import Problem
-from ttgc.threads import one_thread
+from ttgc.runtime.arrays import Array, as_numbers, as_points
+from ttgc.runtime.threads import one_thread
 
 _MOST_STARTS = 1_000_000
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ttgc.arrays import Array, box_points, norm
 from ttgc.control.simulation import Feedback
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array, box_points, norm
 from ttgc.samplers.saturation import Saturation
-from ttgc.sampling import Sampler
+from ttgc.work.sampling import Sampler
 
 
 def lqr_sampler(problem: Problem) -> Sampler:

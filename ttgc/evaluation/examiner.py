@@ -9,7 +9,7 @@ from ttgc.evaluation.optima import find_optima, prefetch_optima
 from ttgc.evaluation.path_source import PathSource
 from ttgc.evaluation.starts import Starts, Use
 from ttgc.evaluation.verdict import Verdict, judge, stepping_for
-from ttgc.fit.search import Monitor
+from ttgc.work.progress import Monitor
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.kernels.integration import Runs
+from ttgc.runtime.arrays import Array
 
 Result = TypeVar("Result")
 Report = Callable[[float], None]  # gets the share that is done

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ttgc.arrays import Array, Indices
 from ttgc.control.conditions import Conditions
 from ttgc.control.simulation import Feedback
 from ttgc.evaluation.offsets import run_under
@@ -15,7 +14,8 @@ from ttgc.evaluation.runs import PASSED, gaps_of, kept_costs, quantile, run_from
 from ttgc.evaluation.verdict import Verdict, stepping_for
 from ttgc.kernels.integration import Runs, Stepping
 from ttgc.model.loop import Loop
-from ttgc.threads import one_thread
+from ttgc.runtime.arrays import Array, Indices
+from ttgc.runtime.threads import one_thread
 
 MOST_SAMPLES = 1e5  # in LQR's slowest time constant
 NOISE = 0.01  # whose cost is given

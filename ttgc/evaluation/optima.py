@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.evaluation.path_source import PathSource
-from ttgc.fit.search import Monitor
+from ttgc.runtime.arrays import Array
 from ttgc.samplers.paths.records import Paths
+from ttgc.work.progress import Monitor
 
 _WIDE_WORK = 20_000  # in a large plant, the wide search gets this many starts divided by the states squared
 _FEWEST_WIDE = 3

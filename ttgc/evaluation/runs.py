@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ttgc.arrays import Array, Indices
 from ttgc.control.controller import Controller
 from ttgc.control.loop_law import LoopLaw
 from ttgc.control.native import native_feedback
@@ -12,10 +11,11 @@ from ttgc.kernels.loop_runs import Runner, run_all
 from ttgc.kernels.plant import Plant, by_parameters, compiled, scaled_starts
 from ttgc.model.loop import Loop
 from ttgc.model.problem import Problem
-from ttgc.parallel import in_threads
+from ttgc.runtime.arrays import Array, Indices
+from ttgc.runtime.parallel import in_threads
+from ttgc.runtime.threads import usable_cores
 from ttgc.samplers.paths.records import Paths
 from ttgc.symbolic.tape import Tape
-from ttgc.threads import usable_cores
 
 # A run has the longer of these to settle.
 _TIME_CONSTANTS = 48  # LQR's slowest

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ttgc.arrays import Array, box_points, uniform
 from ttgc.errors import InputError
 from ttgc.model.problem import Problem
-from ttgc.sampling import coordinate_hashes
+from ttgc.runtime.arrays import Array, box_points, uniform
+from ttgc.work.sampling import coordinate_hashes
 
 FEWEST_GIVEN = 10
 _SET_ASIDE = (0.2, 500), (0.15, 300)  # of the user's starts, for the verdict and held out: a share, and the most

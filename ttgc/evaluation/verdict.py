@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.control.controller import Controller
 from ttgc.control.simulation import Feedback
 from ttgc.evaluation.optima import Optima
@@ -19,8 +18,9 @@ from ttgc.evaluation.wording import percent, sentence, verdict_lines
 from ttgc.kernels.integration import Runs, Stepping
 from ttgc.model.loop import Loop
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array
 from ttgc.samplers.paths.records import TOUCHING, Paths
-from ttgc.sampling import describe_point
+from ttgc.work.sampling import describe_point
 
 GAP = 0.01  # the default target
 KEYS = (

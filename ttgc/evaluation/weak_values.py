@@ -9,10 +9,10 @@ from functools import partial
 
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.errors import InputError
 from ttgc.kernels.plant import compiled
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array
 
 _GRID = 24  # intervals of each range
 _BULGE = 1.05  # a pole lifts the nearest grid point at least this far above the lower of its neighbours

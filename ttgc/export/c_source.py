@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import jinja2
 import numpy as np
 
-from ttgc.arrays import box_points
 from ttgc.control import box_runtime as runtime
 from ttgc.control.box_law import BoxLaw
 from ttgc.control.controller import Controller
@@ -18,6 +17,7 @@ from ttgc.errors import InputError
 from ttgc.export.c_safety import filter_source
 from ttgc.export.c_text import comment, functions_of, literals, statements, towards
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import box_points
 from ttgc.tt.compiled import RECURRENCE_A, RECURRENCE_B, padded, train_workspace
 
 _TESTS = 8

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.errors import InputError
+from ttgc.runtime.arrays import Array
 from ttgc.symbolic.tape import OPERATIONS, Op, Tape
 
 

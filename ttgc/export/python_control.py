@@ -10,10 +10,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ttgc.arrays import box_points
 from ttgc.control.controller import Controller
 from ttgc.errors import InputError, located, unknown
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import box_points
 from ttgc.symbolic.tracing import Symbol, to_matrix
 
 _log = logging.getLogger("ttgc")

@@ -6,7 +6,6 @@ from functools import singledispatch
 
 import numpy as np
 
-from ttgc.arrays import Array, Indices, box_points
 from ttgc.control.box_law import BoxLaw
 from ttgc.control.controller import Controller, controls_at, law_of
 from ttgc.control.law import Law
@@ -17,7 +16,8 @@ from ttgc.evaluation.starts import Starts, Use, with_parameters
 from ttgc.fit.descent import descend
 from ttgc.fit.examples import LABELS, OUTPUTS, Examples
 from ttgc.kernels.integration import Stepping
-from ttgc.threads import one_thread
+from ttgc.runtime.arrays import Array, Indices, box_points
+from ttgc.runtime.threads import one_thread
 from ttgc.tt.gain import GainTrain
 from ttgc.tt.single_lanes import Pointer
 

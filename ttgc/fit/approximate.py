@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ttgc.arrays import Array, as_numbers
 from ttgc.errors import InputError
 from ttgc.fit.methods import run_search
 from ttgc.fit.options import FitOptions
-from ttgc.fit.search import Fit, Monitor, Search
+from ttgc.fit.search import Fit, Search
 from ttgc.fit.target import HELD_OUT, Ledger, Target, held_out_points
-from ttgc.sampling import Sampler, Samples
-from ttgc.threads import one_thread
+from ttgc.runtime.arrays import Array, as_numbers
+from ttgc.runtime.threads import one_thread
+from ttgc.work.progress import Monitor
+from ttgc.work.sampling import Sampler, Samples
 
 
 def approximate(sampler: Sampler, lower: ArrayLike, upper: ArrayLike, **options: Any) -> Fit:

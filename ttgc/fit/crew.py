@@ -15,9 +15,9 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from ttgc.arrays import Indices
-from ttgc.jit import kernel
-from ttgc.threads import usable_cores
+from ttgc.runtime.arrays import Indices
+from ttgc.runtime.jit import kernel
+from ttgc.runtime.threads import usable_cores
 
 # (counters, end): runs the tasks before `end` that it can claim. It has its own workspace.
 Worker = Callable[[Indices, int], None]

@@ -8,10 +8,10 @@ from math import prod
 
 import numpy as np
 
-from ttgc.arrays import Array, magnitude, norm, uniform
 from ttgc.fit.frames import Fibres, Frame, fibre_points, predict, solve_core
 from ttgc.fit.maxvol import maxvol
 from ttgc.fit.target import Target
+from ttgc.runtime.arrays import Array, magnitude, norm, uniform
 from ttgc.tt.basis import at_nodes, gauss
 from ttgc.tt.cores import rank_for, reverse, svd
 

@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ttgc.arrays import Array, Indices
 from ttgc.fit.crew import Worker, claim, finish, run_steps
 from ttgc.fit.examples import Examples, call_loss
-from ttgc.jit import kernel
+from ttgc.runtime.arrays import Array, Indices
+from ttgc.runtime.jit import kernel
 from ttgc.tt.gain import GainTrain
 from ttgc.tt.gain_passes import SHARD, Shape, Work, backward, flat_cores, flattened, forward, unflattened
 from ttgc.tt.single_lanes import (

@@ -11,8 +11,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ttgc.arrays import Array, Indices
-from ttgc.jit import c_function
+from ttgc.runtime.arrays import Array, Indices
+from ttgc.runtime.jit import c_function
 from ttgc.tt.single_lanes import Pointer, Singles, aligned_zeros, in_eights
 
 # (point, places, move, outputs, opposite) -> the loss at one point, whose states were moved by `move`. It replaces

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ttgc.arrays import Array, Indices
 from ttgc.fit.regression import outer_rows
 from ttgc.fit.search import Search
 from ttgc.fit.sketch import SHORT_TRAIN, VALUE_WEIGHT
 from ttgc.fit.survey import MOST_NODES
-from ttgc.sampling import Samples, coordinate_hashes
+from ttgc.runtime.arrays import Array, Indices
 from ttgc.tt.basis import gauss, legendre
 from ttgc.tt.cores import rank_for, reverse, svd
+from ttgc.work.sampling import Samples, coordinate_hashes
 
 _MOST_BUNDLES = 200
 _LEAST_SUPPORT = 0.03  # of the best bundle's

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ttgc.arrays import Array, Indices, magnitude
+from ttgc.runtime.arrays import Array, Indices, magnitude
 from ttgc.tt.basis import at_nodes, gauss
 
 

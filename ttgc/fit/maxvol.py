@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from ttgc.arrays import Array, Indices
+from ttgc.runtime.arrays import Array, Indices
 
 _GOOD_ENOUGH, _SWAPS = 1.05, 20  # the largest coefficient that is accepted, and the most swaps per row
 

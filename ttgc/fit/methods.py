@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from ttgc.arrays import Array, norm
 from ttgc.fit.cross import Cross, random_cores
 from ttgc.fit.refinement import refine
 from ttgc.fit.search import Converged, Fit, Search, StopReason
 from ttgc.fit.sketch import SHORT_TRAIN, SketchPlan, sketch
 from ttgc.fit.survey import MOST_NODES, Noise, choose_nodes, measure_noise
 from ttgc.fit.target import BudgetSpent
+from ttgc.runtime.arrays import Array, norm
 
 # Noise is measured as the relative error that it alone shows. It matters from this share of a tolerance or an error.
 _NOISY, _AT_NOISE = 0.5, 1.3

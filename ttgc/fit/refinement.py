@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ttgc.arrays import Array, uniform
 from ttgc.fit.regression import Regression
 from ttgc.fit.search import Search
-from ttgc.sampling import Samples
+from ttgc.runtime.arrays import Array, uniform
 from ttgc.tt.basis import legendre
 from ttgc.tt.cores import ranks_of
+from ttgc.work.sampling import Samples
 
 _MEMORY = 5e7  # numbers in the Gram matrices of one regression
 _MOST_SAMPLES, _MOST_SWEEPS, _DOUBLINGS = 40_000, 8, 4

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ttgc.arrays import Array
-from ttgc.sampling import Samples
+from ttgc.runtime.arrays import Array
 from ttgc.tt.basis import legendre
 from ttgc.tt.cores import orthogonalise, reverse, svd
+from ttgc.work.sampling import Samples
 
 _SWEEP_STEPS, _FEWEST_STEPS = 100, 4  # of conjugate gradients; short trains can afford to solve each core well
 _SOLVED = 1e-3  # of the first residual's square

@@ -1,21 +1,20 @@
-"""What every method shares: progress reports, the best train so far, and the result."""
+"""What every method shares: the best train so far, and the result."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum, auto
-from typing import TypeVar
 
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.fit.options import FitOptions
 from ttgc.fit.target import Score, Target
+from ttgc.runtime.arrays import Array
 from ttgc.tt.cores import ranks_of, round_cores
 from ttgc.tt.train import TensorTrain
+from ttgc.work.progress import Monitor, Step
 
-Result = TypeVar("Result")
 _USELESS = 0.9  # an error this large is hardly better than that of a constant
 _TRIMMING_LOSS, _EXACT = 1.02, 1e-12  # dropping rank may raise the error by this factor, or to this
 _TRUNCATIONS = 1e-1, 1e-2, 1e-3  # tried in turn, as shares of the error that is allowed
@@ -78,16 +77,6 @@ ADVICE: dict[StopReason, str] = {
 
 
 @dataclass(frozen=True)
-class Step:
-    """The state after one phase."""
-
-    phase: str
-    samples: int
-    rank: int
-    error: float
-
-
-@dataclass(frozen=True)
 class Outcome:
     """`error` is the relative L2 error of the gradient on held-out points. `samples` includes those points."""
 
@@ -109,23 +98,6 @@ class Outcome:
 @dataclass(frozen=True)
 class Fit(Outcome):
     function: TensorTrain
-
-
-class Monitor:
-    """Hooks for whoever runs a fit. This one does nothing."""
-
-    def run(self, phase: str, work: Callable[[], Result]) -> Result:
-        return work()
-
-    def ahead(self, work: Callable[[], Result]) -> Callable[[], Result]:
-        """Work that may begin at once, beside the fit. What is returned gives its result, and must be called once."""
-        return work
-
-    def advance(self, done: float, rank: int) -> None:
-        """The share of the running phase that is done."""
-
-    def record(self, step: Step) -> None:
-        """A phase has produced a train."""
 
 
 class Converged(Exception):

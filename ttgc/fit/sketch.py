@@ -12,13 +12,13 @@ from typing import TypeVar
 
 import numpy as np
 
-from ttgc.arrays import Array, magnitude, norm, uniform
 from ttgc.fit.frames import Fibres, Frame, fibre_points, solve_core
 from ttgc.fit.maxvol import maxvol
 from ttgc.fit.target import BudgetSpent, Target
-from ttgc.sampling import Samples
+from ttgc.runtime.arrays import Array, magnitude, norm, uniform
 from ttgc.tt.basis import at_nodes, gauss
 from ttgc.tt.cores import rank_for, reverse, svd
+from ttgc.work.sampling import Samples
 
 Result = TypeVar("Result")
 

@@ -6,14 +6,14 @@ from functools import partial
 
 import numpy as np
 
-from ttgc.arrays import Array, uniform
 from ttgc.errors import InputError
 from ttgc.fit.fibres import Stored, from_bundles, other_end
 from ttgc.fit.refinement import FIBRE_SHARE, additive_start, capacity, regress
 from ttgc.fit.search import Converged, Fit, Search, StopReason
 from ttgc.fit.survey import MOST_NODES
 from ttgc.fit.target import held_out_points
-from ttgc.sampling import Samples, row_keys
+from ttgc.runtime.arrays import Array, uniform
+from ttgc.work.sampling import Samples, row_keys
 
 _FEWEST, _FEWEST_HELD_OUT, _MOST_HELD_OUT, _ONE_IN = 20, 32, 1000, 5  # samples
 # Passes over the fibres: the share of the tolerance that truncation takes, and how far fibres must outnumber a rank.

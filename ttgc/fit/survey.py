@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ttgc.arrays import Array, norm, uniform
 from ttgc.fit.target import Target
+from ttgc.runtime.arrays import Array, norm, uniform
 from ttgc.tt.basis import at_nodes, gauss
 
 MOST_NODES = 48

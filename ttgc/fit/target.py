@@ -9,12 +9,12 @@ from functools import partial
 
 import numpy as np
 
-from ttgc.arrays import Array, Indices, box_points, magnitude, norm
-from ttgc.sampling import Sampler, Samples, row_keys, sample_checked
-from ttgc.streaming import Streaming
+from ttgc.runtime.arrays import Array, Indices, box_points, magnitude, norm
 from ttgc.tt.basis import Basis, legendre
 from ttgc.tt.cores import contract
 from ttgc.tt.train import TensorTrain
+from ttgc.work.sampling import Sampler, Samples, row_keys, sample_checked
+from ttgc.work.streaming import Streaming
 
 HELD_OUT = 256
 _GAIN_POINTS = 8  # at which the observer's gain in each variable is measured

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ttgc.arrays import Array, Indices, zeros
-from ttgc.jit import kernel
 from ttgc.kernels.matrices import clear, dot, reduce_rows
 from ttgc.kernels.plant import NativeFeedback, Plant, lqr_value
+from ttgc.runtime.arrays import Array, Indices, zeros
+from ttgc.runtime.jit import kernel
 from ttgc.symbolic.machine_code import call
 from ttgc.tt.compiled import padded
 

@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ttgc.arrays import Array, zeros
-from ttgc.jit import kernel
 from ttgc.kernels.integration import (
     MOST_STEPS,
     SETTLED,
@@ -22,6 +20,8 @@ from ttgc.kernels.integration import (
 )
 from ttgc.kernels.plant import LoopPlant, NativeFeedback, Plant, lqr_value
 from ttgc.model.loop import Loop
+from ttgc.runtime.arrays import Array, zeros
+from ttgc.runtime.jit import kernel
 from ttgc.symbolic.machine_code import call
 
 _DENSE_ROWS = 64  # samples that are all traced; then the gaps between rows grow in proportion to the time

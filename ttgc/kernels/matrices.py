@@ -3,8 +3,8 @@
 Matrices are contiguous, and the widths of those that are written are multiples of four.
 """
 
-from ttgc.arrays import Array
-from ttgc.jit import kernel
+from ttgc.runtime.arrays import Array
+from ttgc.runtime.jit import kernel
 from ttgc.tt.lanes import fused, load, repeat, spread, store, summed, zero
 
 _LARGE, _SPARSE = 24, 0.2  # from this size, and up to this share of entries that are not zero

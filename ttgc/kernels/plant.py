@@ -15,20 +15,20 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from ttgc.arrays import Array, Indices, box_points
 from ttgc.errors import InputError
-from ttgc.jit import kernel
 from ttgc.kernels.matrices import dot
 from ttgc.model.cost import TURN, extra_about, wrapped_symbols
 from ttgc.model.discrete_lqr import Lqr, one_sample, sampled_lqr
 from ttgc.model.limits import no_limits
 from ttgc.model.lqr import RiccatiError, costed_modes, solve_lqr
 from ttgc.model.problem import Problem
-from ttgc.sampling import describe_point
+from ttgc.runtime.arrays import Array, Indices, box_points
+from ttgc.runtime.jit import kernel
 from ttgc.symbolic.machine_code import Native
 from ttgc.symbolic.smoothing import rounded_off
 from ttgc.symbolic.tape import Tape
 from ttgc.tt.compiled import padded
+from ttgc.work.sampling import describe_point
 
 # The dynamics' second derivatives are left out if the first ones take more instructions than this.
 _CURVED = 20_000

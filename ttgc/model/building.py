@@ -11,7 +11,6 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ttgc.arrays import Array, frozen, uniform
 from ttgc.errors import InputError, located
 from ttgc.model import fields
 from ttgc.model.building_limits import bounds_of, build_limits, change_of
@@ -22,8 +21,9 @@ from ttgc.model.loop import IDEAL, Loop, loop_of
 from ttgc.model.mass import with_mass
 from ttgc.model.moving_equilibrium import rest_in
 from ttgc.model.statement import Statement
-from ttgc.sampling import describe_point
+from ttgc.runtime.arrays import Array, frozen, uniform
 from ttgc.symbolic.tape import Tape
+from ttgc.work.sampling import describe_point
 
 _log = logging.getLogger("ttgc")
 

@@ -9,13 +9,13 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.errors import InputError, located
 from ttgc.model import fields
 from ttgc.model.cost import wrapped_symbols
 from ttgc.model.limits import MARGIN, Limits, Reads
 from ttgc.model.loop import Loop, needs_sample_time, one_number
 from ttgc.model.statement import Statement
+from ttgc.runtime.arrays import Array
 from ttgc.symbolic.tape import Tape
 
 _WIDEST_MARGIN = 0.5

@@ -5,7 +5,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ttgc.arrays import Array
+from ttgc.runtime.arrays import Array
 
 TURN = 2 * np.pi
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ttgc.arrays import Array
 from ttgc.model.loop import Loop
 from ttgc.model.lqr import RiccatiError, hidden_modes
+from ttgc.runtime.arrays import Array
 
 _NEWTON_STEPS = 12
 _ACCURACY = 1e-9

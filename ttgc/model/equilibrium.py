@@ -14,10 +14,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ttgc.arrays import Array, box_points, uniform
 from ttgc.errors import InputError
-from ttgc.sampling import describe_point
+from ttgc.runtime.arrays import Array, box_points, uniform
 from ttgc.symbolic.tape import Tape
+from ttgc.work.sampling import describe_point
 
 # Rates are measured against their typical size in the domain.
 AT_REST = 1e-6  # a given point with rates this small is taken as it is

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from ttgc.arrays import Array, frozen
+from ttgc.runtime.arrays import Array, frozen
 from ttgc.symbolic.tape import Tape
 
 _ARRAYS = ("defaults", "lower", "upper")

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ttgc.arrays import Array, box_points
 from ttgc.errors import InputError
 from ttgc.model.limits import Limits
-from ttgc.sampling import describe_point
+from ttgc.runtime.arrays import Array, box_points
+from ttgc.work.sampling import describe_point
 
 _ON_LIMIT = 1e-9  # a room this small, as a share of the constraint's typical size, is none
 _PROBES = 200

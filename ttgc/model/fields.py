@@ -7,8 +7,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ttgc.arrays import Array, as_numbers
 from ttgc.errors import InputError, located, unknown
+from ttgc.runtime.arrays import Array, as_numbers
 from ttgc.symbolic.tracing import to_matrix
 
 MAX_DIMENSION = 2000

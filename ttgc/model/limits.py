@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.model.family import with_values
+from ttgc.runtime.arrays import Array
 from ttgc.symbolic.tape import Tape
 
 MARGIN = 0.02  # the default

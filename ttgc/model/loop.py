@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from ttgc.arrays import as_numbers
 from ttgc.errors import InputError
+from ttgc.runtime.arrays import as_numbers
 
 
 class Loop(NamedTuple):

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 import scipy.linalg
 
-from ttgc.arrays import Array
+from ttgc.runtime.arrays import Array
 
 ACCURACY = 1e-10
 _NEWTON_STEPS = 8

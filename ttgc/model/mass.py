@@ -6,10 +6,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ttgc.arrays import Array, as_numbers
 from ttgc.errors import InputError, located, unknown
 from ttgc.model import fields
 from ttgc.model.statement import Statement
+from ttgc.runtime.arrays import Array, as_numbers
 from ttgc.symbolic.tape import Tape
 
 _SINGULAR = 1e-9  # of the matrix's typical determinant

@@ -11,9 +11,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ttgc.arrays import Array, box_points, uniform
 from ttgc.errors import InputError, located
 from ttgc.model.equilibrium import EXACT, Balance, Search, check_inside
+from ttgc.runtime.arrays import Array, box_points, uniform
 from ttgc.symbolic.tape import Tape
 
 _SOLVED, _CHECKED = 24, 200  # values of p: per parameter, at which the equilibrium is solved for; and tested

@@ -13,7 +13,6 @@ import casadi as ca
 import numpy as np
 import scipy.linalg
 
-from ttgc.arrays import Array, frozen
 from ttgc.errors import InputError, located, unknown
 from ttgc.model.building import Parts, build, hull_of, parts_at
 from ttgc.model.cost import extra_about, wrapped
@@ -27,8 +26,9 @@ from ttgc.model.moving_equilibrium import values_between
 from ttgc.model.records import as_json, parts_from, record_of
 from ttgc.model.soundness import check_soundness
 from ttgc.model.statement import takes_parameters
-from ttgc.sampling import describe_point
+from ttgc.runtime.arrays import Array, frozen
 from ttgc.symbolic.tape import Tape
+from ttgc.work.sampling import describe_point
 
 _CHECKED_VALUES = 8  # of the varying parameters, at which the whole problem is checked
 

@@ -7,13 +7,13 @@ from typing import Protocol
 import casadi as ca
 import numpy as np
 
-from ttgc.arrays import Array, uniform
 from ttgc.errors import InputError
 from ttgc.model.cost import TURN
 from ttgc.model.equilibrium import check_inside, probes_between
 from ttgc.model.lqr import RiccatiError
-from ttgc.sampling import describe_point
+from ttgc.runtime.arrays import Array, uniform
 from ttgc.symbolic.tape import Tape
+from ttgc.work.sampling import describe_point
 
 _NEGLIGIBLE = 1e-6  # of `extra` and its slope at rest, as a share of the typical running cost
 _BEYOND = 2.0  # paths leave the domain, so `extra` must not be negative this much further out either

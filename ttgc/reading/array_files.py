@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ttgc.arrays import Array, as_numbers, as_points
 from ttgc.errors import InputError
 from ttgc.reading.columns import listed
+from ttgc.runtime.arrays import Array, as_numbers, as_points
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat")
 

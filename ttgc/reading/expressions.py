@@ -12,10 +12,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.errors import InputError, unknown
 from ttgc.reading.names import declared
 from ttgc.reading.text import MAX_NESTING
+from ttgc.runtime.arrays import Array
 from ttgc.symbolic.tables import cubic_spline
 from ttgc.symbolic.tracing import FUNCTIONS, linear_table
 

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.errors import InputError
 from ttgc.model.problem import Problem
 from ttgc.reading.points import read_points_and_parameters
+from ttgc.runtime.arrays import Array
 
 
 def read_loop_states(path: Path, problem: Problem) -> tuple[Array, Array | None, dict[str, Array]]:

@@ -19,7 +19,7 @@ from ttgc.reading.expressions import evaluate
 from ttgc.reading.names import with_declared_keys
 from ttgc.reading.problem_file import problem_from_tables
 from ttgc.reading.text import read_toml
-from ttgc.scalars import yes_or_no
+from ttgc.work.scalars import yes_or_no
 
 BUILT_IN: dict[str, Callable[..., Problem]] = {
     name.replace("_", "-"): getattr(problems, name) for name in problems.__all__

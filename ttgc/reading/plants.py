@@ -17,8 +17,8 @@ from ttgc.model.statement import Statement
 from ttgc.reading.loading import load_problem, split_source
 from ttgc.reading.problem_file import ProblemFile, check_keys
 from ttgc.reading.text import read_toml
-from ttgc.sampling import describe_point
 from ttgc.symbolic.tape import Tape
+from ttgc.work.sampling import describe_point
 
 
 def load_plant(source: str, parameters: Mapping[str, Any]) -> PlantModel:

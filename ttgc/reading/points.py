@@ -10,13 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.errors import InputError, located
 from ttgc.reading.array_files import ARRAY_SUFFIXES, read_array_file
 from ttgc.reading.columns import COMMENT_MARKS, Layout, Row, find_layout, listed
 from ttgc.reading.expressions import evaluate
 from ttgc.reading.names import loosely
 from ttgc.reading.text import read_lines
+from ttgc.runtime.arrays import Array
 
 MAX_CSV_BYTES = 1024 * 2**20
 _TOP_ROWS = 500  # the header and the delimiter are looked for in these

@@ -7,10 +7,10 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ttgc.arrays import Array, as_points
 from ttgc.errors import SampleError
 from ttgc.model.problem import Problem
-from ttgc.sampling import Samples, describe_point, fingerprint_of
+from ttgc.runtime.arrays import Array, as_points
+from ttgc.work.sampling import Samples, describe_point, fingerprint_of
 
 
 class ProblemSampler(ABC):

@@ -6,9 +6,9 @@ from typing import Any, Literal
 import numpy as np
 from scipy.special import ndtri
 
-from ttgc.arrays import Array, as_numbers, uniform
 from ttgc.errors import InputError, SampleError
-from ttgc.sampling import Sampler, Samples, fingerprint_of, row_keys, sample_checked
+from ttgc.runtime.arrays import Array, as_numbers, uniform
+from ttgc.work.sampling import Sampler, Samples, fingerprint_of, row_keys, sample_checked
 
 
 class NoisySampler:

@@ -12,8 +12,8 @@ import casadi as ca
 import numpy as np
 from scipy.special import xlog1py
 
-from ttgc.arrays import Array
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,11 +3,11 @@
 from contextlib import suppress
 from typing import Any
 
-from ttgc.arrays import Array
 from ttgc.errors import SampleError
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array
 from ttgc.samplers.base import ProblemSampler
-from ttgc.sampling import Sampler, Solver, describe_point
+from ttgc.work.sampling import Sampler, Solver, describe_point
 
 
 def _innermost(sampler: Any) -> Any:

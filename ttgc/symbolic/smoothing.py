@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ttgc.arrays import Array
+from ttgc.runtime.arrays import Array
 from ttgc.symbolic.tape import Op, Tape
 
 _CORNERS = (Op.HYPOT, Op.SQRT, Op.FABS)

@@ -9,7 +9,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ttgc.arrays import Array
+from ttgc.runtime.arrays import Array
 
 
 def cubic_spline(x: Any, knots: Array, values: Sequence[Any]) -> Any:

@@ -15,9 +15,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ttgc.arrays import Array, Indices
 from ttgc.errors import InputError
-from ttgc.jit import kernel
+from ttgc.runtime.arrays import Array, Indices
+from ttgc.runtime.jit import kernel
 from ttgc.symbolic.roots import GUARDED, GuardedRoots
 
 # CasADi's name of each operation, and its C form. An operation's position is its code in saved files: only append.

@@ -10,8 +10,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.errors import InputError
+from ttgc.runtime.arrays import Array
 from ttgc.symbolic.linear_algebra import symbolic_routines
 from ttgc.symbolic.tables import spline_entries, symbolic_splines
 from ttgc.symbolic.tape import unsupported

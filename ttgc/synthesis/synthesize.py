@@ -9,7 +9,6 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
-from ttgc.arrays import Array, as_points
 from ttgc.errors import InputError, SampleError
 from ttgc.evaluation.examiner import Examiner
 from ttgc.evaluation.labour import Labour
@@ -17,12 +16,13 @@ from ttgc.evaluation.path_source import PathLayers, PathSource, Purpose
 from ttgc.evaluation.runs import gaps_of, quantile, run_from, time_allowed
 from ttgc.evaluation.starts import Starts
 from ttgc.evaluation.verdict import default_size, stepping_for
-from ttgc.fit.search import Monitor, StopReason
+from ttgc.fit.search import StopReason
 from ttgc.model.problem import Problem
 from ttgc.reading.points import read_starts
+from ttgc.runtime.arrays import Array, as_points
+from ttgc.runtime.threads import one_thread
 from ttgc.samplers.paths.records import Paths
 from ttgc.samplers.sdre.sampler import SDRESampler
-from ttgc.sampling import Sampler, Samples
 from ttgc.synthesis.box.fit import fit_box
 from ttgc.synthesis.kind import NO_SDRE, Choice, Kind, choose_fit
 from ttgc.synthesis.loop.held_out import held_out_starts
@@ -31,7 +31,8 @@ from ttgc.synthesis.loop.rounds import LoopFit
 from ttgc.synthesis.loop.stock import Stock
 from ttgc.synthesis.options import SynthesisOptions
 from ttgc.synthesis.result import Synthesis
-from ttgc.threads import one_thread
+from ttgc.work.progress import Monitor
+from ttgc.work.sampling import Sampler, Samples
 
 _PROBES = 16  # optimal paths along which SDRE is tried
 _log = logging.getLogger("ttgc")

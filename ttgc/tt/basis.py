@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from ttgc.arrays import Array, frozen
+from ttgc.runtime.arrays import Array, frozen
 
 BasisKind = Literal["legendre", "lagrange"]
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ttgc.arrays import Array, Indices
-from ttgc.jit import kernel
+from ttgc.runtime.arrays import Array, Indices
+from ttgc.runtime.jit import kernel
 from ttgc.tt.lanes import LANES, add, fused, load, repeat, store, totals, zero
 from ttgc.tt.train import TensorTrain
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg
 
-from ttgc.arrays import Array, magnitude, norm
+from ttgc.runtime.arrays import Array, magnitude, norm
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ttgc.arrays import Array
-from ttgc.jit import kernel
+from ttgc.runtime.arrays import Array
+from ttgc.runtime.jit import kernel
 from ttgc.tt.compiled import padded
 from ttgc.tt.lanes import fused, load, repeat, spread, store, zero
 from ttgc.tt.splines import Four, spline_table, subdivision

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ttgc.arrays import Array
-from ttgc.jit import kernel
+from ttgc.runtime.arrays import Array
+from ttgc.runtime.jit import kernel
 from ttgc.tt.gain import GainTrain
 from ttgc.tt.single_lanes import (
     LANES,

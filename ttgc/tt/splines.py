@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ttgc.arrays import Array
-from ttgc.jit import kernel
+from ttgc.runtime.arrays import Array
+from ttgc.runtime.jit import kernel
 
 Four = tuple[float, float, float, float]
 

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ttgc.arrays import Array, as_numbers, as_points, frozen
 from ttgc.errors import InputError
+from ttgc.runtime.arrays import Array, as_numbers, as_points, frozen
 from ttgc.tt.basis import Basis, BasisKind, at_nodes
 from ttgc.tt.cores import contract, ranks_of, round_cores
 

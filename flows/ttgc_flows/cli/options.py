@@ -6,7 +6,7 @@ from typing import Any
 
 import typer
 
-from ttgc.scalars import whole_number
+from ttgc.work.scalars import whole_number
 from ttgc_storage.folders import local_path
 
 

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from ttgc.errors import InputError
-from ttgc.scalars import whole_number
+from ttgc.work.scalars import whole_number
 from ttgc_flows.cli import common as flag
 from ttgc_flows.cli import loops
 from ttgc_flows.cli.options import count_option, output_option

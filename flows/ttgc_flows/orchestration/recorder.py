@@ -33,7 +33,7 @@ def _discard(paths: Iterable[Path], cause: str | None = None) -> None:
 
 def _record(folder: Path) -> None:
     gc.disable()  # collections take a quarter of the time of the imports
-    from ttgc.threads import in_background
+    from ttgc.runtime.threads import in_background
     from ttgc_flows.errors import one_line
     from ttgc_flows.orchestration.server import prefect_server
 

@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
-from ttgc.threads import in_background
+from ttgc.runtime.threads import in_background
 from ttgc_flows.errors import Cancelled, ServiceError, Stopped
 from ttgc_flows.orchestration.prefect_runner import PrefectRunner
 from ttgc_flows.orchestration.runner import ProgressBar

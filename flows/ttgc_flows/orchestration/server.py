@@ -69,7 +69,7 @@ def _check_configured(url: str) -> None:
 
 @contextmanager
 def _own_server(settings: Any, lasting: bool, port: int) -> Iterator[str]:
-    from ttgc.locks import in_turn
+    from ttgc.runtime.locks import in_turn
 
     home = settings.home
     _log.info("Starting a Prefect server." if lasting else "Starting a temporary Prefect server (--direct skips this).")

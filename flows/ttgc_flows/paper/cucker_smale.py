@@ -10,10 +10,10 @@ import numpy as np
 import scipy.linalg
 
 import ttgc
-from ttgc.arrays import Array
 from ttgc.control.box_law import BoxLaw, Origin
 from ttgc.control.controller import Controller, law_of
 from ttgc.evaluation.baselines import lqr_feedback, random_starts
+from ttgc.runtime.arrays import Array
 from ttgc.samplers.pontryagin.sampler import PMPSampler
 from ttgc.synthesis.box.fit import inner_radius
 from ttgc_flows.paper.flocking import TITLES, errors, flock, job_of, starts

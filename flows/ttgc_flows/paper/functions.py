@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ttgc.arrays import Array, box_points
 from ttgc.fit.approximate import run_approximation
 from ttgc.fit.options import FitOptions
+from ttgc.runtime.arrays import Array, box_points
 from ttgc.samplers.noise import NoisySampler
-from ttgc.sampling import fingerprint_of
+from ttgc.work.sampling import fingerprint_of
 from ttgc_flows.paper.page import Page, Study, series_name
 from ttgc_flows.reporting.plots import draw_spread, legend_below, panels
 from ttgc_flows.services import Services

@@ -10,7 +10,7 @@ from typing import Any
 
 from ttgc.errors import unknown
 from ttgc.reading.text import read_toml
-from ttgc.threads import one_thread
+from ttgc.runtime.threads import one_thread
 from ttgc_flows.paper.page import Page
 from ttgc_flows.services import Services
 from ttgc_flows.sweeps.experiment import cases_of

@@ -6,12 +6,12 @@ from functools import cache, partial
 import numpy as np
 
 import ttgc
-from ttgc.arrays import Array
 from ttgc.control.simulation import Feedback, Simulation
 from ttgc.evaluation.baselines import direct_feedback, lqr_feedback, random_starts
+from ttgc.runtime.arrays import Array
 from ttgc.samplers.noise import point_noise
 from ttgc.samplers.sdre.sampler import SDRESampler
-from ttgc.sampling import fingerprint_of
+from ttgc.work.sampling import fingerprint_of
 from ttgc_flows.fitting import FitJob
 from ttgc_flows.paper.page import Page, Study, series_name
 from ttgc_flows.reporting.plots import panels

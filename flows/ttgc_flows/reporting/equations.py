@@ -7,8 +7,8 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array
 from ttgc.symbolic.tape import OPERATIONS, Op, Tape
 from ttgc_storage.tables import unused_name
 

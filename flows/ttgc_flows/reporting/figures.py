@@ -10,10 +10,10 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from ttgc.arrays import Array
 from ttgc.control.controller import Controller, law_of
 from ttgc.evaluation.verdict import Verdict
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array
 from ttgc_flows.reporting.evidence import NAMES, Evidence, Run
 from ttgc_flows.reporting.plots import (
     LIMIT_STYLE,

@@ -18,7 +18,7 @@ from ttgc.evaluation import wording
 from ttgc.evaluation.verdict import Verdict, default_size
 from ttgc.evaluation.wording import percent
 from ttgc.model.problem import Problem
-from ttgc.threads import one_thread
+from ttgc.runtime.threads import one_thread
 from ttgc_flows.judging import Judge, bearable_sample_time, sample_time_in_words
 from ttgc_flows.orchestration.runner import Runner
 from ttgc_flows.reporting import figures

@@ -16,10 +16,10 @@ from pydantic import Field, model_validator
 
 from ttgc.errors import InputError, unknown
 from ttgc.evaluation.path_source import PathRequest
-from ttgc.fit.options import Settings
-from ttgc.sampling import Sampler, Solver
-from ttgc.streaming import Pace, Streaming
-from ttgc.threads import in_background, usable_cores
+from ttgc.runtime.threads import in_background, usable_cores
+from ttgc.work.sampling import Sampler, Solver
+from ttgc.work.settings import Settings
+from ttgc.work.streaming import Pace, Streaming
 from ttgc_flows.errors import ServiceError, one_line
 from ttgc_flows.solving.calls import WORKER_WAIT, Roster
 from ttgc_flows.solving.courier import Courier

@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, Any
 
 import cloudpickle
 
-from ttgc.arrays import Array
 from ttgc.errors import InputError, SampleError
+from ttgc.runtime.arrays import Array
 from ttgc.samplers.wrapped import describe_for
-from ttgc.sampling import Sampler, Solver
-from ttgc.streaming import Pace, Streaming
+from ttgc.work.sampling import Sampler, Solver
+from ttgc.work.streaming import Pace, Streaming
 from ttgc_flows.errors import ServiceError, one_line
 from ttgc_flows.solving.calls import (
     KEPT,

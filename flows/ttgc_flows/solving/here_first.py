@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ttgc.arrays import Array
-from ttgc.sampling import Solver
-from ttgc.streaming import Streaming
-from ttgc.threads import in_background, one_core, usable_cores
+from ttgc.runtime.arrays import Array
+from ttgc.runtime.threads import in_background, one_core, usable_cores
+from ttgc.work.sampling import Solver
+from ttgc.work.streaming import Streaming
 from ttgc_flows.solving.watched import InProcess
 
 _PIECES = 3  # of a chunk for each thread, since solves differ in length

@@ -12,10 +12,10 @@ from typing import Any, cast
 
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.evaluation.labour import Labour, Report, Result
 from ttgc.kernels.integration import Runs
-from ttgc.threads import usable_cores
+from ttgc.runtime.arrays import Array
+from ttgc.runtime.threads import usable_cores
 from ttgc_flows.errors import ServiceError
 from ttgc_flows.solving.calls import KEPT, check_staffed, look_seconds, packed_call
 from ttgc_flows.solving.cluster import Cluster

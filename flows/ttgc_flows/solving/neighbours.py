@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.evaluation.path_source import PathRequest
+from ttgc.runtime.arrays import Array
 from ttgc.samplers.paths.hints import hints_from
 from ttgc.samplers.paths.records import Paths
-from ttgc.sampling import Samples
-from ttgc.streaming import Streaming
+from ttgc.work.sampling import Samples
+from ttgc.work.streaming import Streaming
 from ttgc_storage.cache import description_of
 from ttgc_storage.collection import Collection
 from ttgc_storage.rows import PathRows

@@ -11,11 +11,11 @@ from contextvars import copy_context
 from functools import partial
 from typing import Any
 
-from ttgc.arrays import Array
 from ttgc.errors import SampleError
+from ttgc.runtime.arrays import Array
 from ttgc.samplers.wrapped import describe_for, warm_up
-from ttgc.sampling import Sampler, Solver, solve_checked
-from ttgc.streaming import Pace, Streaming
+from ttgc.work.sampling import Sampler, Solver, solve_checked
+from ttgc.work.streaming import Pace, Streaming
 
 SOLVE_TIMEOUT = 600.0
 _callers = threading.local()

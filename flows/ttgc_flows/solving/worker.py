@@ -16,11 +16,11 @@ from weakref import WeakKeyDictionary
 from threadpoolctl import threadpool_limits
 
 import ttgc
-from ttgc.arrays import Array
 from ttgc.errors import InputError, SampleError
+from ttgc.runtime.arrays import Array
+from ttgc.runtime.threads import one_core
 from ttgc.samplers.wrapped import warm_up
-from ttgc.sampling import Sampler
-from ttgc.threads import one_core
+from ttgc.work.sampling import Sampler
 from ttgc_flows.errors import one_line
 from ttgc_flows.solving.watched import sample_within
 

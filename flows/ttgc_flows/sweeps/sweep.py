@@ -18,7 +18,7 @@ from typing import Any
 from ttgc.control.controller import Controller
 from ttgc.errors import InputError
 from ttgc.evaluation.wording import percent
-from ttgc.threads import in_background, one_thread
+from ttgc.runtime.threads import in_background, one_thread
 from ttgc_flows.errors import ServiceError, one_line
 from ttgc_flows.fitting import FitJob
 from ttgc_flows.services import Services

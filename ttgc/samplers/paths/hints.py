@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.kernels.plant import Plant
+from ttgc.runtime.arrays import Array
 from ttgc.samplers.paths.records import POINTS, Paths
 
 NO_HINT = 0.0  # in the place of the cost

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array
 
 POINTS = 24  # per path; a path with fewer nodes repeats some, which share their duration
 TIME, DURATION, COST_TO_GO, FIRST_STATE = range(4)  # the first columns of a point

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.kernels.plant import NativeFeedback
+from ttgc.runtime.arrays import Array
 from ttgc.samplers.base import ProblemSampler
 from ttgc.samplers.paths.collocation import search as collocation
 from ttgc.samplers.paths.collocation.refinement import ACCURACY
 from ttgc.samplers.paths.records import Layout, Paths
 from ttgc.samplers.paths.shooting import search as shooting
-from ttgc.sampling import Samples
+from ttgc.work.sampling import Samples
 
 
 class PathSampler(ProblemSampler):

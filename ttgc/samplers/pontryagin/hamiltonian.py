@@ -5,9 +5,9 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ttgc.arrays import Array, Indices
-from ttgc.jit import kernel
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array, Indices
+from ttgc.runtime.jit import kernel
 from ttgc.samplers.saturation import Saturation
 from ttgc.samplers.sdre.dense import inverse, product, shifted
 from ttgc.symbolic.tape import Tape, run_tape

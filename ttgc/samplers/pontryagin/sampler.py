@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import scipy  # which loads `integrate` on first use
 
-from ttgc.arrays import Array, as_numbers, norm
 from ttgc.errors import InputError
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array, as_numbers, norm
 from ttgc.samplers.base import ProblemSampler
 from ttgc.samplers.pontryagin.hamiltonian import Hamiltonian, hamiltonian_system, rollout
-from ttgc.sampling import Samples
+from ttgc.work.sampling import Samples
 
 _ROUGH = 1e-2  # BVP tolerance on the way to a solution
 _MAX_SOLVES = 60  # continuation steps per point; with the mesh limit, this bounds the time to give up

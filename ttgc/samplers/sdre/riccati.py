@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ttgc.arrays import Array, Indices
-from ttgc.jit import kernel
 from ttgc.model.lqr import RiccatiError, solve_riccati
+from ttgc.runtime.arrays import Array, Indices
+from ttgc.runtime.jit import kernel
 from ttgc.samplers.sdre.dense import (
     added,
     inverse,

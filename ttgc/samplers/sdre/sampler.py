@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from ttgc.arrays import Array, box_points
 from ttgc.errors import InputError
-from ttgc.jit import kernel
 from ttgc.model.lqr import RiccatiError, solve_riccati
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array, box_points
+from ttgc.runtime.jit import kernel
 from ttgc.samplers.base import ProblemSampler
 from ttgc.samplers.sdre.dense import added, product, shifted, transposed
 from ttgc.samplers.sdre.riccati import Reference, adjoint, chord, doubling, is_accurate, make_reference, no_reference
 from ttgc.samplers.sdre.semilinear import Semilinear, add_pullback, matrices, semilinear_form
-from ttgc.sampling import Samples
+from ttgc.work.sampling import Samples
 
 _CHORD_FROM = 12  # below this dimension doubling is as fast
 _ADVICE = "Shrink [domain], give your own [semilinear] A, or use --sampler pmp."

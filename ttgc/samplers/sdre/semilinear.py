@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from ttgc.arrays import Array, Indices
-from ttgc.jit import kernel
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array, Indices
+from ttgc.runtime.jit import kernel
 from ttgc.samplers.sdre.dense import added, size
 from ttgc.symbolic.tape import Tape, run_tape
 

@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 
-from ttgc.arrays import Array, norm
 from ttgc.control.box_law import BoxLaw, Origin
 from ttgc.control.controller import Controller
 from ttgc.control.simulation import Feedback, simulate
@@ -15,16 +14,18 @@ from ttgc.errors import InputError
 from ttgc.evaluation.baselines import lqr_sampler
 from ttgc.fit.approximate import hold_out
 from ttgc.fit.methods import run_search
-from ttgc.fit.search import Fit, Monitor, Search, StopReason
+from ttgc.fit.search import Fit, Search, StopReason
 from ttgc.fit.stored import choose_held_out, fit_stored
 from ttgc.fit.target import Ledger, Target
 from ttgc.model.problem import Problem
-from ttgc.sampling import Sampler, Samples
+from ttgc.runtime.arrays import Array, norm
+from ttgc.runtime.threads import one_thread
 from ttgc.synthesis.box.ordering import choose_order
 from ttgc.synthesis.box.trials import settling_time
 from ttgc.synthesis.options import SynthesisOptions
 from ttgc.synthesis.result import Synthesis
-from ttgc.threads import one_thread
+from ttgc.work.progress import Monitor
+from ttgc.work.sampling import Sampler, Samples
 
 _GOOD_GUESS = 0.9  # LQR is subtracted if its error is below this
 _RADII = 0.45 * 0.7 ** np.arange(12)  # of the smooth correction, in half-widths

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.linalg
 
-from ttgc.arrays import Array, Indices, box_points
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array, Indices, box_points
 
 
 def choose_order(problem: Problem) -> Indices:

@@ -4,11 +4,11 @@ from functools import partial
 
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.control.simulation import Feedback, closed_loop
 from ttgc.errors import InputError, SampleError, SimulationError
 from ttgc.evaluation.runs import has_settled
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array
 from ttgc.samplers.saturation import penalised_cost
 
 _ROUGH = 1e4  # times the integrator's usual tolerance: a cost then has about five digits

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.control.loop_law import train_inputs
 from ttgc.control.safety import SafetyFilter
 from ttgc.control.schedule import lqr_schedule
 from ttgc.model.family import Rest
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array
 from ttgc.samplers.paths.records import POINTS, Paths
 from ttgc.synthesis.loop.faces import Labels, labels_of
 from ttgc.tt.gain import GainTrain

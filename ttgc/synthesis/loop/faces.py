@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.control.safety import SafetyFilter, limits_of
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array
 from ttgc.samplers.paths.records import Paths
 
 _AT_BOUND = 2e-3  # of a control's range

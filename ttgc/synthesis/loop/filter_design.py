@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.control.safety import SafetyFilter, prediction_tapes
 from ttgc.kernels.plant import compiled
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array
 from ttgc.samplers.paths.records import Paths
 
 _HELD_STEPS = 1, 2, 3, 4, 6, 8

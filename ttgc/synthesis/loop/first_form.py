@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ttgc.arrays import Array
+from ttgc.runtime.arrays import Array
 from ttgc.synthesis.loop.data import DataSet
 from ttgc.tt.compiled import padded
 from ttgc.tt.gain import GainTrain

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.evaluation.starts import Starts, Use
+from ttgc.runtime.arrays import Array
 from ttgc.synthesis.options import SynthesisOptions
 
 MOST_HELD_OUT = 1200

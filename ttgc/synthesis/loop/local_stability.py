@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.control.controller import Controller, controls_at
 from ttgc.kernels.plant import compiled
 from ttgc.model.moving_equilibrium import values_between
+from ttgc.runtime.arrays import Array
 from ttgc.samplers.paths.records import POINTS
 from ttgc.synthesis.loop.data import DataSet
 from ttgc.tt.gain import GainTrain

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ttgc.arrays import Array, Indices
 from ttgc.fit.examples import LABELS, OUTPUTS, STATES, Examples
+from ttgc.runtime.arrays import Array, Indices
 from ttgc.samplers.paths.records import POINTS
 from ttgc.synthesis.loop.data import FLOOR, DataSet
 from ttgc.tt.single_lanes import Pointer

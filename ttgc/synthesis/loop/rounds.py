@@ -10,7 +10,6 @@ from typing import Any, cast
 
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.control.controller import Controller, guide_key, law_of
 from ttgc.control.loop_law import LoopLaw
 from ttgc.errors import InputError
@@ -23,8 +22,8 @@ from ttgc.evaluation.verdict import stepping_for
 from ttgc.fit.search import StopReason
 from ttgc.kernels.integration import Runs, Stepping
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array
 from ttgc.samplers.paths.records import Paths
-from ttgc.sampling import row_keys
 from ttgc.synthesis.loop.held_out import MOST_HELD_OUT, first_count, held_out_starts
 from ttgc.synthesis.loop.local_stability import sluggish_starts
 from ttgc.synthesis.loop.scores import Score, Trial
@@ -33,6 +32,7 @@ from ttgc.synthesis.loop.stock import Stock, share_out
 from ttgc.synthesis.loop.trainer import Trainer
 from ttgc.synthesis.loop.visits import screened_runs, starts_around, states_on_runs
 from ttgc.synthesis.options import SynthesisOptions
+from ttgc.work.sampling import row_keys
 
 MOST_CONTROLS = 64
 MOST_VARYING = 8

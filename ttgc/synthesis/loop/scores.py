@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betaincinv
 
-from ttgc.arrays import Array
 from ttgc.control.controller import Controller
 from ttgc.evaluation.runs import gaps_of, quantile
+from ttgc.runtime.arrays import Array
 
 WORST = 0.1  # gaps count up to this, in the choice of runs to learn from and of the best round
 # The target allows one start in ten beyond the gap. The fit leaves room, because a verdict is a sample too: with this

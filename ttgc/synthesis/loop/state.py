@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.control.controller import Controller
 from ttgc.evaluation.verdict import Verdict
-from ttgc.fit.search import Step, StopReason
+from ttgc.fit.search import StopReason
+from ttgc.runtime.arrays import Array
 from ttgc.samplers.paths.records import Paths
 from ttgc.synthesis.loop.scores import Trial
 from ttgc.synthesis.loop.trainer import Trainer
+from ttgc.work.progress import Step
 
 
 class Phase(StrEnum):

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.evaluation.starts import Starts, Use
+from ttgc.runtime.arrays import Array
 from ttgc.samplers.paths.records import Paths
-from ttgc.sampling import coordinate_hashes
 from ttgc.synthesis.loop.held_out import MOST_HELD_OUT, first_count
+from ttgc.work.sampling import coordinate_hashes
 
 _EARLIER_DRAWS = 2000  # that are searched; earlier releases drew the held-out starts with the fit's seed
 _HELD_OUT_SHARE = 5  # one stored path in so many stands in for held-out starts that cannot be solved

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.control.loop_law import LoopLaw
 from ttgc.control.region import Region
 from ttgc.control.safety import SafetyFilter
 from ttgc.fit.descent import descend, losses
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array
 from ttgc.samplers.paths.records import Paths
 from ttgc.synthesis.loop.data import DataSet, Units
 from ttgc.synthesis.loop.filter_design import design_filter

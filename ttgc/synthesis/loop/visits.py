@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ttgc.arrays import Array
 from ttgc.control.controller import Controller
 from ttgc.evaluation.runs import gaps_of, kept_costs, run_from, time_allowed, trace_states
 from ttgc.evaluation.starts import keeps_margin, within_margin
 from ttgc.kernels.integration import SETTLED, Runs, Stepping
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array
 from ttgc.samplers.paths.records import Paths
 from ttgc.synthesis.loop.scores import WORST
 

@@ -6,8 +6,8 @@ values of that state, the anchor, and the intervals' durations become unknowns. 
 nodes are let go, since it may turn sooner.
 """
 
-from ttgc.jit import kernel
 from ttgc.kernels.plant import Plant, lqr_value
+from ttgc.runtime.jit import kernel
 from ttgc.samplers.paths.collocation.mesh import END, START, Mesh, weighted
 from ttgc.samplers.paths.collocation.newton import ANCHOR, STRETCH, Newton
 

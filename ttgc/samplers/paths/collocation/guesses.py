@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ttgc.arrays import Array, Indices
-from ttgc.jit import kernel
 from ttgc.kernels.integration import whole_turns
 from ttgc.kernels.plant import Derivatives, NativeFeedback, Plant, lqr_value
+from ttgc.runtime.arrays import Array, Indices
+from ttgc.runtime.jit import kernel
 from ttgc.samplers.paths.collocation.labels import write_record
 from ttgc.samplers.paths.collocation.mesh import END, NO_ANCHOR, Mesh, Scheme, append_decay, copy_numbers, from_trace
 from ttgc.samplers.paths.collocation.mesh_error import nonlinearity

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ttgc.arrays import Array, zeros
-from ttgc.jit import kernel
 from ttgc.kernels.plant import Derivatives, Plant, lqr_value
+from ttgc.runtime.arrays import Array, zeros
+from ttgc.runtime.jit import kernel
 from ttgc.samplers.paths.collocation.anchors import longest_stretch, set_holds
 from ttgc.samplers.paths.collocation.mesh import END, MIDDLE, NO_ANCHOR, START, Mesh, copy_numbers, weighted
 from ttgc.samplers.paths.collocation.newton import Newton, backward, defects, forward

@@ -3,10 +3,10 @@
 The control is not taken from the mesh. It minimises the Hamiltonian at the node's costate: two orders more exact.
 """
 
-from ttgc.arrays import Array
-from ttgc.jit import kernel
 from ttgc.kernels.matrices import clear, eliminate
 from ttgc.kernels.plant import Derivatives, Plant
+from ttgc.runtime.arrays import Array
+from ttgc.runtime.jit import kernel
 from ttgc.samplers.paths.collocation.mending import mend
 from ttgc.samplers.paths.collocation.mesh import START, Mesh, weighted
 from ttgc.samplers.paths.collocation.mesh_error import Probe

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ttgc.arrays import Array
-from ttgc.jit import kernel
 from ttgc.kernels.plant import Plant
+from ttgc.runtime.arrays import Array
+from ttgc.runtime.jit import kernel
 from ttgc.symbolic.machine_code import call
 
 _NUDGE = 1e-7

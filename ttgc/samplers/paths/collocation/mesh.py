@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ttgc.arrays import Array, Indices, zeros
-from ttgc.jit import kernel
+from ttgc.runtime.arrays import Array, Indices, zeros
+from ttgc.runtime.jit import kernel
 
 START, MIDDLE, END = range(3)
 NO_ANCHOR = -1

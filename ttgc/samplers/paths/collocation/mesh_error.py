@@ -6,10 +6,10 @@ the error is taken from other points, which lie as close as the probes of a run.
 
 from typing import NamedTuple
 
-from ttgc.arrays import Array, zeros
-from ttgc.jit import kernel
 from ttgc.kernels.integration import probe_spacing
 from ttgc.kernels.plant import Derivatives, Plant, lqr_value, table_shape
+from ttgc.runtime.arrays import Array, zeros
+from ttgc.runtime.jit import kernel
 from ttgc.samplers.paths.collocation.mesh import END, MIDDLE, NO_ANCHOR, Mesh, parabola, parabola_slope, weighted
 from ttgc.symbolic.machine_code import call
 from ttgc.tt.compiled import padded

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ttgc.arrays import Array, zeros
-from ttgc.jit import kernel
 from ttgc.kernels.matrices import add_any_product, add_product, add_row, clear, dot, eliminate, reduce_rows, set_scaled
 from ttgc.kernels.plant import Derivatives, Plant, table_shape
+from ttgc.runtime.arrays import Array, zeros
+from ttgc.runtime.jit import kernel
 from ttgc.samplers.paths.collocation.mending import mend
 from ttgc.samplers.paths.collocation.mesh import END, MIDDLE, NO_ANCHOR, START, Mesh, Scheme, place, weighted
 from ttgc.symbolic.machine_code import call

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ttgc.arrays import Array
-from ttgc.jit import kernel
 from ttgc.kernels.integration import NARROWEST, Integrator, Stepping, run_loop
 from ttgc.kernels.plant import Derivatives, NativeFeedback, Plant, lqr_value
+from ttgc.runtime.arrays import Array
+from ttgc.runtime.jit import kernel
 from ttgc.samplers.paths.collocation.interior import Interior, optimise
 from ttgc.samplers.paths.collocation.mesh import END, NO_ANCHOR, START, Mesh, append_decay, copy_mesh, resample
 from ttgc.samplers.paths.collocation.mesh_error import Probe, mesh_error

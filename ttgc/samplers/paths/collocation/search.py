@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ttgc.arrays import Array, Indices, uniform
 from ttgc.kernels.plant import LQR, Derivatives, NativeFeedback, Plant, by_parameters, compiled
 from ttgc.model.family import Rest
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array, Indices, uniform
 from ttgc.samplers.paths.collocation.guesses import Found, Guess, Kind, Workspace, improve
 from ttgc.samplers.paths.collocation.mesh import HERMITE_SIMPSON, NO_ANCHOR, RADAU
 from ttgc.samplers.paths.collocation.survey import is_stiff, sharp_states

@@ -4,11 +4,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from ttgc.arrays import Array, uniform
-from ttgc.jit import kernel
 from ttgc.kernels.integration import NARROWEST
 from ttgc.kernels.plant import CompiledProblem, Plant, compiled
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array, uniform
+from ttgc.runtime.jit import kernel
 from ttgc.symbolic.machine_code import call
 
 _STIFF = 1000  # the ratio of LQR's time constants

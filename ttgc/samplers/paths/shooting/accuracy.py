@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ttgc.arrays import Array, zeros
-from ttgc.jit import kernel
 from ttgc.kernels.integration import probe_spacing
 from ttgc.kernels.plant import lqr_value
+from ttgc.runtime.arrays import Array, zeros
+from ttgc.runtime.jit import kernel
 from ttgc.samplers.paths.shooting.inequalities import DUAL, PRICE, VALUE
 from ttgc.samplers.paths.shooting.integration import END, IMPLICIT, METHOD, STAIRS, Model, integrate, plan_steps
 from ttgc.samplers.paths.shooting.interior import Interior

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ttgc.arrays import Array, Indices
 from ttgc.kernels.integration import SETTLED, Runs, Stepping
 from ttgc.kernels.loop_runs import Runner, run_all
 from ttgc.kernels.plant import LoopPlant, NativeFeedback, Plant
 from ttgc.model.loop import Loop
+from ttgc.runtime.arrays import Array, Indices
 
 _STEPPING = Stepping(3e-3, rest=SETTLED, probing=False)
 _ROWS = 600

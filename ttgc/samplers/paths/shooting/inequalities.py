@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ttgc.arrays import Array, zeros
-from ttgc.jit import kernel
 from ttgc.kernels.matrices import clear
 from ttgc.kernels.plant import LoopPlant
+from ttgc.runtime.arrays import Array, zeros
+from ttgc.runtime.jit import kernel
 from ttgc.samplers.paths.shooting.integration import BEGIN, END, LENGTH, Model, Steps
 from ttgc.symbolic.machine_code import call
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ttgc.arrays import Array, zeros
-from ttgc.jit import kernel
 from ttgc.kernels.matrices import clear, reduce_rows
 from ttgc.kernels.plant import Derivatives, LoopPlant, Plant, SmoothRows, table_shape
+from ttgc.runtime.arrays import Array, zeros
+from ttgc.runtime.jit import kernel
 from ttgc.samplers.paths.shooting.stages import Pacing
 from ttgc.symbolic.machine_code import call
 from ttgc.tt.compiled import padded

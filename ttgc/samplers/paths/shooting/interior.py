@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ttgc.arrays import Array
-from ttgc.jit import kernel
 from ttgc.kernels.matrices import dot
 from ttgc.kernels.plant import lqr_value
+from ttgc.runtime.arrays import Array
+from ttgc.runtime.jit import kernel
 from ttgc.samplers.paths.records import COST_TO_GO, FIRST_STATE, TIME
 from ttgc.samplers.paths.shooting.inequalities import (
     DUAL,

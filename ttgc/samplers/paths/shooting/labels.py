@@ -1,7 +1,7 @@
 """Read a solved path's points off its stages, in the kernels' units."""
 
-from ttgc.arrays import Array
-from ttgc.jit import kernel
+from ttgc.runtime.arrays import Array
+from ttgc.runtime.jit import kernel
 from ttgc.samplers.paths.records import COST_TO_GO, DURATION, FIRST_STATE, TIME
 from ttgc.samplers.paths.shooting.accuracy import Errors
 from ttgc.samplers.paths.shooting.inequalities import DUAL, STIFFNESS

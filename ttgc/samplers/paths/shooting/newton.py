@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ttgc.arrays import Array, Indices, zeros
-from ttgc.jit import kernel
 from ttgc.kernels.matrices import (
     add_any_product,
     add_product,
@@ -20,6 +18,8 @@ from ttgc.kernels.matrices import (
     set_sum,
 )
 from ttgc.kernels.plant import table_shape
+from ttgc.runtime.arrays import Array, Indices, zeros
+from ttgc.runtime.jit import kernel
 from ttgc.samplers.paths.shooting.inequalities import DUAL, PULL, STIFFNESS, Rows, checked_at
 from ttgc.samplers.paths.shooting.integration import (
     BEGIN,

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ttgc.arrays import Array, Indices
-from ttgc.jit import kernel
 from ttgc.kernels.plant import lqr_value
+from ttgc.runtime.arrays import Array, Indices
+from ttgc.runtime.jit import kernel
 from ttgc.samplers.paths.records import COST_TO_GO
 from ttgc.samplers.paths.shooting.accuracy import INSIDE, Errors, inspect, prescribe
 from ttgc.samplers.paths.shooting.inequalities import VALUE, Rows

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ttgc.arrays import Array, Indices, uniform
 from ttgc.kernels.plant import LQR, NativeFeedback, by_parameters, compiled
 from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array, Indices, uniform
 from ttgc.samplers.paths.records import POINTS, TOUCHING, Layout, Paths
 from ttgc.samplers.paths.shooting.guesses import Guesser, Guesses
 from ttgc.samplers.paths.shooting.integration import Model

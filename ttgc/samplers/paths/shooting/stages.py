@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ttgc.arrays import Array, Indices, zeros
-from ttgc.jit import kernel
+from ttgc.runtime.arrays import Array, Indices, zeros
+from ttgc.runtime.jit import kernel
 
 _HEAD_START = 2.0  # the first stage is as long as if the path had lasted so many of LQR's fastest time constants
 _FIRST_STEP = 0.8  # of the integrator, in the plant's or LQR's fastest time constant

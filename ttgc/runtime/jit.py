@@ -6,8 +6,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core.ccallback import CFunc
 
-from ttgc.compiling import compiled_once, share_compilation
-from ttgc.inner_kernels import InnerCompiler
+from ttgc.runtime.compiling import compiled_once, share_compilation
+from ttgc.runtime.inner_kernels import InnerCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ttgc.arrays import Array, as_numbers
 from ttgc.errors import InputError
-from ttgc.sampling import Sampler, Samples, Solver, row_keys, sample_checked, solve_checked
-from ttgc.threads import in_background
+from ttgc.runtime.arrays import Array, as_numbers
+from ttgc.runtime.threads import in_background
+from ttgc.work.sampling import Sampler, Samples, Solver, row_keys, sample_checked, solve_checked
 
 _TASK_SECONDS = 0.004  # the cost of one more task; less work than this is not split
 _GROWTH = 16  # a chunk is at most this many times the largest that has been timed

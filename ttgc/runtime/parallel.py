@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from ttgc.threads import usable_cores
+from ttgc.runtime.threads import usable_cores
 
 Part = TypeVar("Part")
 

@@ -10,8 +10,8 @@ from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
-from ttgc.kernel_cache import KernelCache
-from ttgc.locks import in_turn
+from ttgc.runtime.kernel_cache import KernelCache
+from ttgc.runtime.locks import in_turn
 
 _LONGEST_COMPILATION = 300.0  # seconds; a process that holds the lock for longer has been suspended
 _log = logging.getLogger("ttgc")

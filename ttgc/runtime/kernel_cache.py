@@ -15,7 +15,7 @@ import numba
 import numpy as np
 from numba.core import caching, serialize, sigutils
 
-from ttgc.kernel_key import describe_type, kernel_key
+from ttgc.runtime.kernel_key import describe_type, kernel_key
 
 _TOOLS = numba.__version__, llvmlite.__version__, np.__version__, sys.version, numba.config.BOUNDSCHECK
 _SEAL = hashlib.sha256().digest_size

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ttgc.arrays import Array
 from ttgc.errors import SampleError
+from ttgc.runtime.arrays import Array
 
 Sampler = Callable[[Array], tuple[Array, Array]]
 

@@ -1,0 +1,1 @@
+"""What the numerics run on: compiling, the kernel cache, threads, locks and array types."""
