@@ -17,8 +17,8 @@ from ttgc.synthesis.synthesize import Synthesiser
 from ttgc.work.sampling import Solver
 from ttgc.work.streaming import Pace
 from ttgc_flows import DaskSampler
+from ttgc_flows.fitting.progress import Progress
 from ttgc_flows.orchestration.runner import Runner
-from ttgc_flows.progress import Progress
 from ttgc_storage import CachedSampler
 from ttgc_storage.cache import of_paths
 

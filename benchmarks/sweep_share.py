@@ -7,7 +7,7 @@ from pathlib import Path
 from measuring import header, row, timed
 from published import EXAMPLES
 
-from ttgc_flows.services import open_services
+from ttgc_flows.fitting.services import open_services
 from ttgc_flows.sweeps.experiment import cases_of
 from ttgc_flows.sweeps.sweep import Sweep
 

@@ -20,7 +20,7 @@ from measuring import header, row, timed
 import ttgc
 from ttgc.synthesis.loop import rounds, trainer
 from ttgc_flows.cli import collect_garbage_rarely
-from ttgc_flows.services import open_services
+from ttgc_flows.fitting.services import open_services
 from ttgc_flows.sweeps.experiment import cases_of
 from ttgc_flows.sweeps.sweep import Sweep, Work, prepare_fit
 from ttgc_storage.store import Store

@@ -13,12 +13,12 @@ from prefect import flow, states
 
 from ttgc.errors import InputError
 from ttgc.runtime.locks import locked
-from ttgc_flows import dated
 from ttgc_flows.errors import Cancelled
-from ttgc_flows.fitting import FitJob
+from ttgc_flows.fitting.job import FitJob
+from ttgc_flows.fitting.services import Services, open_stores
 from ttgc_flows.orchestration.deployments import superseded_state
 from ttgc_flows.orchestration.prefect_runner import PrefectRunner
-from ttgc_flows.services import Services, open_stores
+from ttgc_flows.schedules import dated
 from ttgc_flows.solving.cluster import Cluster, ClusterSettings
 from ttgc_storage.folders import local_path
 from ttgc_storage.tables import save_text

@@ -21,9 +21,9 @@ from ttgc.evaluation.path_source import PathRequest, Purpose
 from ttgc.synthesis.loop import trainer
 from ttgc_flows import DaskSampler, ServiceError
 from ttgc_flows.solving import labour, worker
+from ttgc_flows.solving.batcher import Batcher, Pool
 from ttgc_flows.solving.calls import packed_call
 from ttgc_flows.solving.cluster import Cluster, ClusterSettings
-from ttgc_flows.solving.courier import Courier, Pool
 from ttgc_flows.solving.worker import do_work
 from ttgc_storage import CachedSampler
 from ttgc_storage.controllers import load_run
@@ -112,16 +112,16 @@ def test_fits_that_send_together_share_a_batch_and_each_gets_its_own_replies(cli
     batches = []
     submit = client.map
     monkeypatch.setattr(client, "map", lambda *given, **keys: batches.append(len(given[1])) or submit(*given, **keys))
-    courier = Courier(lambda: 1000)
+    batcher = Batcher(lambda: 1000)
     together = threading.Barrier(12)
 
     def send(count):
         finished = threading.Semaphore(0)
         calls = [packed_call(do_work, pickle.dumps(partial(pow, count, power))) for power in range(count)]
         together.wait()
-        tasks = courier.submit(client, "labour", calls, lambda _: finished.release())
+        tasks = batcher.submit(client, "labour", calls, lambda _: finished.release())
         assert all(finished.acquire(timeout=60) for _ in tasks)
-        return [pickle.loads(reply[1]) for reply in courier.replies(client, tasks)]
+        return [pickle.loads(reply[1]) for reply in batcher.replies(client, tasks)]
 
     with ThreadPoolExecutor(12) as fits:
         results = list(fits.map(send, range(1, 13)))

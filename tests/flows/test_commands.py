@@ -10,7 +10,7 @@ from measuring import inside, relative
 from support import HERE, PENDULUM, SDRE, cli, free_port
 
 import ttgc
-from ttgc_flows.fitting import FitJob
+from ttgc_flows.fitting.job import FitJob
 from ttgc_flows.sweeps.experiment import cases_of
 from ttgc_storage import load_controller
 

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 from support import HERE, PENDULUM, cli, shell
 
-from ttgc_flows import waiting
 from ttgc_flows.cli.signals import STOPPED
+from ttgc_flows.orchestration import waiting
 
 CAUGHT = (
     "try:\n    signal.raise_signal(signal.SIGTERM)\n    time.sleep(60)\nexcept BaseException:\n    {}\ntime.sleep(60)"
@@ -37,7 +37,7 @@ def test_sigterm_always_ends_in_the_same_way(code):
 def test_a_slow_check_says_what_it_is_doing(monkeypatch):
     monkeypatch.setattr(waiting, "FIRST_WORD", 0)
     Path("mine.py").write_text(f"import time, ttgc\ntime.sleep(0.1)\nproblem = ttgc.load_problem({str(PENDULUM)!r})")
-    monkeypatch.setattr("ttgc_flows.checking.warm_up", lambda _: time.sleep(0.1))
+    monkeypatch.setattr("ttgc_flows.judging.checking.warm_up", lambda _: time.sleep(0.1))
     said = cli("check", "mine.py", "--sampler", "sdre").err
     assert "Reading mine.py" in said
     assert "Trying samples of 2 states" in said

@@ -15,7 +15,7 @@ from ttgc.control.loop_law import LoopLaw
 from ttgc.evaluation.path_source import PathSource, Purpose
 from ttgc_flows.reporting.equations import equations_of
 from ttgc_flows.solving.cluster import Cluster, ClusterSettings
-from ttgc_flows.varying_samples import path_cache
+from ttgc_flows.solving.varying_samples import path_cache
 from ttgc_storage import save_controller
 from ttgc_storage.controllers import load_run
 

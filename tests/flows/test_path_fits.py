@@ -15,7 +15,7 @@ from support import EXAMPLES, FIXTURES, HERE, PENDULUM, TTGC, background, cli, e
 import ttgc
 from ttgc.evaluation.verdict import KEYS
 from ttgc_flows.errors import Stopped
-from ttgc_flows.progress import Progress
+from ttgc_flows.fitting.progress import Progress
 from ttgc_storage import load_controller
 from ttgc_storage.controllers import load_run
 

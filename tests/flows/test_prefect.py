@@ -128,7 +128,7 @@ OUTLIVING = """
 import sys, tempfile, types, psutil
 from ttgc_flows.cli import main
 from ttgc_flows.orchestration import prefect_runner
-from ttgc_flows.progress import Progress
+from ttgc_flows.fitting.progress import Progress
 
 def kill_the_server(*arguments, record=Progress.record):
     for process in psutil.Process().children(recursive=True):

@@ -15,8 +15,8 @@ from ttgc.evaluation.starts import Starts, Use
 from ttgc.samplers.paths.records import Layout, Paths
 from ttgc.synthesis.loop.stock import StoredPaths, share_out
 from ttgc.synthesis.loop.trainer import Trainer
+from ttgc_flows.fitting.services import Services
 from ttgc_flows.orchestration.runner import Runner
-from ttgc_flows.services import Services
 from ttgc_flows.solving.cluster import Cluster, ClusterSettings
 from ttgc_storage.controllers import load_run
 from ttgc_storage.store import Store

@@ -19,12 +19,13 @@ from ttgc.evaluation.runs import run_from
 from ttgc.samplers.paths.collocation import search
 from ttgc.synthesis.loop.visits import ROUGH
 from ttgc.synthesis.options import SynthesisOptions
-from ttgc_flows import DaskSampler, precompiling
+from ttgc_flows import DaskSampler
+from ttgc_flows.fitting import precompiling
+from ttgc_flows.fitting.services import Services
 from ttgc_flows.orchestration.runner import Runner
-from ttgc_flows.services import Services
 from ttgc_flows.solving import labour
 from ttgc_flows.solving.cluster import Cluster, ClusterSettings
-from ttgc_flows.solving.here_first import Threaded
+from ttgc_flows.solving.local_first import Threaded
 from ttgc_flows.sweeps.experiment import cases_of
 from ttgc_flows.sweeps.sweep import Sweep, Work
 from ttgc_storage import CachedSampler

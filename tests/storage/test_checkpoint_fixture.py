@@ -9,7 +9,7 @@ from ttgc.synthesis.loop.journal import Journal
 from ttgc.synthesis.loop.state import Phase
 from ttgc.synthesis.synthesize import Synthesiser
 from ttgc_flows.cli import run_command
-from ttgc_flows.fitting import FitJob
+from ttgc_flows.fitting.job import FitJob
 from ttgc_storage.checkpoints import Checkpoints
 from ttgc_storage.controllers import load_run
 

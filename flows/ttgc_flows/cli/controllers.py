@@ -12,7 +12,7 @@ from ttgc.errors import InputError, located
 from ttgc_flows.cli import common as flag
 from ttgc_flows.cli import loops
 from ttgc_flows.cli.options import output_option
-from ttgc_flows.waiting import telling
+from ttgc_flows.orchestration.waiting import telling
 
 _log = logging.getLogger("ttgc")
 
@@ -65,7 +65,7 @@ def simulate(
     from ttgc.evaluation.runs import PASSED
     from ttgc.reading.expressions import evaluate
     from ttgc.reading.matrices import parse_state
-    from ttgc_flows.simulating import simulation_facts, simulation_summary
+    from ttgc_flows.judging.simulating import simulation_facts, simulation_summary
     from ttgc_storage.controllers import load_controller
     from ttgc_storage.tables import save_csv, unused_name
 

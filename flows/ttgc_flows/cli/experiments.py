@@ -51,9 +51,9 @@ def fit(
     as_json: flag.Json = False,
 ) -> None:
     """Fit a controller, and judge it in closed loop."""
-    from ttgc_flows.fitting import FitJob
-    from ttgc_flows.services import open_services
-    from ttgc_flows.summary import facts
+    from ttgc_flows.fitting.job import FitJob
+    from ttgc_flows.fitting.services import open_services
+    from ttgc_flows.fitting.summary import facts
 
     settings = flag.fit_settings(
         further, tol=tol, sampler=sampler, horizon=horizon, method=method, nodes=nodes, gradient_weight=gradient_weight,
@@ -86,7 +86,7 @@ def sweep(
 ) -> None:
     """Run a grid of fits, or those of them that are missing, and write tables and plots."""
     from ttgc.reading.text import read_toml
-    from ttgc_flows.services import open_services
+    from ttgc_flows.fitting.services import open_services
     from ttgc_flows.sweeps.experiment import cases_of
     from ttgc_flows.sweeps.results import save_results
     from ttgc_flows.sweeps.sweep import RESERVED, Sweep
@@ -120,8 +120,8 @@ def reproduce(
     direct: flag.Direct = False,
 ) -> None:
     """Run the paper's experiments, and write their tables and figures beside its values."""
+    from ttgc_flows.fitting.services import open_services
     from ttgc_flows.paper.reproduce import plan_reproductions
-    from ttgc_flows.services import open_services
 
     out = out or Path("runs", "paper-quick" if quick else "paper")
     planned = plan_reproductions(name, quick, out)

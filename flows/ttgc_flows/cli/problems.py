@@ -33,8 +33,8 @@ def check(
     as_json: flag.Json = False,
 ) -> None:
     """Say whether a problem is sound, how far LQR is from the optimum, and what a sample costs."""
-    from ttgc_flows.checking import check_facts, check_problem
-    from ttgc_flows.fitting import FitJob
+    from ttgc_flows.fitting.job import FitJob
+    from ttgc_flows.judging.checking import check_facts, check_problem
 
     settings: dict[str, Any] = {"sampler": sampler, "horizon": horizon, "starts": starts and str(starts)}
     settings |= {"sample_time": sample_time, "delay": delay}
@@ -65,9 +65,9 @@ def sample(
 
     from ttgc.errors import located
     from ttgc.reading.points import read_points_and_parameters
-    from ttgc_flows.fitting import FitJob
+    from ttgc_flows.fitting.job import FitJob
     from ttgc_flows.solving.cluster import Cluster, ClusterSettings
-    from ttgc_flows.varying_samples import path_cache, starts_of, values_and_gradients
+    from ttgc_flows.solving.varying_samples import path_cache, starts_of, values_and_gradients
     from ttgc_storage.cache import CachedSampler
     from ttgc_storage.tables import sample_columns, write_csv
 

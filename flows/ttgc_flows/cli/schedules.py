@@ -39,10 +39,10 @@ def serve(
 ) -> None:
     """Refit on a schedule, as a Prefect deployment."""
     from ttgc.reading.loading import anchored
-    from ttgc_flows import serving
-    from ttgc_flows.fitting import FitJob
+    from ttgc_flows.fitting.job import FitJob
+    from ttgc_flows.fitting.services import open_stores
     from ttgc_flows.orchestration.runner import slug
-    from ttgc_flows.services import open_stores
+    from ttgc_flows.schedules import serving
     from ttgc_flows.solving.cluster import ClusterSettings
 
     if not 0 <= min_stabilised <= 1:

@@ -12,7 +12,7 @@ from ttgc.work.scalars import whole_number
 from ttgc_flows.cli import common as flag
 from ttgc_flows.cli import loops
 from ttgc_flows.cli.options import count_option, output_option
-from ttgc_flows.waiting import telling
+from ttgc_flows.orchestration.waiting import telling
 
 _log = logging.getLogger("ttgc")
 
@@ -41,7 +41,7 @@ def assess(
     from ttgc.control.conditions import Conditions
     from ttgc.evaluation.wording import percent, verdict_facts
     from ttgc.reading.points import read_points_and_parameters
-    from ttgc_flows.judging import Judge
+    from ttgc_flows.judging.judge import Judge
     from ttgc_storage.controllers import load_run
 
     controller, summary = load_run(run)
@@ -93,10 +93,10 @@ def report(
     direct: flag.Direct = False,
 ) -> None:
     """Write an HTML page that judges the controller beside LQR and the optimum."""
-    from ttgc_flows.judging import Judge
+    from ttgc_flows.fitting.services import check_writable
+    from ttgc_flows.judging.judge import Judge
     from ttgc_flows.orchestration.opening import open_runner
     from ttgc_flows.reporting.report import write_report
-    from ttgc_flows.services import check_writable
     from ttgc_storage.controllers import load_run
 
     judge, page = Judge(*load_run(run), run), out or run / "report.html"
@@ -123,8 +123,8 @@ def export(
     from ttgc.evaluation.wording import verdict_facts
     from ttgc.export.c_source import c_source
     from ttgc.export.rounding import rounded
-    from ttgc_flows.judging import Judge, bearable_sample_time, sample_time_in_words
-    from ttgc_flows.services import check_writable
+    from ttgc_flows.fitting.services import check_writable
+    from ttgc_flows.judging.judge import Judge, bearable_sample_time, sample_time_in_words
     from ttgc_storage.controllers import load_run
     from ttgc_storage.tables import save_text
 

@@ -10,7 +10,7 @@ from ttgc.control.controller import Controller
 from ttgc.control.simulation import Feedback, Simulation, closed_loop
 from ttgc.evaluation.baselines import lqr_feedback
 from ttgc.samplers.saturation import penalised_cost
-from ttgc_flows.fitting import FitJob
+from ttgc_flows.fitting.job import FitJob
 from ttgc_flows.paper.page import Page, Study
 from ttgc_flows.reporting.plots import draw_curves, panels
 from ttgc_flows.sweeps.experiment import Case

@@ -8,7 +8,7 @@ import ttgc
 from ttgc.control.simulation import Feedback, Simulation
 from ttgc.evaluation.baselines import direct_feedback, random_starts
 from ttgc.runtime.arrays import Array
-from ttgc_flows.fitting import FitJob
+from ttgc_flows.fitting.job import FitJob
 from ttgc_flows.paper.page import Study
 from ttgc_flows.sweeps.experiment import Case
 from ttgc_flows.sweeps.sweep import Row

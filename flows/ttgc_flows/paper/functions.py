@@ -12,9 +12,9 @@ from ttgc.fit.options import FitOptions
 from ttgc.runtime.arrays import Array, box_points
 from ttgc.samplers.noise import NoisySampler
 from ttgc.work.sampling import fingerprint_of
+from ttgc_flows.fitting.services import Services
 from ttgc_flows.paper.page import Page, Study, series_name
 from ttgc_flows.reporting.plots import draw_spread, legend_below, panels
-from ttgc_flows.services import Services
 from ttgc_flows.sweeps.experiment import Case
 from ttgc_flows.sweeps.results import series_of
 from ttgc_flows.sweeps.sweep import Row, Work

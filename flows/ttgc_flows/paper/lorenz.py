@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 import ttgc
 from ttgc.control.simulation import Feedback
 from ttgc.evaluation.baselines import direct_feedback, lqr_feedback
-from ttgc_flows.fitting import FitJob
+from ttgc_flows.fitting.job import FitJob
 from ttgc_flows.paper.page import Page, Study, series_name
 from ttgc_flows.reporting.plots import draw_curves, draw_spread, panels
 from ttgc_flows.sweeps.experiment import Case

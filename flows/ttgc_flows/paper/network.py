@@ -15,10 +15,10 @@ from ttgc.fit.target import held_out_points
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array, box_points
 from ttgc.synthesis.box.fit import inner_radius
+from ttgc_flows.fitting.services import Services
 from ttgc_flows.paper.flocking import TITLES, errors, flock, job_of, run_from, starts
 from ttgc_flows.paper.page import Page, Study
 from ttgc_flows.reporting.plots import draw_curves, draw_spread, legend_below, panels
-from ttgc_flows.services import Services
 from ttgc_flows.sweeps.experiment import Case
 from ttgc_flows.sweeps.results import series_of
 from ttgc_flows.sweeps.sweep import Row, Work, fit_work

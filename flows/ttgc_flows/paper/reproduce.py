@@ -11,8 +11,8 @@ from typing import Any
 from ttgc.errors import unknown
 from ttgc.reading.text import read_toml
 from ttgc.runtime.threads import one_thread
+from ttgc_flows.fitting.services import Services
 from ttgc_flows.paper.page import Page
-from ttgc_flows.services import Services
 from ttgc_flows.sweeps.experiment import cases_of
 from ttgc_flows.sweeps.results import axes_of, save_rows
 from ttgc_flows.sweeps.sweep import Sweep

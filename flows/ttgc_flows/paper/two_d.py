@@ -12,7 +12,7 @@ from ttgc.runtime.arrays import Array
 from ttgc.samplers.noise import point_noise
 from ttgc.samplers.sdre.sampler import SDRESampler
 from ttgc.work.sampling import fingerprint_of
-from ttgc_flows.fitting import FitJob
+from ttgc_flows.fitting.job import FitJob
 from ttgc_flows.paper.page import Page, Study, series_name
 from ttgc_flows.reporting.plots import panels
 from ttgc_flows.sweeps.experiment import Case

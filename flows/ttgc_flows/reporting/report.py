@@ -19,15 +19,15 @@ from ttgc.evaluation.verdict import Verdict, default_size
 from ttgc.evaluation.wording import percent
 from ttgc.model.problem import Problem
 from ttgc.runtime.threads import one_thread
-from ttgc_flows.judging import Judge, bearable_sample_time, sample_time_in_words
+from ttgc_flows.fitting.summary import facts
+from ttgc_flows.judging.judge import Judge, bearable_sample_time, sample_time_in_words
 from ttgc_flows.orchestration.runner import Runner
+from ttgc_flows.orchestration.waiting import telling
 from ttgc_flows.reporting import figures
 from ttgc_flows.reporting.equations import MOST_LINES, constraints_of, cost_of, equations_of
 from ttgc_flows.reporting.evidence import NAMES, Evidence, Run, claims
 from ttgc_flows.reporting.margin_table import margin_table
 from ttgc_flows.reporting.plots import rendered
-from ttgc_flows.summary import facts
-from ttgc_flows.waiting import telling
 from ttgc_storage.tables import save_text
 
 _MORE_STARTS = 2.5  # times those of a fit's verdict, so that a small plant gets enough for the claim of 99%

@@ -21,11 +21,11 @@ from ttgc.work.sampling import Sampler, Solver
 from ttgc.work.settings import Settings
 from ttgc.work.streaming import Pace, Streaming
 from ttgc_flows.errors import ServiceError, one_line
+from ttgc_flows.solving.batcher import Batcher
 from ttgc_flows.solving.calls import WORKER_WAIT, Roster
-from ttgc_flows.solving.courier import Courier
 from ttgc_flows.solving.fanout import DaskSampler
-from ttgc_flows.solving.here_first import HereFirst, Threaded
 from ttgc_flows.solving.jobs import Jobs
+from ttgc_flows.solving.local_first import LocalFirst, Threaded
 from ttgc_flows.solving.security import remove_keys, secured
 from ttgc_flows.solving.watched import SOLVE_TIMEOUT, InProcess
 
@@ -69,7 +69,7 @@ class Cluster:
     def __init__(self, settings: ClusterSettings, *, eager: bool = False) -> None:
         self.settings = settings
         self.fits = 1  # that are at work side by side
-        self.courier = Courier(lambda: self.fits)
+        self.batcher = Batcher(lambda: self.fits)
         self.worker_wait = _QUEUE_WAIT if settings.cluster else WORKER_WAIT
         self._is_lazy = settings.workers is None and settings.scheduler is None and not eager
         self._lock = threading.Lock()
@@ -114,7 +114,7 @@ class Cluster:
         remote = self._paced(DaskSampler(sampler, self.client, timeout=timeout, wait=self.worker_wait), sampler)
         remote.watch = partial(self.watch, check)
         remote.roster = self._roster
-        remote.courier = self.courier
+        remote.batcher = self.batcher
         remote.rivals = lambda: self.fits
         if self.solves_elsewhere:
             return remote
@@ -122,7 +122,7 @@ class Cluster:
             here, worth = InProcess(Threaded(sampler), timeout), _WORTH_WORKERS_FOR_PATHS
         else:
             here, worth = InProcess(sampler, timeout), _WORTH_WORKERS
-        return HereFirst(sampler, self._paced(here, sampler), remote, partial(self._has_workers, worth))
+        return LocalFirst(sampler, self._paced(here, sampler), remote, partial(self._has_workers, worth))
 
     def _paced(self, solver: Paced, sampler: Sampler | Solver) -> Paced:
         """Each round of a fit brings a sampler of the same pace."""

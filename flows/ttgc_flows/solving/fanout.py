@@ -19,6 +19,7 @@ from ttgc.samplers.wrapped import describe_for
 from ttgc.work.sampling import Sampler, Solver
 from ttgc.work.streaming import Pace, Streaming
 from ttgc_flows.errors import ServiceError, one_line
+from ttgc_flows.solving.batcher import Batcher
 from ttgc_flows.solving.calls import (
     KEPT,
     PATIENCE,
@@ -28,7 +29,6 @@ from ttgc_flows.solving.calls import (
     look_seconds,
     packed_call,
 )
-from ttgc_flows.solving.courier import Courier
 from ttgc_flows.solving.watched import SOLVE_TIMEOUT, timed_out
 from ttgc_flows.solving.worker import Reply, solve_chunk
 
@@ -74,7 +74,7 @@ class DaskSampler(Streaming):
         self._token, self.pace = hashlib.sha256(self._payload).hexdigest(), Pace()
         self._submitted = 0
         self.roster = Roster()
-        self.courier = Courier()
+        self.batcher = Batcher()
         self.rivals: Callable[[], int] = lambda: 1  # the fits that share the workers, this one included
         # Called several times a second during a batch, with whether results came. It may raise to end the batch.
         self.watch: Callable[[bool], None] = lambda progressed: None
@@ -111,7 +111,7 @@ class DaskSampler(Streaming):
                 answered = time.monotonic()
                 answers = [
                     (chunk, reply[number] if isinstance(reply, list) else reply)
-                    for future, reply in zip(done, self.courier.replies(client, done))
+                    for future, reply in zip(done, self.batcher.replies(client, done))
                     for number, chunk in enumerate(running.pop(future))
                 ]
                 yield from self._receive(answers, waiting)
@@ -148,7 +148,7 @@ class DaskSampler(Streaming):
             payload = self._payload if is_first or task[0].needs_sampler else None
             points = [chunk.points for chunk in task]
             calls.append(packed_call(solve_chunk, self._token, payload, points, self._timeout))
-        return self.courier.submit(client, f"solve_{self._token[:8]}", calls, when_done)
+        return self.batcher.submit(client, f"solve_{self._token[:8]}", calls, when_done)
 
     def _receive(self, answers: list[tuple[_Chunk, Reply]], again: deque[_Chunk]) -> Iterator[Any]:
         """What finished together is handed on as one part, and before any failure is raised."""

@@ -56,11 +56,11 @@ class _OnWorkers(Labour):
     def _replies(self, calls: list[bytes], tick: Callable[[], None]) -> list[Any]:
         client = self._cluster.client()
         finished = threading.Semaphore(0)
-        tasks = self._cluster.courier.submit(client, "labour", calls, lambda _: finished.release())
+        tasks = self._cluster.batcher.submit(client, "labour", calls, lambda _: finished.release())
         try:
             for _ in tasks:
                 self._wait(finished, tick)
-            return self._cluster.courier.replies(client, tasks)
+            return self._cluster.batcher.replies(client, tasks)
         finally:
             for task in tasks:
                 task.release()

@@ -9,7 +9,7 @@ from typing import Any
 
 from ttgc.errors import InputError, located, unknown
 from ttgc.reading.loading import anchored
-from ttgc_flows.fitting import TIMING
+from ttgc_flows.fitting.job import TIMING
 
 MAX_CASES = 100_000
 _KEYS = ("name", "problem", "parameters", "fit")

@@ -20,12 +20,12 @@ from ttgc.errors import InputError
 from ttgc.evaluation.wording import percent
 from ttgc.runtime.threads import in_background, one_thread
 from ttgc_flows.errors import ServiceError, one_line
-from ttgc_flows.fitting import FitJob
-from ttgc_flows.services import Services
+from ttgc_flows.fitting.job import FitJob
+from ttgc_flows.fitting.services import Services
+from ttgc_flows.orchestration.waiting import telling
 from ttgc_flows.solving.cluster import Cluster
 from ttgc_flows.solving.worker import keep_freed_memory
 from ttgc_flows.sweeps.experiment import Case
-from ttgc_flows.waiting import telling
 from ttgc_storage.controllers import load_controller
 from ttgc_storage.tables import save_text
 

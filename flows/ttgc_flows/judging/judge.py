@@ -16,8 +16,8 @@ from ttgc.evaluation.margins import longest_sample_time
 from ttgc.evaluation.path_source import PathRequest, PathSource, Purpose
 from ttgc.evaluation.verdict import GAP, Verdict, default_size
 from ttgc.work.sampling import Solver
+from ttgc_flows.orchestration.waiting import telling
 from ttgc_flows.solving.cluster import Cluster, ClusterSettings
-from ttgc_flows.waiting import telling
 from ttgc_storage.cache import CachedSampler, ReadingSampler, of_paths
 from ttgc_storage.store import STORE_IN_RUN, Store
 

@@ -41,7 +41,7 @@ class Threaded(Solver):
         return solved[0].join(solved)
 
 
-class HereFirst(Streaming):
+class LocalFirst(Streaming):
     """`has_workers` gets the seconds that a chunk took here, and those that the rest of its batch would take."""
 
     def __init__(

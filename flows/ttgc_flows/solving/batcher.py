@@ -54,7 +54,7 @@ class Pool:
         return joined
 
 
-class Courier:
+class Batcher:
     """For one client. `fits` gives the number of those that use it."""
 
     def __init__(self, fits: Callable[[], int] = lambda: 1) -> None:

@@ -26,13 +26,13 @@ from ttgc.synthesis.options import LOOP_SETTINGS, SynthesisOptions
 from ttgc.synthesis.result import Synthesis
 from ttgc.synthesis.synthesize import Synthesiser, given_starts
 from ttgc.work.sampling import Sampler
-from ttgc_flows.journal import RunJournal
-from ttgc_flows.precompiling import compiling_ahead
-from ttgc_flows.progress import Progress
-from ttgc_flows.services import Services
-from ttgc_flows.stock import stock_of
-from ttgc_flows.summary import Summary, box_check, check_of, facts, outcome_of
-from ttgc_flows.waiting import telling
+from ttgc_flows.fitting.journal import RunJournal
+from ttgc_flows.fitting.precompiling import compiling_ahead
+from ttgc_flows.fitting.progress import Progress
+from ttgc_flows.fitting.services import Services
+from ttgc_flows.fitting.stored_paths import stock_of
+from ttgc_flows.fitting.summary import Summary, box_check, check_of, facts, outcome_of
+from ttgc_flows.orchestration.waiting import telling
 from ttgc_storage.checkpoints import Checkpoints
 from ttgc_storage.controllers import CONTROLLER, drop_replaced, save_controller
 

@@ -8,8 +8,8 @@ from ttgc.samplers.paths.records import Paths
 from ttgc.samplers.paths.sampler import PathSampler
 from ttgc.synthesis.loop.stock import Stock, StoredPaths
 from ttgc.work.sampling import Sampler
-from ttgc_flows.progress import Progress
-from ttgc_flows.services import Services
+from ttgc_flows.fitting.progress import Progress
+from ttgc_flows.fitting.services import Services
 
 
 def stock_of(services: Services, problem: Problem, sampler: Sampler, progress: Progress, *, only: bool) -> Stock:

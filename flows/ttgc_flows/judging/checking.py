@@ -31,9 +31,9 @@ from ttgc.synthesis.loop.outcome import lqr_control_error
 from ttgc.synthesis.loop.rounds import check_size
 from ttgc.synthesis.synthesize import Synthesiser
 from ttgc.work.sampling import Sampler, Samples, describe_point
-from ttgc_flows.fitting import FitJob
+from ttgc_flows.fitting.job import FitJob
+from ttgc_flows.orchestration.waiting import telling
 from ttgc_flows.solving.watched import sample_within, timed_out
-from ttgc_flows.waiting import telling
 
 _TRIALS, _SECONDS, _TIMEOUT = 40, 5.0, 60.0
 _PATH_SECONDS, _PATH_PARTS = 20.0, 10

@@ -13,9 +13,9 @@ from ttgc.evaluation.labour import Labour
 from ttgc.evaluation.path_source import PathRequest
 from ttgc.work.sampling import Sampler, Solver
 from ttgc_flows.errors import Stopped
+from ttgc_flows.fitting.progress import Progress
 from ttgc_flows.orchestration.opening import open_runner
 from ttgc_flows.orchestration.runner import Runner
-from ttgc_flows.progress import Progress
 from ttgc_flows.solving.cluster import Cluster, ClusterSettings
 from ttgc_flows.solving.labour import Delegated, Spread
 from ttgc_flows.solving.neighbours import Hinted

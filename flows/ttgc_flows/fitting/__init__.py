@@ -1,0 +1,1 @@
+"""One fit from end to end, with its stores, its cluster and its summary."""

@@ -1,0 +1,1 @@
+"""Try a problem before its fit, and a controller after it."""

@@ -1,0 +1,1 @@
+"""Fits on a schedule: their deployment, their folders, and which of them is `latest`."""
