@@ -60,4 +60,7 @@ def serve(
         for each in open_stores(out, store, read_from or ())
     )
     places = {"problem": anchored(source, Path.cwd()), "out": str(out.absolute()), "store": own, "read_from": others}
-    serving.serve(name, schedule, places | given | where | {"min_stabilised": min_stabilised, "keep": keep}, port)
+    from ttgc_flows.scheduled import scheduled_fit
+
+    checks = {"min_stabilised": min_stabilised, "keep": keep}
+    serving.serve(scheduled_fit, name, schedule, places | given | where | checks, port)

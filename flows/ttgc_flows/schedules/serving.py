@@ -32,25 +32,22 @@ def make_schedule(cron: str | None, interval: float | None, timezone: str | None
         raise InputError(f"--cron: {cron!r} is not a cron schedule such as '0 3 * * *'.") from None
 
 
-def serve(name: str, schedule: Any, parameters: Mapping[str, Any], port: int) -> None:
+def serve(flow: Any, name: str, schedule: Any, parameters: Mapping[str, Any], port: int) -> None:
     """Runs until it is stopped, and then pauses the schedule."""
     with prefect_server(lasting=True, port=port) as url:
         from prefect.runner import Runner
         from prefect.types.entrypoint import EntrypointType
 
         from ttgc_flows.orchestration.deployments import RunLog, cancel_outdated, warn_of_namesake
-        from ttgc_flows.scheduled import scheduled_fit
 
         os.environ["PREFECT_API_URL"] = url  # each run is a process of its own
-        deployment: Any = scheduled_fit.to_deployment(
+        deployment: Any = flow.to_deployment(
             name, schedules=[schedule], parameters=dict(parameters), entrypoint_type=EntrypointType.MODULE_PATH
         )
-        warn_of_namesake(f"{scheduled_fit.name}/{name}", parameters["out"])
+        warn_of_namesake(f"{flow.name}/{name}", parameters["out"])
         runner = Runner(limit=1)
         identity: Any = runner.add_deployment(deployment)
         cancel_outdated(identity, parameters)
         with RunLog(identity):
-            _log.info(
-                "Serving %s/%s. Prefect is at %s. Stop with Ctrl-C.", scheduled_fit.name, name, url.removesuffix("/api")
-            )
+            _log.info("Serving %s/%s. Prefect is at %s. Stop with Ctrl-C.", flow.name, name, url.removesuffix("/api"))
             asyncio.run(runner.start())
