@@ -224,7 +224,7 @@ def measure(name):
         network = in_plant_units(layers, base, units)
 
         def feedback(x, network=network):
-            return np.clip(problem.holding + network(problem.offsets(x)[None])[0], *problem.limits.T)
+            return np.clip(problem.holding + network(problem.offsets(x)[None])[0], *problem.control_bounds.T)
 
         ours, theirs = (f"{1e6 * each:.2f}" for each in times_per_control(controller, network, states))
         if factor == 1:

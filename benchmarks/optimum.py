@@ -44,7 +44,8 @@ class Collocation:
             "path", "ipopt", program, {"ipopt": quiet, "print_time": False, "show_eval_warnings": False}
         )
         self.limits = [
-            np.tile(np.r_[np.full(d, sign * np.inf), end], count) for sign, end in zip((-1, 1), problem.limits.T)
+            np.tile(np.r_[np.full(d, sign * np.inf), end], count)
+            for sign, end in zip((-1, 1), problem.control_bounds.T)
         ]
 
     def __call__(self, start, times, guess):
@@ -70,8 +71,8 @@ def integrated(problem, feedback, start, end, **options):
     """SciPy's run under the clipped feedback, with the stated cost as a last state."""
 
     def rates(_, y):
-        u = np.clip(feedback(np.ascontiguousarray(y[:-1])), *problem.limits.T)
-        return np.append(problem.rates(y[None, :-1], u)[0], problem.running_cost(y[:-1], u))
+        u = np.clip(feedback(np.ascontiguousarray(y[:-1])), *problem.control_bounds.T)
+        return np.append(problem.dynamics(y[None, :-1], u)[0], problem.running_cost(y[:-1], u))
 
     def escapes(_, y):
         return 1e3 - np.abs((y[:-1] - problem.equilibrium) / widths).max()
@@ -127,7 +128,7 @@ def run_as_guess(problem, feedback, start, horizon, coasting=0.0):
     rest = integrated(problem, feedback, first.y[:-1, -1], horizon)
     times, states = np.r_[first.t, coasting + rest.t], np.hstack([first.y, rest.y])[:-1].T
     controls = [
-        np.clip(feedback(x.copy()), *problem.limits.T) if t > coasting else problem.holding
+        np.clip(feedback(x.copy()), *problem.control_bounds.T) if t > coasting else problem.holding
         for t, x in zip(times, states)
     ]
     return coasting + horizon, interpolated(times, np.hstack([states, controls]))

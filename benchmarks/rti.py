@@ -51,7 +51,7 @@ def excesses_of(problem, x, u):
     """-1 at the equilibrium and 0 at the limit. The rows on controls alone come first."""
     if not problem.is_constrained:
         return ca.SX(0, 1)
-    constraints = problem.further.constraints
+    constraints = problem.constraints.tape
     rooms = -constraints(np.r_[problem.equilibrium, problem.holding][None])[0]
     return constraints.expression(ca.vertcat(x, u)) / rooms
 
@@ -75,7 +75,7 @@ def functions_of(problem, coordinates):
     tally = ca.vertcat(following, spent + cost, ca.mmax(ca.vertcat(worst, excesses_of(problem, following, u))))
 
     # The curvature of the limits joins the Gauss-Newton Hessian, as in acados's convex-over-nonlinear constraints.
-    curved = ca.vertcat(*ca.vertsplit(excesses_of(problem, x, u))[: problem.further.hard], ca.SX(0, 1))
+    curved = ca.vertcat(*ca.vertsplit(excesses_of(problem, x, u))[: problem.constraints.hard], ca.SX(0, 1))
     multipliers = ca.SX.sym("multipliers", curved.numel())
     W = ca.SX.sym("W", y.numel(), y.numel())
     residual = ca.vertcat(offsets_in(coordinates, problem, x), u - problem.holding)
@@ -106,7 +106,7 @@ def header_of(problem, plant_steps):
     macros = {
         "D": problem.dimension,
         "M": len(problem.controls),
-        "CURVED": problem.further.hard,
+        "CURVED": problem.constraints.hard,
         "BOUNDED": len(bounded),
         "MOST_INTERVALS": MOST_INTERVALS,
         "SAMPLE_TIME": float(problem.sample_time),
@@ -117,8 +117,8 @@ def header_of(problem, plant_steps):
         "double EQUILIBRIUM": problem.equilibrium,
         "double HOLDING": problem.holding,
         "double HALF_WIDTHS": (problem.upper - problem.lower) / 2,
-        "double CONTROL_LOW": problem.limits[:, 0],
-        "double CONTROL_HIGH": problem.limits[:, 1],
+        "double CONTROL_LOW": problem.control_bounds[:, 0],
+        "double CONTROL_HIGH": problem.control_bounds[:, 1],
         "double STATE_LOW": low,
         "double STATE_HIGH": high,
         "int BOUNDED_STATES": np.r_[bounded, 0],  # C has no empty arrays

@@ -9,7 +9,7 @@ def sample_map(problem, steps):
     """(x, last, u) -> the next state, the sample's cost, and the excesses (c, points) at and between the samples."""
     d, m = problem.dimension, len(problem.controls)
     x, last, u = ca.SX.sym("x", d), ca.SX.sym("last", m), ca.SX.sym("u", m)
-    model, constraints = model_of(problem), problem.further.constraints
+    model, constraints = model_of(problem), problem.constraints.tape
     rooms = -constraints(np.r_[problem.equilibrium, problem.holding][None])[0]
     state, cost, excesses = x, ca.bilin(problem.numbers.change, u - last), []
     for control, time in ((last, problem.delay), (u, problem.sample_time - problem.delay)):
@@ -32,7 +32,7 @@ class Shooting:
 
     def __init__(self, problem, samples, steps, tol=1e-6):
         self.problem, self.samples = problem, samples
-        d, m, hard = problem.dimension, len(problem.controls), problem.further.hard
+        d, m, hard = problem.dimension, len(problem.controls), problem.constraints.hard
         self.units = np.r_[problem.upper - problem.lower, np.ptp(problem.control_box, axis=0)] / 2
         self.rest = np.r_[problem.equilibrium, problem.holding]
         first, scale, unknowns = ca.SX.sym("start", d), ca.SX.sym("scale"), ca.SX.sym("y", d + m, samples)
@@ -44,8 +44,10 @@ class Shooting:
         rows.append(
             (excesses[:hard, :: excesses.shape[1] // samples][:, :samples], -np.inf, 0) if hard else (ca.SX(0, 1), 0, 0)
         )
-        for j in np.flatnonzero(np.isfinite(problem.numbers.rates)).tolist():
-            rows.append((ca.diff(nodes[d + j, :], 1, 1) / (problem.numbers.rates[j] * problem.sample_time), -1, 1))
+        for j in np.flatnonzero(np.isfinite(problem.numbers.rate_limits)).tolist():
+            rows.append(
+                (ca.diff(nodes[d + j, :], 1, 1) / (problem.numbers.rate_limits[j] * problem.sample_time), -1, 1)
+            )
         program = {
             "x": ca.vec(unknowns),
             "p": ca.vertcat(first, scale),
@@ -58,7 +60,7 @@ class Shooting:
         )
         self.limits = {}
         for side, name in enumerate(("lb", "ub")):
-            ends = np.r_[np.full(d, (-np.inf, np.inf)[side]), problem.limits[:, side]]
+            ends = np.r_[np.full(d, (-np.inf, np.inf)[side]), problem.control_bounds[:, side]]
             self.limits[name + "x"] = np.tile((ends - self.rest) / self.units, samples)
             self.limits[name + "g"] = np.concatenate([np.full(row[0].numel(), row[1 + side]) for row in rows])
 
@@ -91,7 +93,7 @@ def sampled_run(problem, feedback, start, samples, sample):
         u = feedback(x, last=last)
         x, spent, excesses = (part.full() for part in sample(x, last, u))
         x, last, cost = x.ravel(), u, cost + spent.item()
-        worst = max(worst, excesses[problem.further.hard :].max(initial=-1))
+        worst = max(worst, excesses[problem.constraints.hard :].max(initial=-1))
         if not 1e-6 < (size := np.abs(problem.offsets(x) / half_widths).max()) < 1e3:
             break
     return cost if size <= 0.01 else np.inf, worst

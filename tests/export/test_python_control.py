@@ -39,5 +39,5 @@ def test_a_parameter_that_nothing_reads_is_refused():
     with pytest.raises(ttgc.InputError, match=r"unknown parameter 'K'\. Did you mean 'k'\?"):
         ttgc.from_control(plant, domain=(-1, 1), parameters={"K": 5})
     problem = ttgc.from_control(plant, domain=(-1, 1), parameters={"k": 5, "r": 2}, R=lambda p: p["r"])
-    assert problem.rates(np.array([[1.0, 0]]), np.zeros(1)).tolist() == [[0, -5]]
+    assert problem.dynamics(np.array([[1.0, 0]]), np.zeros(1)).tolist() == [[0, -5]]
     assert problem.with_parameters({"r": 7}).R.item() == 7

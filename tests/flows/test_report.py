@@ -65,7 +65,9 @@ def test_the_printed_equations_read_back_as_the_dynamics(name):
     scope, lines = dict(zip(problem.states + problem.controls, [*x.tolist(), *u.tolist()])), equations_of(problem)
     for left, right in (line.split(" = ") for line in lines[problem.dimension :] + lines[: problem.dimension]):
         scope[left] = evaluate(right, scope)
-    assert [scope[f"d{state}/dt"] for state in problem.states] == pytest.approx(problem.rates(x[None], u)[0], rel=1e-3)
+    assert [scope[f"d{state}/dt"] for state in problem.states] == pytest.approx(
+        problem.dynamics(x[None], u)[0], rel=1e-3
+    )
 
 
 def test_times_and_peaks_have_their_closed_forms():

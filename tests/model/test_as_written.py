@@ -21,7 +21,7 @@ def test_operations_keep_their_codes():
 def test_a_mass_matrix_gives_the_rates_that_were_inverted_by_hand():
     by_hand, written = example("acrobot"), example("acrobot-mass")
     points, torques = 10 * inside(by_hand, 20), np.linspace(-5, 5, 20)[:, None]
-    assert written.rates(points, torques) == pytest.approx(by_hand.rates(points, torques), rel=1e-11)
+    assert written.dynamics(points, torques) == pytest.approx(by_hand.dynamics(points, torques), rel=1e-11)
     assert written.beyond_box_fit is None
 
 
@@ -33,7 +33,7 @@ def test_any_mass_matrix_is_solved_even_with_zeros_on_its_diagonal(size):
         lambda x, u: u - x, states=size, controls=size, domain=(-1, 1), mass=lambda x: base * (2 + np.cos(x[0]))
     )
     x, u = rng.uniform(-1, 1, (2, size))
-    assert problem.rates(x[None], u)[0] == pytest.approx(np.linalg.solve(base * (2 + np.cos(x[0])), u - x))
+    assert problem.dynamics(x[None], u)[0] == pytest.approx(np.linalg.solve(base * (2 + np.cos(x[0])), u - x))
 
 
 @pytest.mark.parametrize("entry", [lambda q: q - 0.4321, lambda q: (q - 0.4321) ** 2], ids=["crossing", "touching"])
@@ -47,7 +47,7 @@ def test_a_definition_is_evaluated_once_and_serves_wherever_it_is_constant():
     file = variant(
         "pendulum", "[cost]", '[definitions]\nmost = "2*half"\nhalf = "g"\n[bounds]\nu = ["-half", "most"]\n[cost]'
     )
-    assert ttgc.load_problem(file).limits.tolist() == [[-9.81, 19.62]]
+    assert ttgc.load_problem(file).control_bounds.tolist() == [[-9.81, 19.62]]
 
 
 def test_free_values_are_solved_for():
@@ -110,7 +110,7 @@ def test_the_rest_follows_the_varying_parameters(name):
     family = example(name)
     for p in np.random.default_rng(0).uniform(family.family.lower, family.family.upper, (2, len(family.varying))):
         fixed, direct = family.at(p), example(name, **dict(zip(family.varying, p)))
-        assert np.abs(fixed.rates(fixed.equilibrium[None], fixed.holding)).max() < 1e-11
+        assert np.abs(fixed.dynamics(fixed.equilibrium[None], fixed.holding)).max() < 1e-11
         for key in ("equilibrium", "holding", "limits", "lqr"):
             assert getattr(fixed, key) == pytest.approx(getattr(direct, key), rel=1e-8, abs=1e-9)
 
@@ -126,7 +126,9 @@ def test_in_python_weights_bounds_and_the_equilibrium_may_follow_the_parameters(
         equilibrium=lambda p: {"q": p["to"], "u": "free"},
     )
     for fixed in (problem.at(np.array([0.8, 2])), problem.with_parameters({"to": 0.8, "w": 2})):
-        assert (*fixed.holding, fixed.Q[0, 0], *fixed.limits[0]) == pytest.approx((np.sin(0.8), 4, -1, 3), rel=1e-10)
+        assert (*fixed.holding, fixed.Q[0, 0], *fixed.control_bounds[0]) == pytest.approx(
+            (np.sin(0.8), 4, -1, 3), rel=1e-10
+        )
 
 
 @pytest.mark.parametrize(

@@ -133,10 +133,10 @@ POINTS = np.r_[np.linspace(-3, 3, 14), KNOTS][:, None]
 )
 def test_tables_in_a_file_are_numpys_and_scipys(name, table):
     problem = from_text(f"u - {name}(v, {KNOTS}, {VALUES})")
-    assert problem.rates(POINTS, np.zeros(1)) == pytest.approx(-table(POINTS), abs=1e-13)
+    assert problem.dynamics(POINTS, np.zeros(1)) == pytest.approx(-table(POINTS), abs=1e-13)
     assert problem.linearisation[0].item() == pytest.approx((table(-1e-7) - table(1e-7)) / 2e-7, rel=1e-6)
     varying = from_text(f"u - {name}(v, {KNOTS}, [-3, -1, 0, k/2, 4])", "[parameters]\nk = 2\n[varying]\nk = [1, 3]")
-    assert varying.at(np.ones(1)).rates(POINTS, np.zeros(1)) == pytest.approx(-table(POINTS), abs=1e-13)
+    assert varying.at(np.ones(1)).dynamics(POINTS, np.zeros(1)) == pytest.approx(-table(POINTS), abs=1e-13)
 
 
 @pytest.mark.parametrize(
@@ -166,7 +166,7 @@ def test_scipys_splines_are_traced():
         scipy.interpolate.CubicSpline(KNOTS, [1, 2, 0, 3, 1], bc_type="periodic"),
     ):
         problem = ttgc.Problem(lambda x, u, table=table: u - table(x), states=1, controls=1, domain=(-3, 3))
-        assert problem.rates(POINTS, np.zeros(1)).ravel() == pytest.approx(-table(POINTS).ravel(), abs=1e-12)
+        assert problem.dynamics(POINTS, np.zeros(1)).ravel() == pytest.approx(-table(POINTS).ravel(), abs=1e-12)
 
 
 def test_a_spline_that_does_not_cover_the_domain_is_refused():
@@ -192,7 +192,7 @@ def swapped(kind, symbols, *names):
 )
 def test_the_names_of_a_functions_arguments_are_followed(dynamics):
     problem = ttgc.Problem(dynamics, states=2, controls=2, domain=(-1, 1))
-    assert problem.rates(np.array([[1, 0.2]]), np.array([3.0, 4])).tolist() == [[3.2, 7]]
+    assert problem.dynamics(np.array([[1, 0.2]]), np.array([3.0, 4])).tolist() == [[3.2, 7]]
 
 
 @pytest.mark.parametrize("names", [["torque", "x"], ["t", "x"]])
@@ -207,4 +207,4 @@ def test_a_state_may_be_called_u():
     )
     in_python = ttgc.Problem(lambda u, x: 2 * x - u, states=["u"], controls=["x"], domain=(-1, 1))
     for problem in (ttgc.load_problem("plant.toml"), in_python):
-        assert problem.rates(np.ones((1, 1)), np.array([3.0])).item() == 5
+        assert problem.dynamics(np.ones((1, 1)), np.array([3.0])).item() == 5

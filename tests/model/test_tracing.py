@@ -36,7 +36,7 @@ def mass(x):
 )
 def test_the_traced_model_has_the_values_of_numpy(term):
     problem = ttgc.Problem(lambda x, u: [x[1], term(x) + u[0]], states=2, controls=1, **SETTINGS)
-    assert problem.rates(POINTS, np.zeros(1))[:, 1] == pytest.approx([float(term(x)) for x in POINTS], abs=1e-12)
+    assert problem.dynamics(POINTS, np.zeros(1))[:, 1] == pytest.approx([float(term(x)) for x in POINTS], abs=1e-12)
 
 
 def test_other_linear_algebra_is_refused_by_name_and_numpy_is_left_as_it_was():
@@ -52,7 +52,7 @@ def with_mx(drag):
 
 
 def test_casadi_operations_are_traced_or_named():
-    assert with_mx(lambda x: ca.fmod(x[1], 0.7)).rates(POINTS, np.zeros(1))[:, 1] == pytest.approx(
+    assert with_mx(lambda x: ca.fmod(x[1], 0.7)).dynamics(POINTS, np.zeros(1))[:, 1] == pytest.approx(
         -np.fmod(POINTS[:, 1], 0.7)
     )
     table = ca.interpolant("drag", "linear", [[-5, -1, 1, 5]], [-1, -1, 1, 1])

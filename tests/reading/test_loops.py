@@ -61,7 +61,7 @@ def test_an_excess_is_minus_one_at_the_equilibrium_and_zero_at_the_limit():
     problem = example("rocket")
     states = np.array([[0, 0, 0, 0, 0, 0], [0, 0, -0.5, 0, 0, 0.0]])
     excesses = problem.excesses(states, np.array([problem.holding, [3, 4, 20]]), np.empty((2, 0)))
-    assert problem.further.names == ("cone", "z")
+    assert problem.constraints.names == ("cone", "z")
     assert excesses == pytest.approx(np.array([[-1, -1], [0, 0]]))
 
 

@@ -64,7 +64,7 @@ def test_every_way_to_write_a_problem_gives_the_same_samples():
 def test_numpy_maths_is_traced(term):
     problem = ttgc.Problem(lambda x, u: [x[1], term(x) + u[0]], **SETTINGS)
     points = inside(problem, 10)
-    assert problem.rates(points, np.zeros(1))[:, 1] == pytest.approx([term(x) for x in points], abs=1e-13)
+    assert problem.dynamics(points, np.zeros(1))[:, 1] == pytest.approx([term(x) for x in points], abs=1e-13)
 
 
 def test_code_that_cannot_be_traced_is_refused():

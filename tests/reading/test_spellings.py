@@ -78,7 +78,7 @@ def test_mending_leaves_text_alone():
 )
 def test_terms(term, value):
     problem = load("g*sin(theta) - 0.1*omega", term)
-    assert problem.rates(np.array([[0.5, 2.0]]), np.zeros(1))[0, 1] == pytest.approx(value)
+    assert problem.dynamics(np.array([[0.5, 2.0]]), np.zeros(1))[0, 1] == pytest.approx(value)
 
 
 @pytest.mark.parametrize(("declared", "used"), [("\xb5", "\u03bc"), ("\u03bc", "\xb5"), ("ϕ", "φ"), ("m²", "m²")])
@@ -169,4 +169,4 @@ def test_parameters_of_a_python_file_are_read_as_their_kind():
         "problem = build()\n"
     )
     for name, parameters, rate in (("build", {"damped": "false"}, 0), ("problem", {"k": "pi/2"}, -math.pi / 2)):
-        assert ttgc.load_problem(f"mine.py:{name}", parameters).rates(np.ones((1, 1)), np.zeros(1)) == rate
+        assert ttgc.load_problem(f"mine.py:{name}", parameters).dynamics(np.ones((1, 1)), np.zeros(1)) == rate

@@ -29,4 +29,4 @@ def test_the_mesh_itself_keeps_the_limits(monkeypatch):
         assert ttgc.PathSampler(problem).paths(start[None]).solved
         mesh = meshes[-1].mesh
         largest.append(np.abs(mesh.points[: mesh.size[0], :, problem.dimension :]).max())
-    assert 0.99 * problem.limits[0, 1] < max(largest) <= problem.limits[0, 1]
+    assert 0.99 * problem.control_bounds[0, 1] < max(largest) <= problem.control_bounds[0, 1]

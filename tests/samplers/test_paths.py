@@ -23,7 +23,7 @@ def test_costs_are_ipopts_and_controls_keep_their_limits(name):
     assert (np.abs(paths.costs / optimal - 1) > 1e-3).sum() <= 1
     assert (paths.costs[paths.solved] < 1.002 * optimal[paths.solved]).all()
     controls = paths.controls[paths.solved]
-    assert (np.abs(np.clip(controls, *problem.limits.T) - controls) < 1e-12).all()
+    assert (np.abs(np.clip(controls, *problem.control_bounds.T) - controls) < 1e-12).all()
 
 
 @pytest.mark.parametrize("seed", range(4))

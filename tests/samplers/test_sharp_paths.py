@@ -86,7 +86,7 @@ def test_every_start_of_an_axis_with_cogging_has_a_path_that_obeys_the_hjb_equat
     assert paths.solved.all()
     controls, gradients = paths.controls[:, 0], paths.gradients[:, 0]
     running = starts**2 @ [1, 0.1] + controls[:, 0] ** 2
-    assert -(gradients * problem.rates(starts, controls)).sum(axis=1) == pytest.approx(running, rel=0.05, abs=5e-3)
+    assert -(gradients * problem.dynamics(starts, controls)).sum(axis=1) == pytest.approx(running, rel=0.05, abs=5e-3)
 
 
 def test_a_tank_may_run_dry():

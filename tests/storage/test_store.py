@@ -15,7 +15,7 @@ from measuring import inside
 from support import FIXTURES, HERE, PENDULUM, SDRE, Counted, background, cli, free_port, listening, wait_for
 
 import ttgc
-from ttgc.fit.target import held_out_points
+from ttgc.fit.approximand import held_out_points
 from ttgc_flows.solving.watched import InProcess
 from ttgc_storage import CachedSampler, load_controller, save_controller
 

@@ -60,7 +60,7 @@ class LoopLaw(Law):
             raise ValueError("the train does not match the problem")
         if self.schedule and (not problem.varying or self.schedule.shape != self.control.base.T.shape):
             raise ValueError("the schedule does not match the problem")
-        if (self.safety is None) != (problem.further is None):
+        if (self.safety is None) != (problem.constraints is None):
             raise ValueError("the safety filter does not match the problem")
         if self.safety:
             self.safety.check(problem)
@@ -78,7 +78,7 @@ class LoopLaw(Law):
             GainTrain.linear(root, q),
             Region(problem.lower, problem.upper),
             lqr_schedule(problem),
-            SafetyFilter.of_controls(problem) if problem.further else None,
+            SafetyFilter.of_controls(problem) if problem.constraints else None,
         )
 
     @property
@@ -104,7 +104,7 @@ class LoopLaw(Law):
         """The tape's outputs at the default parameters, without the schedule, which is zero there."""
         problem = self.problem
         settings = settings_tape(problem)(problem.defaults[None]).ravel() if self.safety else np.empty(0)
-        return np.asarray(np.r_[problem.equilibrium, problem.holding, *problem.limits.T, settings])
+        return np.asarray(np.r_[problem.equilibrium, problem.holding, *problem.control_bounds.T, settings])
 
     def controls(self, states: Array, p: Array) -> Array:
         """For the loop's states (N, order) and parameters (N, q), before the safety filter."""

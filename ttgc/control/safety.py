@@ -115,8 +115,8 @@ class SafetyFilter:
 
 
 def limits_of(problem: Problem) -> Limits:
-    assert problem.further
-    return problem.further
+    assert problem.constraints
+    return problem.constraints
 
 
 def _symbols(problem: Problem) -> list[Any]:
@@ -132,7 +132,7 @@ def settings_tape(problem: Problem) -> Tape:
     rest = ca.DM(np.r_[problem.equilibrium, problem.holding])
     if problem.family:
         rest = problem.family.rest.expression(p)[: x.numel() + m]
-    scales = -1 / limits.constraints.expression(ca.vertcat(rest, p))
+    scales = -1 / limits.tape.expression(ca.vertcat(rest, p))
     return Tape.record(p, ca.densify(ca.vertcat(numbers[:m] * (problem.sample_time or 1.0), numbers[m], scales)))
 
 
@@ -140,7 +140,7 @@ def values_tape(problem: Problem) -> Tape:
     """[x | u | f | p] -> [the constraints | their rates when x moves at the rate f]."""
     x, u, p = _symbols(problem)
     f = ca.SX.sym("f", x.numel())
-    values = limits_of(problem).constraints.expression(ca.vertcat(x, u, p))
+    values = limits_of(problem).tape.expression(ca.vertcat(x, u, p))
     return Tape.record(ca.vertcat(x, u, f, p), ca.densify(ca.vertcat(values, ca.jtimes(values, x, f))))
 
 
@@ -150,7 +150,7 @@ def prediction_tapes(problem: Problem, quickest: float) -> tuple[Tape, Tape]:
     w = ca.vertcat(x, u, p)
     f = (problem.family.dynamics if problem.family else problem.dynamics_tape).expression(w)
     brakes = ca.SX.zeros(len(limits_of(problem).keys), u.numel())
-    for row, value in enumerate(ca.vertsplit(limits_of(problem).constraints.expression(w))):
+    for row, value in enumerate(ca.vertsplit(limits_of(problem).tape.expression(w))):
         direction = ca.gradient(value, x)
         unknown = list(range(u.numel()))
         for _ in range(_DEGREE):

@@ -156,9 +156,9 @@ class SampledRun:
         measured = self._y[:-1] + problem.equilibrium
         if self._loop.noise:
             measured += self._loop.noise * (problem.upper - problem.lower) / 2 * noise.standard_normal(len(measured))
-        move = problem.numbers.rates * self._loop.sample_time
+        move = problem.numbers.rate_limits * self._loop.sample_time
         command = np.ravel(feedback(measured, self._plant.p, last.copy())).astype(float)
-        command = command.clip(last - move, last + move).clip(*problem.limits.T)
+        command = command.clip(last - move, last + move).clip(*problem.control_bounds.T)
         self._y[-1] += (command - last) @ problem.numbers.change @ (command - last)
         return np.asarray(command)
 

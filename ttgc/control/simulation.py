@@ -127,10 +127,10 @@ def _in_domain(problem: Problem, states: Array, equilibrium: Array) -> np.ndarra
 
 def _excesses(problem: Problem, course: Course) -> dict[str, float]:
     """A range has two rows with one name."""
-    assert problem.further
-    names = np.array(problem.further.names)
+    assert problem.constraints
+    names = np.array(problem.constraints.names)
     peaks = np.nan_to_num(problem.excesses(course.states, course.controls, course.p), nan=np.inf).max(axis=0)
-    return {name: float(peaks[names == name].max()) for name in problem.further.names}
+    return {name: float(peaks[names == name].max()) for name in problem.constraints.names}
 
 
 def _schedule(problem: Problem, p: Any, steps: Mapping[float, Any], end: float) -> dict[float, Array]:
@@ -243,7 +243,7 @@ def closed_loop(
     d = problem.dimension
     tape = dynamics or problem.dynamics_tape
     escape = _escape_limit(problem, start) if limit is None else limit
-    low, high = problem.limits.T
+    low, high = problem.control_bounds.T
 
     def control(x: Array) -> Array:
         return np.asarray(np.clip(np.ravel(controller(x)), low, high))

@@ -61,9 +61,9 @@ def run_from(
     code = compiled(problem)
     other_rates = code.rates_with(dynamics) if dynamics else 0
     ends = np.broadcast_to(ends, len(starts))
-    if feedback is None and not loop.sample_time and problem.further and problem.further.hard:
+    if feedback is None and not loop.sample_time and problem.constraints and problem.constraints.hard:
         feedback = Controller(LoopLaw.lqr(problem))
-    shape = rows, problem.order + len(problem.controls) + 2, len(problem.further.keys) if problem.further else 0
+    shape = rows, problem.order + len(problem.controls) + 2, len(problem.constraints.keys) if problem.constraints else 0
     runs = Runs.empty(len(starts), *shape)
 
     def run_group(group: tuple[Plant, Indices]) -> None:
@@ -111,7 +111,7 @@ def kept_costs(runs: Runs) -> Array:
 
 def soft_excesses(problem: Problem, runs: Runs) -> Array:
     """The worst of each run, over the constraints that have a margin."""
-    return np.asarray(runs.peaks[:, problem.further.hard if problem.further else 0 :].max(axis=1, initial=-1.0))
+    return np.asarray(runs.peaks[:, problem.constraints.hard if problem.constraints else 0 :].max(axis=1, initial=-1.0))
 
 
 def optimal_costs(problem: Problem, paths: Paths, *runs: Runs) -> Array:

@@ -80,7 +80,7 @@ def _state_excesses(problem: Problem, starts: Array) -> Array:
     p = starts[:, problem.order :]
     excesses = problem.excesses(starts[:, : problem.dimension], problem.rest_at(p).holding, p)
     return np.asarray(
-        excesses[:, problem.further.direct if problem.further else 0 :] + problem.numbers_at(p).margin[:, None]
+        excesses[:, problem.constraints.direct if problem.constraints else 0 :] + problem.numbers_at(p).margin[:, None]
     )
 
 
@@ -113,9 +113,9 @@ def share_inside(problem: Problem) -> float:
 
 
 def _no_start_inside(problem: Problem, starts: Array, inside: int) -> InputError:
-    assert problem.further
-    key = problem.further.keys[
-        problem.further.direct + int((_state_excesses(problem, starts) > 0).sum(axis=0).argmax())
+    assert problem.constraints
+    key = problem.constraints.keys[
+        problem.constraints.direct + int((_state_excesses(problem, starts) > 0).sum(axis=0).argmax())
     ]
     return InputError(
         f"[domain]: {f'only {inside}' if inside else 'none'} of {len(starts):,} starts in it keep the constraints with "

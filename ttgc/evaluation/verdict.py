@@ -148,13 +148,13 @@ class Verdict:
     def _excess_max(self, runs: Runs) -> float:
         """A constraint on controls alone may be ridden exactly, so it counts only if it is passed."""
         peaks = runs.peaks[self.reachable].max(axis=0, initial=-1.0)
-        is_hard = np.arange(len(peaks)) < (self.problem.further.hard if self.problem.further else 0)
+        is_hard = np.arange(len(peaks)) < (self.problem.constraints.hard if self.problem.constraints else 0)
         return float(peaks[~is_hard | (peaks > PASSED)].max(initial=-1.0))
 
     @property
     def constraints(self) -> dict[str, dict[str, Any]]:
         """For each by name: how many reachable runs keep it, and their closest approach, as an excess."""
-        names = np.array(self.problem.further.names if self.problem.further else ())
+        names = np.array(self.problem.constraints.names if self.problem.constraints else ())
         table: dict[str, dict[str, Any]] = {str(name): {} for name in names}
         for name, figures in table.items():
             for prefix, runs in (("", self.runs), ("lqr_", self.lqr_runs)):
@@ -213,8 +213,8 @@ class Verdict:
                 fault = f"{percent(self.gaps[row])} above optimal"
             elif np.isinf(self.costs[self.reachable][row]):
                 fault = "not stabilised"
-            elif problem.further and peaks.max(initial=-1) > PASSED:
-                fault = f"passes {problem.further.keys[peaks.argmax()]} by {percent(peaks.max())} of its room"
+            elif problem.constraints and peaks.max(initial=-1) > PASSED:
+                fault = f"passes {problem.constraints.keys[peaks.argmax()]} by {percent(peaks.max())} of its room"
             else:
                 fault = "the optimal cost is zero"
             point = np.r_[start[: problem.dimension], start[problem.order :]]

@@ -130,8 +130,8 @@ def _loop_body(law: LoopLaw, single: bool) -> _Body:
     linear = linear_map(problem, train)
     rest = law.at_defaults.copy()
     if single:
-        limits = rest[problem.dimension + len(problem.controls) :][: problem.limits.size]
-        limits[:] = towards(problem.limits.T, problem.holding).ravel()
+        limits = rest[problem.dimension + len(problem.controls) :][: problem.control_bounds.size]
+        limits[:] = towards(problem.control_bounds.T, problem.holding).ravel()
     tables = {"cores": train.cores.swapaxes(2, 3), "linear": linear.T, "outward": train.outward.T, "rest": rest}
     tables["defaults"] = problem.defaults
     values: dict[str, Any] = {name: literals(table, single) for name, table in tables.items()}

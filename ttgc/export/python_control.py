@@ -59,7 +59,7 @@ def from_control(system: Any, **settings: Any) -> Problem:
             with located("parameters"):
                 raise unknown("parameter", name, [*system.params, *sorted(read)])
     if "states" not in settings:
-        problem.signals = _signals(system, problem)
+        problem.outputs = _signals(system, problem)
     return problem
 
 
@@ -116,7 +116,7 @@ def _signals(system: Any, problem: Problem) -> list[str | None]:
     """For each state, the name of an output of the system that equals it. Its own name goes first."""
     d, m = problem.dimension, len(problem.controls)
     states = box_points(problem.lower, problem.upper, 4, 18)
-    controls = np.clip(problem.holding + box_points(-np.ones(m), np.ones(m), 4, 19), *problem.limits.T)
+    controls = np.clip(problem.holding + box_points(-np.ones(m), np.ones(m), 4, 19), *problem.control_bounds.T)
     parameters = None if isinstance(system, _library().StateSpace) else problem.parameters
     try:
         outputs = np.array([np.ravel(system.output(0.0, x, u, parameters)) for x, u in zip(states, controls)])
@@ -150,7 +150,7 @@ def to_control(controller: Controller, name: str = "controller", *, plant: Any =
     came from. Without one, they are named as in the problem. The varying parameters are further inputs.
     """
     problem, d = controller.problem, controller.problem.dimension
-    signals = problem.signals or problem.states
+    signals = problem.outputs or problem.states
     controls = list(problem.controls)
     if plant is not None:
         if (getattr(plant, "nstates", None), getattr(plant, "ninputs", None)) != (d, len(controls)):

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ttgc.errors import InputError
+from ttgc.fit.approximand import HELD_OUT, Approximand, Ledger, held_out_points
 from ttgc.fit.methods import run_search
 from ttgc.fit.options import FitOptions
 from ttgc.fit.search import Fit, Search
-from ttgc.fit.target import HELD_OUT, Ledger, Target, held_out_points
 from ttgc.runtime.arrays import Array, as_numbers
 from ttgc.runtime.threads import one_thread
 from ttgc.work.progress import Monitor
@@ -40,7 +40,9 @@ def run_approximation(
     with one_thread():
         ledger = Ledger(sampler, options.max_samples)
         return run_search(
-            Search(Target(ledger, lower, upper, hold_out(ledger, lower, upper)), options, monitor, both_ends=both_ends)
+            Search(
+                Approximand(ledger, lower, upper, hold_out(ledger, lower, upper)), options, monitor, both_ends=both_ends
+            )
         )
 
 

@@ -8,9 +8,9 @@ from math import prod
 
 import numpy as np
 
+from ttgc.fit.approximand import Approximand
 from ttgc.fit.frames import Fibres, Frame, fibre_points, predict, solve_core
 from ttgc.fit.maxvol import maxvol
-from ttgc.fit.target import Target
 from ttgc.runtime.arrays import Array, magnitude, norm, uniform
 from ttgc.tt.basis import at_nodes, gauss
 from ttgc.tt.cores import rank_for, reverse, svd
@@ -41,9 +41,9 @@ class Cross:
     """The state of the algorithm between sweeps. With `max_rank` None the ranks of `start` stay fixed."""
 
     def __init__(
-        self, target: Target, start: Sequence[Array], penalties: Array, max_rank: int | None, seed: int
+        self, approximand: Approximand, start: Sequence[Array], penalties: Array, max_rank: int | None, seed: int
     ) -> None:
-        self._target, self._penalties, self._max_rank = target, penalties, max_rank
+        self._approximand, self._penalties, self._max_rank = approximand, penalties, max_rank
         self._nodes, self._flipped, self._swept = [core.shape[1] for core in start], True, False
         # The first point sets come from a pass over the reversed start, which takes no samples.
         self._bonds = [_Bond(Frame.empty(), Frame.empty(), Frame.empty())] * (len(start) + 1)
@@ -62,7 +62,7 @@ class Cross:
         nodes, weights, bonds, cores = self._nodes[direction], self._penalties[direction], self._bonds, []
 
         def sample(left: Frame, size: int, right: Frame) -> Fibres:
-            samples = self._target.sample(fibre_points(left.points, size, right.points)[:, direction])
+            samples = self._approximand.sample(fibre_points(left.points, size, right.points)[:, direction])
             shape = (len(left.points), size, len(right.points))
             return Fibres(samples.values.reshape(shape), samples.gradients[:, direction].reshape(*shape, -1))
 

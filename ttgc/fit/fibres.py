@@ -77,15 +77,15 @@ def other_end(stored: Stored) -> Stored | None:
 
 def from_bundles(search: Search, front: Stored, back: Stored | None, error: float, spare: float) -> list[Array]:
     """Each bundle takes the place of an anchor. The next bundle's fibres outnumber a rank `spare` times."""
-    target, d = search.target, search.target.dimension
+    approximand, d = search.approximand, search.approximand.dimension
     given = search.options.node_counts(d)
     sizes = given or [min(each[0].nodes, MOST_NODES) for each in front.bundles]
     last, limits = d // 2 if back else d - 1, (error / np.sqrt(d), spare, search.options.max_rank)
-    cores, left = _half(front, target.weights, sizes[:last], *limits)
+    cores, left = _half(front, approximand.weights, sizes[:last], *limits)
     if back is None:
         return [*cores, _blocks(front, left, last, sizes[last])[0].reshape(-1, sizes[last], 1)]
     sizes_behind = (given or [min(each[0].nodes, MOST_NODES) for each in back.bundles[::-1]])[:last:-1]
-    behind, right = _half(back, target.weights[::-1], sizes_behind, *limits)
+    behind, right = _half(back, approximand.weights[::-1], sizes_behind, *limits)
     grid = [
         rows
         for rows, _ in front.bundles[last]

@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
+from ttgc.fit.approximand import BudgetSpent
 from ttgc.fit.cross import Cross, random_cores
 from ttgc.fit.refinement import refine
 from ttgc.fit.search import Converged, Fit, Search, StopReason
 from ttgc.fit.sketch import SHORT_TRAIN, SketchPlan, sketch
 from ttgc.fit.survey import MOST_NODES, Noise, choose_nodes, measure_noise
-from ttgc.fit.target import BudgetSpent
 from ttgc.runtime.arrays import Array, norm
 
 # Noise is measured as the relative error that it alone shows. It matters from this share of a tolerance or an error.
@@ -81,16 +81,20 @@ def run_search(search: Search) -> Fit:
 
 
 def _survey(search: Search) -> tuple[Noise, list[int]]:
-    target, options = search.target, search.options
+    approximand, options = search.approximand, search.options
     noise = (
-        measure_noise(target) if target.ledger.left > _NOISE_SAMPLES else Noise(0.0, np.zeros(target.dimension), 0.0)
+        measure_noise(approximand)
+        if approximand.ledger.left > _NOISE_SAMPLES
+        else Noise(0.0, np.zeros(approximand.dimension), 0.0)
     )
     error = max(_BASES_SHARE * options.tol, _BASES_NOISE * noise.relative, _ROUNDING)
-    return noise, options.node_counts(target.dimension) or choose_nodes(target, error, noise, target.ledger.left // 4)
+    return noise, options.node_counts(approximand.dimension) or choose_nodes(
+        approximand, error, noise, approximand.ledger.left // 4
+    )
 
 
 def _candidate_weights(search: Search, noise: Noise) -> list[float]:
-    given, natural = search.options.gradient_weight, search.target.natural_weight
+    given, natural = search.options.gradient_weight, search.approximand.natural_weight
     if isinstance(given, float):
         return [given]
     if given == "auto":
@@ -104,12 +108,12 @@ def _candidate_weights(search: Search, noise: Noise) -> list[float]:
 
 
 def _cross_sweeps(search: Search, start: Sequence[Array], weight: float, most: int) -> StopReason:
-    target, options = search.target, search.options
-    penalties = target.penalties(weight, by_error=False)
-    cross = Cross(target, start, penalties, None if options.rank else options.max_rank, options.seed)
+    approximand, options = search.approximand, search.options
+    penalties = approximand.penalties(weight, by_error=False)
+    cross = Cross(approximand, start, penalties, None if options.rank else options.max_rank, options.seed)
     # The tolerance is on the gradient, and the truncation is relative to the values.
     truncation = options.truncation or options.tol * min(
-        1, _TRUNCATION / (target.weights.max() * target.value_size or 1)
+        1, _TRUNCATION / (approximand.weights.max() * approximand.value_size or 1)
     )
     least, progress = np.inf, _Progress(gain=0.9, patience=3)
     for _ in range(most):
@@ -129,9 +133,9 @@ def _cross_sweeps(search: Search, start: Sequence[Array], weight: float, most: i
 
 def _sketch_rounds(search: Search, nodes: Sequence[int], noise: Noise, weights: Sequence[float]) -> StopReason:
     """Sketch, refine if the method is auto, then add what limits the error and go round again."""
-    target, options = search.target, search.options
+    approximand, options = search.approximand, search.options
     auto, noisy = options.method == "auto", noise.relative > _NOISY * options.tol
-    is_short = target.dimension <= SHORT_TRAIN
+    is_short = approximand.dimension <= SHORT_TRAIN
     share, anchors = _ROUGH if auto and is_short else _CAREFUL
     plan = SketchPlan(
         nodes=nodes,
@@ -139,14 +143,14 @@ def _sketch_rounds(search: Search, nodes: Sequence[int], noise: Noise, weights: 
         anchors=anchors,
         max_rank=options.max_rank,
         seed=options.seed,
-        penalties=target.penalties(weights[0], by_error=True),
+        penalties=approximand.penalties(weights[0], by_error=True),
         noise=noise.relative,
         both_ends=search.both_ends and not is_short,
     )
-    basis_errors, drawn, progress = np.zeros(target.dimension), 0, _Progress(gain=0.75, patience=2)
+    basis_errors, drawn, progress = np.zeros(approximand.dimension), 0, _Progress(gain=0.75, patience=2)
 
     def one_pass() -> list[Array]:
-        result = sketch(target, plan, search.monitor.advance)
+        result = sketch(approximand, plan, search.monitor.advance)
         basis_errors[:] = result.basis_errors
         return result.cores
 
@@ -167,7 +171,7 @@ def _sketch_rounds(search: Search, nodes: Sequence[int], noise: Noise, weights: 
         progress.record(error, before)
         if noisy and (error < _AT_NOISE * noise.relative or progress.is_idle):
             return StopReason.NOISE
-        if target.ledger.left < _LAST_OF_BUDGET * options.max_samples:
+        if approximand.ledger.left < _LAST_OF_BUDGET * options.max_samples:
             return StopReason.MAX_SAMPLES
         unresolved = coarse and norm(basis_errors) > _UNRESOLVED * error
         if unresolved and (progress.is_idle or list(finer) == list(plan.nodes)):

@@ -43,7 +43,7 @@ def regress(
     search: Search, cores: Sequence[Array], samples: Samples, shares: Array, weight: float, growth: int, gain: float
 ) -> tuple[list[Array], float]:
     """Sweep while the error falls by the share `gain`. Returns the best of these sweeps, and its error."""
-    regression = Regression(samples, shares, search.target.penalties(weight, by_error=True), cores)
+    regression = Regression(samples, shares, search.approximand.penalties(weight, by_error=True), cores)
     best, least, latest = list(cores), np.inf, list(cores)
 
     def sweep(added: int) -> list[Array]:
@@ -70,17 +70,17 @@ def refine(search: Search, nodes: Sequence[int], weights: Sequence[float], noisy
     `nodes` may exceed the train's. Of several gradient weights, the held-out points choose one.
     Returns how many random points have been drawn; `drawn` is that number so far.
     """
-    target, d = search.target, search.target.dimension
+    approximand, d = search.approximand, search.approximand.dimension
     cores = [np.pad(core, ((0, 0), (0, max(0, n - core.shape[1])), (0, 0))) for core, n in zip(search.cores, nodes)]
     unknowns = max(sum(core.size for core in cores) / (d + 1), max(core.size for core in cores) / 2)
     effort = _NOISY if noisy else _CLEAN
     count, growth, failures = max(drawn, int(effort.per_unknown * unknowns), effort.fewest), 0, 0
     for _ in range(_DOUBLINGS):
-        count = min(count, capacity(cores), drawn + target.ledger.left)
+        count = min(count, capacity(cores), drawn + approximand.ledger.left)
         if count < unknowns / 2:
             break
-        fresh, drawn = target.sample(2 * uniform((count, d), search.options.seed, 9) - 1), max(drawn, count)
-        samples = Samples.join([fresh, target.paid_for(min(count // 2, capacity(cores) - count) + 1)])
+        fresh, drawn = approximand.sample(2 * uniform((count, d), search.options.seed, 9) - 1), max(drawn, count)
+        samples = Samples.join([fresh, approximand.paid_for(min(count // 2, capacity(cores) - count) + 1)])
         shares = np.where(np.arange(len(samples.values)) < count, 1.0, FIBRE_SHARE)
         if max(ranks_of(cores)) == 1 and d > 1 and search.options.max_rank > 1 and not cores[-1][:, 1:].any():
             cores = additive_start(fresh, [core.shape[1] for core in cores])

@@ -8,8 +8,8 @@ from enum import StrEnum, auto
 
 import numpy as np
 
+from ttgc.fit.approximand import Approximand, Score
 from ttgc.fit.options import FitOptions
-from ttgc.fit.target import Score, Target
 from ttgc.runtime.arrays import Array
 from ttgc.tt.cores import ranks_of, round_cores
 from ttgc.tt.train import TensorTrain
@@ -107,25 +107,28 @@ class Converged(Exception):
 class Search:
     """Scores the trains that the methods offer, and keeps the best. `both_ends` lets it sketch a long train so."""
 
-    def __init__(self, target: Target, options: FitOptions, monitor: Monitor, *, both_ends: bool = False) -> None:
-        self.target, self.options, self.monitor, self.both_ends = target, options, monitor, both_ends
+    def __init__(
+        self, approximand: Approximand, options: FitOptions, monitor: Monitor, *, both_ends: bool = False
+    ) -> None:
+        self.approximand, self.options, self.monitor, self.both_ends = approximand, options, monitor, both_ends
         self.history: list[Step] = []
         # Until something better comes, the best train is a constant.
         self.cores = [
-            np.eye(size)[:1, :, None] for size in options.node_counts(target.dimension) or [2] * target.dimension
+            np.eye(size)[:1, :, None]
+            for size in options.node_counts(approximand.dimension) or [2] * approximand.dimension
         ]
-        self.cores[-1] = target.value_mean * self.cores[-1]
-        self.score = target.score(self.cores)
+        self.cores[-1] = approximand.value_mean * self.cores[-1]
+        self.score = approximand.score(self.cores)
         self.gradient_weight = options.gradient_weight if isinstance(options.gradient_weight, float) else 0.0
 
     def attempt(self, phase: str, work: Callable[[], Sequence[Array]], gradient_weight: float) -> float:
         """Run one phase and return the error of its train."""
         name = f"{phase} {1 + sum(step.phase.startswith(phase) for step in self.history)}"
         cores = self.monitor.run(name, work)
-        score = self.target.score(cores)
+        score = self.approximand.score(cores)
         if self._is_better(score):
             self.cores, self.score, self.gradient_weight = list(cores), score, gradient_weight
-        self.history.append(Step(name, len(self.target.ledger), max(ranks_of(cores)), min(score.error, 1e300)))
+        self.history.append(Step(name, len(self.approximand.ledger), max(ranks_of(cores)), min(score.error, 1e300)))
         self.monitor.record(self.history[-1])
         if score.bound <= self.options.tol:
             raise Converged
@@ -143,9 +146,11 @@ class Search:
 
     def result(self, reason: StopReason) -> Fit:
         cores, score = (self.cores, self.score) if self.options.rank else self._trimmed()
-        function = self.target.train(cores).in_basis(self.options.basis)
+        function = self.approximand.train(cores).in_basis(self.options.basis)
         reason = StopReason.CONVERGED if score.error <= self.options.tol else reason
-        return Fit(len(self.target.ledger), score.error, reason, self.gradient_weight, tuple(self.history), function)
+        return Fit(
+            len(self.approximand.ledger), score.error, reason, self.gradient_weight, tuple(self.history), function
+        )
 
     def _trimmed(self) -> tuple[list[Array], Score]:
         """Drop the rank that does not help on the held-out points."""
@@ -158,6 +163,6 @@ class Search:
             cores = round_cores(self.cores, share * min(allowed, 1))
             if ranks_of(cores) == ranks_of(self.cores):
                 break
-            if (score := self.target.score(cores)).error <= allowed:
+            if (score := self.approximand.score(cores)).error <= allowed:
                 return cores, score
         return self.cores, self.score

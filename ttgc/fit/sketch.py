@@ -12,9 +12,9 @@ from typing import TypeVar
 
 import numpy as np
 
+from ttgc.fit.approximand import Approximand, BudgetSpent
 from ttgc.fit.frames import Fibres, Frame, fibre_points, solve_core
 from ttgc.fit.maxvol import maxvol
-from ttgc.fit.target import BudgetSpent, Target
 from ttgc.runtime.arrays import Array, magnitude, norm, uniform
 from ttgc.tt.basis import at_nodes, gauss
 from ttgc.tt.cores import rank_for, reverse, svd
@@ -56,7 +56,7 @@ class Sketch:
 class _End:
     """What a pass from one end of the train has found so far."""
 
-    target: Target
+    approximand: Approximand
     plan: SketchPlan
     frame: Frame = field(default_factory=Frame.empty)
     cores: list[Array] = field(default_factory=list)
@@ -64,39 +64,41 @@ class _End:
 
     def advance(self, count: int) -> Pass[None]:
         for k in range(count):
-            core, data = yield from _fit_basis(self.target, self.plan, self.frame)
+            core, data = yield from _fit_basis(self.approximand, self.plan, self.frame)
             self.cores.append(core)
-            self.basis_errors.append(self.target.weights[k] * _basis_error(self.frame, data))
+            self.basis_errors.append(self.approximand.weights[k] * _basis_error(self.frame, data))
             candidates = self.frame.candidates(core) / magnitude(self.frame.values)
             self.frame = self.frame.extend(core, maxvol(candidates, ceil(core.shape[2] / _SPARE_POINTS)))
 
 
-def sketch(target: Target, plan: SketchPlan, advance: Callable[[float, int], None]) -> Sketch:
+def sketch(approximand: Approximand, plan: SketchPlan, advance: Callable[[float, int], None]) -> Sketch:
     """`advance` hears the share of the pass that is done, and the rank."""
-    d = target.dimension
+    d = approximand.dimension
     last = d // 2 if plan.both_ends else d - 1
-    left = _End(target, plan)
-    right = _End(target.reversed(), replace(plan, nodes=plan.nodes[::-1], penalties=plan.penalties[::-1]))
+    left = _End(approximand, plan)
+    right = _End(approximand.reversed(), replace(plan, nodes=plan.nodes[::-1], penalties=plan.penalties[::-1]))
 
     def report() -> None:
         cores = left.cores + right.cores
         advance(len(cores) / d, max((core.shape[2] for core in cores), default=1))
 
-    _take_turns([(left.target, left.advance(last)), (right.target, right.advance(d - 1 - last))], report)
+    _take_turns([(left.approximand, left.advance(last)), (right.approximand, right.advance(d - 1 - last))], report)
     points = fibre_points(left.frame.points, plan.nodes[last], right.frame.points)
-    data = _as_fibres(target.sample(points), left.frame, plan.nodes[last])
+    data = _as_fibres(approximand.sample(points), left.frame, plan.nodes[last])
     cores = [*left.cores, solve_core(left.frame, right.frame, data, plan.penalties), *reverse(right.cores)]
-    error = target.weights[last] * _basis_error(left.frame, data)
+    error = approximand.weights[last] * _basis_error(left.frame, data)
     return Sketch(cores, np.array([*left.basis_errors, error, *right.basis_errors[::-1]]))
 
 
-def _take_turns(passes: Sequence[tuple[Target, Pass[None]]], report: Callable[[], None]) -> None:
+def _take_turns(passes: Sequence[tuple[Approximand, Pass[None]]], report: Callable[[], None]) -> None:
     """While the samples of one pass are being solved, the other's are put to use. The order is always the same."""
-    waiting: list[tuple[Target, Pass[None], Callable[[], Samples] | None]] = [(*each, None) for each in passes]
+    waiting: list[tuple[Approximand, Pass[None], Callable[[], Samples] | None]] = [(*each, None) for each in passes]
     while waiting:
-        target, steps, asked = waiting.pop(0)
+        approximand, steps, asked = waiting.pop(0)
         try:
-            waiting.append((target, steps, target.sample_ahead(steps.send(asked()) if asked else next(steps))))
+            waiting.append(
+                (approximand, steps, approximand.sample_ahead(steps.send(asked()) if asked else next(steps)))
+            )
         except StopIteration:
             pass
         except BudgetSpent:
@@ -107,10 +109,10 @@ def _take_turns(passes: Sequence[tuple[Target, Pass[None]]], report: Callable[[]
         report()
 
 
-def _fit_basis(target: Target, plan: SketchPlan, left: Frame) -> Pass[tuple[Array, Fibres]]:
+def _fit_basis(approximand: Approximand, plan: SketchPlan, left: Frame) -> Pass[tuple[Array, Fibres]]:
     """The next core, from as many anchors as it takes for the columns to outnumber the rank twice."""
     k, rank = left.points.shape[1], left.values.shape[1]
-    size, width = plan.nodes[k], target.dimension - k
+    size, width = plan.nodes[k], approximand.dimension - k
     count, has_whole_grid = 0, False
     while (
         not has_whole_grid
@@ -119,23 +121,23 @@ def _fit_basis(target: Target, plan: SketchPlan, left: Frame) -> Pass[tuple[Arra
         anchors, shares = _anchors(plan, k, wanted)
         count, has_whole_grid = wanted, prod(plan.nodes[k + 1 :]) <= len(anchors)
         data = _as_fibres((yield fibre_points(left.points, size, anchors)), left, size)
-        columns = _columns(left, data, target.weights, plan.penalties) * np.sqrt(shares)[:, None]
+        columns = _columns(left, data, approximand.weights, plan.penalties) * np.sqrt(shares)[:, None]
         u, s, _ = svd(columns.reshape(-1, len(anchors) * width))
-        allowed = min(plan.error / np.sqrt(target.dimension), max(plan.error * norm(s), _FINEST))
-        rank = rank_for(s, max(allowed, _ROUNDING * s[0]), _affordable_rank(target, plan, k))
-        noise = plan.noise / np.sqrt(target.dimension) * (np.sqrt(width / len(u)) + 1 / np.sqrt(len(anchors)))
+        allowed = min(plan.error / np.sqrt(approximand.dimension), max(plan.error * norm(s), _FINEST))
+        rank = rank_for(s, max(allowed, _ROUNDING * s[0]), _affordable_rank(approximand, plan, k))
+        noise = plan.noise / np.sqrt(approximand.dimension) * (np.sqrt(width / len(u)) + 1 / np.sqrt(len(anchors)))
         rank = min(rank, max(2, int((s > noise).sum())))
     return u[:, :rank].reshape(-1, size, rank), data
 
 
-def _affordable_rank(target: Target, plan: SketchPlan, k: int) -> int:
+def _affordable_rank(approximand: Approximand, plan: SketchPlan, k: int) -> int:
     """The highest rank that the grid allows, and with which the rest of the pass stays within the sample budget."""
     sizes = np.array(plan.nodes[k + 1 :])
     ranks = np.arange(1, min(plan.max_rank, prod(plan.nodes[k + 1 :]), _RANKS_PRICED) + 1)[:, None]
     anchors = np.ceil(plan.anchors * np.maximum(1, _COLUMNS_PER_RANK * (ranks + 1) / np.arange(len(sizes), 0, -1)))
     anchors[:, -1] = 1
     costs = np.ceil((1 + 1 / _SPARE_POINTS) * ranks[:, 0]) * (anchors @ sizes)
-    return max(1, int((costs <= target.ledger.left).sum()))
+    return max(1, int((costs <= approximand.ledger.left).sum()))
 
 
 def _anchors(plan: SketchPlan, k: int, count: int) -> tuple[Array, Array]:

@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 
 from ttgc.errors import InputError
+from ttgc.fit.approximand import held_out_points
 from ttgc.fit.fibres import Stored, from_bundles, other_end
 from ttgc.fit.refinement import FIBRE_SHARE, additive_start, capacity, regress
 from ttgc.fit.search import Converged, Fit, Search, StopReason
 from ttgc.fit.survey import MOST_NODES
-from ttgc.fit.target import held_out_points
 from ttgc.runtime.arrays import Array, uniform
 from ttgc.work.sampling import Samples, row_keys
 
@@ -41,10 +41,10 @@ def choose_held_out(samples: Samples, lower: Array, upper: Array, seed: int) -> 
 
 def fit_stored(search: Search) -> Fit:
     """Least-squares sweeps over everything in the ledger but the held-out points."""
-    target, options = search.target, search.options
-    samples = target.paid_for(len(target.ledger))
-    weight = options.gradient_weight if isinstance(options.gradient_weight, float) else target.natural_weight
-    given = options.node_counts(target.dimension)
+    approximand, options = search.approximand, search.options
+    samples = approximand.paid_for(len(approximand.ledger))
+    weight = options.gradient_weight if isinstance(options.gradient_weight, float) else approximand.natural_weight
+    given = options.node_counts(approximand.dimension)
     front = Stored.of(samples)
     # Points that share no coordinate with another were drawn at random. They speak for the whole box, so they go first.
     _, which, counts = np.unique(samples.points[:, 0], return_inverse=True, return_counts=True)
@@ -58,22 +58,25 @@ def fit_stored(search: Search) -> Fit:
         )
 
     with suppress(Converged):
-        if all(front.bundles) and target.dimension > 1:
+        if all(front.bundles) and approximand.dimension > 1:
             back = other_end(front)
             for share, spare in _PASSES:
                 one_pass = partial(from_bundles, search, front, back, share * options.tol, spare)
                 search.attempt("fibres", one_pass, weight)
             cores, error = sweeps(search.cores, 0)
         else:
-            size = int(np.clip(len(samples.values) ** (1 / target.dimension) / 2, *_FIRST_NODES))
-            start = additive_start(samples, given or [size] * target.dimension)
+            size = int(np.clip(len(samples.values) ** (1 / approximand.dimension) / 2, *_FIRST_NODES))
+            start = additive_start(samples, given or [size] * approximand.dimension)
             cores, error = sweeps(start, 0) if options.max_rank > 1 else sweeps([c[:1, :, :1] for c in start], 0)
         for _ in range(options.max_sweeps):
             finer = [
                 np.pad(core, ((0, 0), (0, _MORE if core.shape[1] + _MORE <= MOST_NODES else 0), (0, 0)))
                 for core in cores
             ]
-            trials = [sweeps(cores, _MORE), *([] if given or target.dimension > _FEW_VARIABLES else [sweeps(finer, 1)])]
+            trials = [
+                sweeps(cores, _MORE),
+                *([] if given or approximand.dimension > _FEW_VARIABLES else [sweeps(finer, 1)]),
+            ]
             cores, latest = min(trials, key=lambda trial: trial[1])
             if not latest < _ROUND_GAIN * error:
                 break

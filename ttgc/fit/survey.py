@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ttgc.fit.target import Target
+from ttgc.fit.approximand import Approximand
 from ttgc.runtime.arrays import Array, norm, uniform
 from ttgc.tt.basis import at_nodes, gauss
 
@@ -27,22 +27,23 @@ class Noise:
     relative: float  # the error that noise alone shows on the held-out points
 
 
-def measure_noise(target: Target) -> Noise:
+def measure_noise(approximand: Approximand) -> Noise:
     """Second differences over steps so short that a smooth function leaves no trace."""
     centres = (
-        2 * _NOISE_REACH * uniform((max(2, _NOISE_NUMBERS // target.dimension), 1, target.dimension), 2) - _NOISE_REACH
+        2 * _NOISE_REACH * uniform((max(2, _NOISE_NUMBERS // approximand.dimension), 1, approximand.dimension), 2)
+        - _NOISE_REACH
     )
     points = centres + _NOISE_STEP * np.arange(-1, 2)[:, None]
-    samples = target.sample(points.reshape(-1, target.dimension))
+    samples = approximand.sample(points.reshape(-1, approximand.dimension))
     stacked = np.column_stack([samples.values, samples.gradients]).reshape(len(centres), 3, -1)
     second = (stacked[:, 0] - 2 * stacked[:, 1] + stacked[:, 2]) / np.sqrt(6 * len(centres))
     levels = np.array([norm(column) for column in second.T])
-    return Noise(float(levels[0]), levels[1:], norm(levels[1:] * target.weights))
+    return Noise(float(levels[0]), levels[1:], norm(levels[1:] * approximand.weights))
 
 
-def choose_nodes(target: Target, error: float, noise: Noise, budget: int) -> list[int]:
+def choose_nodes(approximand: Approximand, error: float, noise: Noise, budget: int) -> list[int]:
     """The fewest nodes per variable for which the bases add about `error`, judged along a few random lines."""
-    d = target.dimension
+    d = approximand.dimension
     lines = min(int(np.clip(_LINE_NUMBERS // d, *_LINES)), budget // (_FIRST_SIZE * d))
     if lines < 1:
         return [_BLIND_SIZE] * d
@@ -54,26 +55,26 @@ def choose_nodes(target: Target, error: float, noise: Noise, budget: int) -> lis
         budget -= lines * size * len(pending)
         for start in range(0, len(pending), _GROUP):
             group = pending[start : start + _GROUP]
-            for k, loss in zip(group, _losses(target, bases, group, size, noise)):
+            for k, loss in zip(group, _losses(approximand, bases, group, size, noise)):
                 losses[k] = loss
         pending = [k for k in pending if losses[k][-2] > error**2 / d and size < MOST_NODES]
         size = min(2 * size, MOST_NODES)
     return _allocate(losses, error**2)
 
 
-def _losses(target: Target, bases: Array, variables: Sequence[int], size: int, noise: Noise) -> list[Array]:
+def _losses(approximand: Approximand, bases: Array, variables: Sequence[int], size: int, noise: Noise) -> list[Array]:
     """For each variable, the squared error with 2, 3, ..., size nodes."""
     nodes, weights = gauss(size)
     points = np.tile(bases[None, :, None, :], (len(variables), 1, size, 1))
     for block, k in zip(points, variables):
         block[:, :, k] = nodes
-    gradients = target.sample(points.reshape(-1, target.dimension)).gradients.reshape(points.shape)
+    gradients = approximand.sample(points.reshape(-1, approximand.dimension)).gradients.reshape(points.shape)
     losses = []
     for block, k in zip(gradients, variables):
-        spectrum = np.clip(target.weights[k] * (block[:, :, k] * weights) @ at_nodes(size)[0], -1e100, 1e100)
+        spectrum = np.clip(approximand.weights[k] * (block[:, :, k] * weights) @ at_nodes(size)[0], -1e100, 1e100)
         floor = (
             _NOISE_MARGIN
-            * (noise.relative**2 / target.dimension + (target.weights[k] * noise.gradient[k]) ** 2)
+            * (noise.relative**2 / approximand.dimension + (approximand.weights[k] * noise.gradient[k]) ** 2)
             / 2
             / size
         )

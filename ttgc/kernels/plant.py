@@ -111,7 +111,7 @@ class CompiledProblem:
         else:
             p = self._context = ca.SX(0, 1)
             rest, weights = np.r_[problem.equilibrium, problem.holding], ca.diagcat(ca.DM(problem.Q), ca.DM(problem.R))
-            residual = problem.rates(problem.equilibrium[None], problem.holding)[0]
+            residual = problem.dynamics(problem.equilibrium[None], problem.holding)[0]
             dynamics, extra = problem.dynamics_tape, problem.extra_tape
         offsets = np.r_[problem.scales, np.ones(m)] * self._y
         self._point = ca.vertcat(rest + offsets, p)
@@ -163,14 +163,14 @@ class CompiledProblem:
                 problem.lqr * np.outer(units, units), problem.gain * units, problem.poles, problem.control_weights
             )
         slowest, least_value = self._costed_modes(context, lqr, half_widths)
-        limits = problem.further or no_limits(d, len(problem.controls))
+        limits = problem.constraints or no_limits(d, len(problem.controls))
         loop_plant = LoopPlant(
             excesses=self._excesses if limits.keys else 0,
             rows=len(limits.keys),
             hard=limits.hard,
             direct=limits.direct,
             margin=float(numbers.margin),
-            rates=np.array(numbers.rates),
+            rates=np.array(numbers.rate_limits),
             change=np.array(numbers.change, order="C"),
             P=np.array(lqr.P, order="C"),
             gain=np.array(lqr.gain, order="C"),
@@ -247,18 +247,16 @@ class CompiledProblem:
 
     @cached_property
     def _excesses(self) -> int:
-        assert self._problem.further
-        return self._keep(self._excesses_of(self._problem.further.constraints))
+        assert self._problem.constraints
+        return self._keep(self._excesses_of(self._problem.constraints.tape))
 
     @cached_property
     def smooth_rows(self) -> SmoothRows:
         problem = self._problem
-        if not (problem.further and problem.further.keys):
+        if not (problem.constraints and problem.constraints.keys):
             return SmoothRows(0, 0, False)
         box = np.hstack([[problem.lower, problem.upper], problem.control_box, [problem.defaults] * 2])
-        excesses = self._excesses_of(
-            rounded_off(problem.further.constraints, box_points(box[0], box[1], 64, 19), _CORNER)
-        )
+        excesses = self._excesses_of(rounded_off(problem.constraints.tape, box_points(box[0], box[1], 64, 19), _CORNER))
         multipliers = ca.SX.sym("multipliers", excesses.numel())
         rows = ca.vertcat(ca.jacobian(excesses, self._y), ca.hessian(ca.dot(multipliers, excesses), self._y)[0])
         table = ca.horzcat(rows, ca.SX(rows.shape[0], -self._y.numel() % 4))

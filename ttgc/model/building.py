@@ -41,7 +41,7 @@ class Parts:
     R: Array
     equilibrium: Array
     holding: Array
-    limits: Array  # (m, 2)
+    control_bounds: Array  # (m, 2)
     dynamics: Tape  # [x | u] -> f; for a map, the next state less x
     input: Tape  # x -> B, the Jacobian of f in u at the holding control
     not_affine: str | None  # the first state whose equation is not affine in u
@@ -49,7 +49,7 @@ class Parts:
     semilinear: Tape | None = None
     family: Family | None = None
     loop: Loop = IDEAL
-    further: Limits | None = None  # for a sampled loop, or one with constraints
+    constraints: Limits | None = None  # for a sampled loop, or one with constraints
 
 
 def build(dynamics: Any, parameters: Mapping[str, Any], **written: Any) -> Parts:
@@ -98,15 +98,15 @@ def build(dynamics: Any, parameters: Mapping[str, Any], **written: Any) -> Parts
         B, not_affine = _input(rates, statement.x, statement.u, rest[d:], tape, balance.probes)
         parts = Parts(
             states=states, controls=controls, angles=angles, lower=lower, upper=upper, Q=Q, R=R, equilibrium=rest[:d],
-            holding=rest[d:], limits=limits, dynamics=tape, input=B, extra=extra,
+            holding=rest[d:], control_bounds=limits, dynamics=tape, input=B, extra=extra,
             not_affine=None if not_affine is None else states[not_affine],
             semilinear=_semilinear(statement, written["semilinear"]),
         )  # fmt: skip
-    further = finish_limits and finish_limits(tape, parts.equilibrium, np.isin(states, angles))
+    constraints = finish_limits and finish_limits(tape, parts.equilibrium, np.isin(states, angles))
     if parts.family:
-        _check_used(parts.family, further, d + m)
+        _check_used(parts.family, constraints, d + m)
     _tell_rest(given, np.r_[parts.equilibrium, parts.holding], names)
-    return replace(parts, loop=loop, further=further)
+    return replace(parts, loop=loop, constraints=constraints)
 
 
 def hull_of(lower: Array, upper: Array, equilibrium: Array) -> tuple[Array, Array]:
@@ -139,7 +139,7 @@ def parts_at(
         states=states, controls=controls, angles=angles, lower=lower, upper=upper,
         Q=fields.weight_matrix(weights[:d, :d], d, "Q", definite=False),
         R=fields.weight_matrix(weights[d:, d:], m, "R", definite=False),
-        equilibrium=rest.equilibrium, holding=rest.holding, limits=np.column_stack([rest.low, rest.high]),
+        equilibrium=rest.equilibrium, holding=rest.holding, control_bounds=np.column_stack([rest.low, rest.high]),
         dynamics=dynamics, input=B, not_affine=None if not_affine is None else states[not_affine],
         extra=family.extra and with_values(family.extra, d + m, p),
     )  # fmt: skip
@@ -211,10 +211,10 @@ def _family(
     )  # fmt: skip
 
 
-def _check_used(family: Family, further: Limits | None, size: int) -> None:
+def _check_used(family: Family, constraints: Limits | None, size: int) -> None:
     """`size` counts the states and the controls."""
-    used = family.weights.inputs | family.rest.inputs | (further.numbers.inputs if further else set())
-    tapes = (family.dynamics, family.extra, further and further.constraints)
+    used = family.weights.inputs | family.rest.inputs | (constraints.numbers.inputs if constraints else set())
+    tapes = (family.dynamics, family.extra, constraints and constraints.tape)
     used |= {place - size for tape in tapes if tape for place in tape.inputs}
     if unused := [name for place, name in enumerate(family.names) if place not in used]:
         raise InputError(

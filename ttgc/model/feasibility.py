@@ -19,13 +19,13 @@ Rows = Callable[[Array], Array]
 def check_room(limits: Limits, names: tuple[str, ...], rest: Array, box: Array, bounds: Array) -> None:
     """`rest` is the equilibrium [x | u]. `box` (2, d + m) is where the loop goes, and `bounds` (m, 2) the controls'."""
     probes = box_points(box[0], box[1], _PROBES, 18)
-    values = limits.constraints(np.vstack([rest, probes]))[:, :, 0]
+    values = limits.tape(np.vstack([rest, probes]))[:, :, 0]
     sizes = np.median(np.abs(np.nan_to_num(values[1:] - values[0])), axis=0) + 1e-300
     d = len(rest) - len(bounds)
 
     def rows(w: Array) -> Array:
         ends = np.column_stack([bounds[:, 0] - w[d:], w[d:] - bounds[:, 1]]) / (box[1] - box[0])[d:, None]
-        return np.concatenate([limits.constraints(w[None])[0, :, 0] / sizes, ends.ravel()])
+        return np.concatenate([limits.tape(w[None])[0, :, 0] / sizes, ends.ravel()])
 
     keys = [*limits.keys, *(f"[bounds] {name}" for name in names[d:] for _ in range(2))]
     for row, (key, value, size) in enumerate(zip(limits.keys, values[0], sizes)):

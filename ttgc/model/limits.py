@@ -29,7 +29,7 @@ class Reads(IntEnum):
 class Numbers(NamedTuple):
     """For one value of the varying parameters, or with a first axis over several."""
 
-    rates: Array  # (m,), infinite where there is no limit
+    rate_limits: Array  # (m,), infinite where there is no limit
     margin: Array
     low: Array  # (d,) the states' bounds, which are rows of the constraints too
     high: Array
@@ -38,11 +38,11 @@ class Numbers(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Limits:
-    """Each row of `constraints` must be at most zero. A range has two rows with the same key."""
+    """Each row of `tape` must be at most zero. A range has two rows with the same key."""
 
     keys: tuple[str, ...]  # as a file has them, such as "[bounds] x"
     reads: tuple[int, ...]
-    constraints: Tape  # [x | u | p] -> (c, 1)
+    tape: Tape  # [x | u | p] -> (c, 1)
     numbers: Tape  # p -> the entries of `Numbers`
 
     @property
@@ -67,15 +67,13 @@ class Limits:
 
     def fixed(self, size: int, p: Array) -> Limits:
         """With the varying parameters at p. `size` counts the states and the controls."""
-        return replace(
-            self, constraints=with_values(self.constraints, size, p), numbers=with_values(self.numbers, 0, p)
-        )
+        return replace(self, tape=with_values(self.tape, size, p), numbers=with_values(self.numbers, 0, p))
 
     def digest(self) -> str:
-        return f"{self.constraints.digest()} {self.numbers.digest()}"
+        return f"{self.tape.digest()} {self.numbers.digest()}"
 
     def to_record(self) -> dict[str, Any]:
-        tapes = {"constraints": self.constraints.to_record(), "numbers": self.numbers.to_record()}
+        tapes = {"constraints": self.tape.to_record(), "numbers": self.numbers.to_record()}
         return {"keys": list(self.keys), "reads": list(self.reads)} | tapes
 
     @staticmethod

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
+from operator import attrgetter
 from typing import Any
 
 import casadi as ca
@@ -63,7 +64,7 @@ class Problem:
         fit: defaults for the options of `synthesize`.
     """
 
-    signals: list[str | None] | None = None  # the outputs of a python-control plant that equal the states
+    outputs: list[str | None] | None = None  # the outputs of a python-control plant that equal the states
 
     def __init__(
         self,
@@ -113,24 +114,26 @@ class Problem:
         )
 
     def _check(self) -> None:
-        widened = copy(self) if self.further else self
-        if self.further:
+        widened = copy(self) if self.constraints else self
+        if self.constraints:
             widened.lower, widened.upper = hull_of(self.lower, self.upper, self.equilibrium)
         check_soundness(widened)
-        if self.further and self.further.keys:
+        if self.constraints and self.constraints.keys:
             rest = np.r_[self.equilibrium, self.holding]
             box = np.hstack([[self.lower, self.upper], self.control_box])
-            check_room(self.further, self.states + self.controls, rest, box, self.limits)
+            check_room(self.constraints, self.states + self.controls, rest, box, self.control_bounds)
 
     def _adopt(self, parts: Parts) -> None:
         self._parts = parts
         self.states, self.controls, self.angles = parts.states, parts.controls, parts.angles
         self.Q, self.R, self.lower, self.upper = map(frozen, (parts.Q, parts.R, parts.lower, parts.upper))
-        self.equilibrium, self.holding, self.limits = map(frozen, (parts.equilibrium, parts.holding, parts.limits))
+        self.equilibrium, self.holding, self.control_bounds = map(
+            frozen, (parts.equilibrium, parts.holding, parts.control_bounds)
+        )
         self.dynamics_tape, self.input_tape, self.semilinear_tape = parts.dynamics, parts.input, parts.semilinear
         self.extra_tape, self.not_affine, self.family = parts.extra, parts.not_affine, parts.family
         self.loop = parts.loop
-        self.further = parts.further
+        self.constraints = parts.constraints
 
     def at(self, p: Array) -> Problem:
         """The problem with its varying parameters fixed at p. It is not checked."""
@@ -140,8 +143,8 @@ class Problem:
         problem.name, problem.fit, problem._rebuild = self.name, self.fit, None
         problem.parameters = self.parameters | dict(zip(self.varying, p.tolist()))
         parts = parts_at(self.family, p, self.states, self.controls, self.angles, self.lower, self.upper)
-        further = self.further and self.further.fixed(self.dimension + len(self.controls), p)
-        problem._adopt(replace(parts, loop=self.loop, further=further))
+        constraints = self.constraints and self.constraints.fixed(self.dimension + len(self.controls), p)
+        problem._adopt(replace(parts, loop=self.loop, constraints=constraints))
         return problem
 
     def with_timing(self, sample_time: float | None, delay: float | None) -> Problem:
@@ -152,8 +155,8 @@ class Problem:
         problem = Problem.__new__(Problem)
         problem.name, problem.fit, problem.parameters, problem._rebuild = self.name, self.fit, self.parameters, None
         loop = loop_of(*given, self.loop.discrete)
-        further = self.further or (no_limits(self.dimension, len(self.controls)) if loop.sample_time else None)
-        problem._adopt(replace(self._parts, loop=loop, further=further))
+        constraints = self.constraints or (no_limits(self.dimension, len(self.controls)) if loop.sample_time else None)
+        problem._adopt(replace(self._parts, loop=loop, constraints=constraints))
         problem._check()
         return problem
 
@@ -183,7 +186,7 @@ class Problem:
 
     def numbers_at(self, p: Array) -> Numbers:
         sizes = self.dimension, len(self.controls)
-        return (self.further or no_limits(*sizes)).numbers_at(p, *sizes)
+        return (self.constraints or no_limits(*sizes)).numbers_at(p, *sizes)
 
     @cached_property
     def needs_last(self) -> bool:
@@ -193,7 +196,7 @@ class Problem:
         numbers = self.numbers_at(
             values_between(self.family.lower, self.family.upper, 4, 17) if self.family else self.defaults
         )
-        return bool(self.delay or numbers.change.any() or np.isfinite(numbers.rates).any())
+        return bool(self.delay or numbers.change.any() or np.isfinite(numbers.rate_limits).any())
 
     @property
     def order(self) -> int:
@@ -202,27 +205,27 @@ class Problem:
 
     @property
     def is_constrained(self) -> bool:
-        return bool(self.further and self.further.keys)
+        return bool(self.constraints and self.constraints.keys)
 
     @property
     def has_margin(self) -> bool:
         """Whether a constraint reads a state."""
-        return bool(self.further and len(self.further.keys) > self.further.hard)
+        return bool(self.constraints and len(self.constraints.keys) > self.constraints.hard)
 
     def excesses(self, states: Array, controls: Array, p: Array) -> Array:
         """(N, c): each constraint's value over its room. That is -1 at the equilibrium and 0 at the limit."""
-        if not (self.further and self.further.keys):
+        if not (self.constraints and self.constraints.keys):
             return np.empty((len(states), 0))
         rest = self.rest_at(p)
-        rooms = -self.further.constraints(np.hstack([rest.equilibrium, rest.holding, p]))[:, :, 0]
-        return np.asarray(self.further.constraints(np.hstack([states, controls, p]))[:, :, 0] / rooms)
+        rooms = -self.constraints.tape(np.hstack([rest.equilibrium, rest.holding, p]))[:, :, 0]
+        return np.asarray(self.constraints.tape(np.hstack([states, controls, p]))[:, :, 0] / rooms)
 
     @cached_property
     def control_box(self) -> Array:
         """(2, m): the bounds, and where there is none, as far as LQR goes in the domain."""
         reach = np.abs(self.gain[:, : self.dimension]) @ (self.upper - self.lower) / 2
         free = self.holding + np.outer([-1, 1], np.where(reach > 0, reach, 1.0))
-        return np.where(np.isfinite(self.limits.T), self.limits.T, free)
+        return np.where(np.isfinite(self.control_bounds.T), self.control_bounds.T, free)
 
     @property
     def varying(self) -> tuple[str, ...]:
@@ -237,7 +240,10 @@ class Problem:
         """For values (N, q) of the varying parameters."""
         if self.family is None:
             return Rest(
-                *(np.broadcast_to(row, (len(p), len(row))) for row in (self.equilibrium, self.holding, *self.limits.T))
+                *(
+                    np.broadcast_to(row, (len(p), len(row)))
+                    for row in (self.equilibrium, self.holding, *self.control_bounds.T)
+                )
             )
         return Rest.of(self.family.rest(p)[:, :, 0], self.dimension, len(self.controls))
 
@@ -263,22 +269,22 @@ class Problem:
     @cached_property
     def bounds(self) -> Array:
         """The largest |u| of each control."""
-        return frozen(np.abs(self.limits).max(axis=1))
+        return frozen(np.abs(self.control_bounds).max(axis=1))
 
     @property
     def is_bounded(self) -> bool:
-        return bool(np.isfinite(self.limits).any())
+        return bool(np.isfinite(self.control_bounds).any())
 
     @cached_property
     def beyond_box_fit(self) -> str | None:
         """The key and the cause, if the box fit and its samplers cannot express this problem."""
-        if self.further:
+        if self.constraints:
             return (
                 "sample_time: the loop is sampled"
                 if self.sample_time
-                else f"{self.further.keys[0]}: it is a constraint"
+                else f"{self.constraints.keys[0]}: it is a constraint"
             )
-        for name, (low, high), row in zip(self.controls, self.limits, self.R):
+        for name, (low, high), row in zip(self.controls, self.control_bounds, self.R):
             if low != -high:
                 return f"[bounds] {name}: the range is not symmetric"
             if np.isfinite(high) and np.count_nonzero(row) > 1:
@@ -298,7 +304,7 @@ class Problem:
                 "Leave out the settings of the box fit, such as tol, or use --sampler paths."
             )
 
-    def rates(self, states: Array, controls: Array) -> Array:
+    def dynamics(self, states: Array, controls: Array) -> Array:
         """dx/dt, of shape (N, d), for states (N, d) and controls (N, m) or (m,)."""
         controls = np.broadcast_to(controls, (len(states), len(self.controls)))
         return self.dynamics_tape(np.hstack([states, controls]))[:, :, 0]
@@ -352,7 +358,7 @@ class Problem:
     def affine_form(self) -> tuple[Any, Any, Any]:
         """CasADi symbols x, the drift under the holding control (exactly zero at the equilibrium), and B(x)."""
         x, u, rates = self._symbolic
-        residual = self.rates(self.equilibrium[None], self.holding)[0]
+        residual = self.dynamics(self.equilibrium[None], self.holding)[0]
         return x, ca.substitute(rates, u, ca.SX(self.holding)) - residual, self.input_tape.expression(x)
 
     @cached_property
@@ -435,9 +441,9 @@ class Problem:
     @cached_property
     def digest(self) -> str:
         """A hash of the equations, cost, limits, timing and equilibrium. Names and the box are not part of it."""
-        if not self.further:
+        if not self.constraints:
             return self._plant_digest
-        return hashlib.sha256(f"{self._plant_digest} {self.loop[:3]} {self.further.digest()}".encode()).hexdigest()
+        return hashlib.sha256(f"{self._plant_digest} {self.loop[:3]} {self.constraints.digest()}".encode()).hexdigest()
 
     @property
     def _plant_digest(self) -> str:
@@ -448,8 +454,8 @@ class Problem:
             return hashlib.sha256(f"{self.family.digest()} {found} {self.is_angle.tolist()}".encode()).hexdigest()
         numbers = (self.Q, self.R, self.bounds, self.equilibrium, self.holding)
         data = b"".join((array + 0.0).astype("<f8").tobytes() for array in numbers)
-        if (self.limits[:, 0] != -self.limits[:, 1]).any():
-            data += (self.limits + 0.0).astype("<f8").tobytes()
+        if (self.control_bounds[:, 0] != -self.control_bounds[:, 1]).any():
+            data += (self.control_bounds + 0.0).astype("<f8").tobytes()
         data += self.extra_tape.digest().encode() if self.extra_tape else b""
         data += self.is_angle.tobytes() * bool(self.angles)
         return hashlib.sha256(self.dynamics_tape.digest().encode() + data).hexdigest()
@@ -458,7 +464,7 @@ class Problem:
         """Arrays and JSON values, enough to rebuild the problem without its source."""
         parameters = {name: as_json(value) for name, value in self.parameters.items()}
         own: dict[str, Any] = {"name": self.name, "parameters": parameters, "lqr": self.lqr}
-        own |= {"signals": self.signals} if self.signals else {}
+        own |= {"signals": self.outputs} if self.outputs else {}
         return own | record_of(self._parts, is_plain=not self.beyond_box_fit)
 
     @staticmethod
@@ -466,10 +472,15 @@ class Problem:
         problem = Problem.__new__(Problem)
         problem.name, problem.parameters = record["name"], record["parameters"]
         problem.fit, problem._rebuild = dict(record.get("fit", {})), None
-        problem.signals = record.get("signals")
+        problem.outputs = record.get("signals")
         problem._adopt(parts_from(record))
         problem.lqr = frozen(np.array(record["lqr"], dtype=float))
         return problem
+
+    # Names that earlier releases gave these members.
+    rates = dynamics
+    limits = property(attrgetter("control_bounds"))
+    further = property(attrgetter("constraints"))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Problem.from_record, (self.to_record() | {"fit": self.fit},)

@@ -19,16 +19,16 @@ def record_of(parts: Parts, *, is_plain: bool) -> dict[str, Any]:
     record = {
         "states": list(parts.states),
         "controls": list(parts.controls),
-        "bounds": np.abs(parts.limits).max(axis=1),
+        "bounds": np.abs(parts.control_bounds).max(axis=1),
     }
     record |= {key: getattr(parts, key) for key in _ARRAYS}
     nested = ("dynamics", "input", "semilinear") + (() if is_plain else ("extra", "family"))
     record |= {key: (part := getattr(parts, key)) and part.to_record() for key in nested}
     if is_plain:
         return record
-    if parts.further:
-        record |= {"loop": list(parts.loop[:3]), "further": parts.further.to_record()}
-    return record | {"limits": parts.limits, "angles": list(parts.angles), "not_affine": parts.not_affine}
+    if parts.constraints:
+        record |= {"loop": list(parts.loop[:3]), "further": parts.constraints.to_record()}
+    return record | {"limits": parts.control_bounds, "angles": list(parts.angles), "not_affine": parts.not_affine}
 
 
 def parts_from(record: Mapping[str, Any]) -> Parts:
@@ -39,12 +39,12 @@ def parts_from(record: Mapping[str, Any]) -> Parts:
     family = Family.from_record(record["family"], d, m) if record.get("family") else None
     if "further" in record:
         named["loop"] = Loop(*record["loop"])
-        named["further"] = Limits.from_record(record["further"], d, m, len(family.names) if family else 0)
+        named["constraints"] = Limits.from_record(record["further"], d, m, len(family.names) if family else 0)
     return Parts(
         states=tuple(record["states"]),
         controls=tuple(record["controls"]),
         angles=tuple(record.get("angles", ())),
-        limits=np.array(record.get("limits", np.column_stack([-bounds, bounds])), dtype=float).reshape(m, 2),
+        control_bounds=np.array(record.get("limits", np.column_stack([-bounds, bounds])), dtype=float).reshape(m, 2),
         not_affine=record.get("not_affine"),
         family=family,
         **named,

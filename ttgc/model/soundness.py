@@ -33,7 +33,7 @@ class Checked(Protocol):
     upper: Array
     equilibrium: Array
     holding: Array
-    limits: Array
+    control_bounds: Array
     Q: Array
     R: Array
     dynamics_tape: Tape
@@ -42,7 +42,7 @@ class Checked(Protocol):
     extra_tape: Tape | None
     not_affine: str | None
 
-    def rates(self, states: Array, controls: Array) -> Array: ...
+    def dynamics(self, states: Array, controls: Array) -> Array: ...
     def running_cost(self, states: Array, controls: Array) -> Array: ...
     @property
     def linearisation(self) -> tuple[Array, Array]: ...
@@ -61,26 +61,26 @@ def check_soundness(problem: Checked) -> None:
     """Raise InputError unless the dynamics are finite, the cost is sound, and the equilibrium can be held."""
     check_inside(problem.equilibrium, problem.states, problem.lower, problem.upper)
     _check_radians(problem)
-    for name, (low, high), held in zip(problem.controls, problem.limits, problem.holding):
+    for name, (low, high), held in zip(problem.controls, problem.control_bounds, problem.holding):
         if not low < held < high:
             raise InputError(
                 f"[bounds] {name}: [{low:g}, {high:g}] leaves no room beside the holding control {held:g}. "
                 "Widen the range, or choose an [equilibrium] that needs a control inside it."
             )
     points = probe_points(problem)
-    drift, B = problem.rates(points, problem.holding), problem.input_tape(points)
+    drift, B = problem.dynamics(points, problem.holding), problem.input_tape(points)
     _refuse(problem, points, ~np.isfinite(drift) | ~np.isfinite(B).all(axis=2), "the equation is NaN or infinite at")
     _refuse(problem, points, ~np.isfinite(problem.linearisation[0])[None].all(axis=2), "there is no derivative at")
     typical = np.median(np.abs(drift[1:]) + np.abs(B[1:]) @ np.abs(problem.holding), axis=0)
     controls = _probe_controls(problem, points)
     cusps = _cusps(problem.dynamics_tape, np.r_[problem.equilibrium, problem.holding], np.hstack([points, controls]))
     _refuse(problem, points, cusps[None], "there is no derivative at")
-    if problem.not_affine and np.isfinite(problem.limits).all():
-        rates = problem.rates(points, controls)
+    if problem.not_affine and np.isfinite(problem.control_bounds).all():
+        rates = problem.dynamics(points, controls)
         _refuse(problem, np.hstack([points, controls]), ~np.isfinite(rates), "the equation is NaN or infinite at")
     for angle in problem.angles:
-        rates = problem.rates(points, controls)
-        changes = problem.rates(points + TURN * (np.array(problem.states) == angle), controls) - rates
+        rates = problem.dynamics(points, controls)
+        changes = problem.dynamics(points + TURN * (np.array(problem.states) == angle), controls) - rates
         cause = f"`angles` lists {angle}, but the equation changes when that turns by 2 pi from"
         _refuse(problem, points, np.abs(changes) > 1e-8 * (np.abs(rates) + typical), cause)
     if problem.extra_tape:
@@ -141,7 +141,9 @@ def _probe_controls(problem: Checked, points: Array) -> Array:
     with np.errstate(divide="ignore"):
         reach = np.sqrt((np.median(((z @ problem.Q) * z).sum(axis=1)) or 1.0) / np.diag(problem.R))
     reach = np.where(np.isfinite(reach), reach, 1.0)
-    low, high = np.where(np.isfinite(problem.limits.T), problem.limits.T, problem.holding + [[-1], [1]] * reach)
+    low, high = np.where(
+        np.isfinite(problem.control_bounds.T), problem.control_bounds.T, problem.holding + [[-1], [1]] * reach
+    )
     return np.asarray(low + (high - low) * uniform((len(points), len(low)), 13))
 
 
@@ -188,7 +190,7 @@ def _check_whole_cost(problem: Checked, extra: Tape, points: Array, small: float
     """`extra` may be negative, as a cross term is, where Q and R make up for it."""
     rest, d = np.r_[problem.equilibrium, problem.holding], len(problem.states)
     points = np.vstack([points, rest + _BEYOND**2 * (points - rest)])  # a higher power outgrows Q and R further out
-    points[:, d:] = np.clip(points[:, d:], *problem.limits.T)
+    points[:, d:] = np.clip(points[:, d:], *problem.control_bounds.T)
     is_negative = problem.running_cost(points[:, :d], points[:, d:]) < -small
     if is_negative.any():
         point = points[np.argmax(is_negative)]

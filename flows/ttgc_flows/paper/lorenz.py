@@ -19,7 +19,7 @@ from ttgc_flows.sweeps.sweep import Row, Work, fit_work
 def _measure(study: Study, problem: ttgc.Problem, feedback: Feedback) -> Row:
     """RK45 with its default tolerances is MATLAB's ode45 with its own."""
     path = solve_ivp(
-        lambda _, x: problem.rates(x[None], np.asarray(feedback(x)))[0], (0, study["t_final"]), study["x0"]
+        lambda _, x: problem.dynamics(x[None], np.asarray(feedback(x)))[0], (0, study["t_final"]), study["x0"]
     )
     return {"steps": len(path.t) - 1, "J": ttgc.simulate(problem, feedback, study["x0"], study["t_final"]).cost}
 

@@ -11,7 +11,7 @@ import numpy as np
 from ttgc.control.simulation import Feedback
 from ttgc.errors import InputError
 from ttgc.evaluation.baselines import lqr_feedback, relative_error
-from ttgc.fit.target import held_out_points
+from ttgc.fit.approximand import held_out_points
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array, box_points
 from ttgc.synthesis.box.fit import inner_radius

@@ -96,15 +96,15 @@ def equations_of(problem: Problem) -> list[str]:
 
 def constraints_of(problem: Problem) -> list[str]:
     """Those of [constraints]. A state's bounds are shown with its range."""
-    if not problem.further:
+    if not problem.constraints:
         return []
-    rows = [row for row, key in enumerate(problem.further.keys) if key.startswith("[constraints]")]
+    rows = [row for row, key in enumerate(problem.constraints.keys) if key.startswith("[constraints]")]
     if not rows:
         return []
     names = problem.states + problem.controls + problem.varying
     w = ca.SX.sym("w", len(names))
-    tape = Tape.record(w, problem.further.constraints.expression(w)[rows])
-    return formulas(tape, names, [f"{problem.further.names[row]}:" for row in rows], "{} {} ≤ 0")
+    tape = Tape.record(w, problem.constraints.tape.expression(w)[rows])
+    return formulas(tape, names, [f"{problem.constraints.names[row]}:" for row in rows], "{} {} ≤ 0")
 
 
 def cost_of(problem: Problem) -> list[str]:

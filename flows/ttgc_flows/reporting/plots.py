@@ -85,7 +85,7 @@ def draw_limits(panel: Axes, times: Any, low: Any, high: Any) -> None:
 
 def excess_curves(problem: Problem, states: Array, controls: Array, p: Array) -> dict[str, Array]:
     """Each constraint's value, scaled to 0 at the equilibrium and 1 at the limit. A range gives its nearer side."""
-    names = problem.further.names if problem.further else ()
+    names = problem.constraints.names if problem.constraints else ()
     excesses = problem.excesses(states, controls, p)
     return {name: 1 + excesses[:, np.array(names) == name].max(axis=1) for name in names}
 

@@ -133,8 +133,8 @@ def _variables(controller: Controller) -> list[list[str]]:
     if len(rows) > MOST_LINES:
         rows[MOST_LINES:] = [["…", "more states", "", "", "", ""]]
     for j, name in enumerate(problem.controls[:MOST_LINES]):
-        rate = f"{numbers.rates[j]:.6g}" if np.isfinite(numbers.rates[j]) else ""
-        rows.append([name, "control", f"{problem.holding[j]:.8g}", "", span(*problem.limits[j]), rate])
+        rate = f"{numbers.rate_limits[j]:.6g}" if np.isfinite(numbers.rate_limits[j]) else ""
+        rows.append([name, "control", f"{problem.holding[j]:.8g}", "", span(*problem.control_bounds[j]), rate])
     if family := problem.family:
         for name, default, *ends in zip(family.names, family.defaults, family.lower, family.upper):
             rows.append([name, "varying", f"{default:.8g}", span(*ends), "", ""])

@@ -32,7 +32,7 @@ class PathSampler(ProblemSampler):
         """They tell a reader of the store the layout."""
         problem = self.problem
         own = {"sample_time": problem.sample_time, "delay": problem.delay, "last": problem.needs_last}
-        return own | {"constrained": problem.is_constrained} if problem.further else {}
+        return own | {"constrained": problem.is_constrained} if problem.constraints else {}
 
     @property
     def layout(self) -> Layout:
@@ -54,6 +54,6 @@ class PathSampler(ProblemSampler):
         self, starts: Array, guide: NativeFeedback | None = None, hints: Array | None = None, *, wide: bool = False
     ) -> Paths:
         """The paths from the rows [x | p] of `starts`. The run of `guide`, or a row of `hints`, is the first guess."""
-        if self.problem.further:
+        if self.problem.constraints:
             return shooting.solve_paths(self.problem, starts, guide, wide=wide)
         return collocation.solve_paths(self.problem, starts, guide, hints, wide=wide)

@@ -12,11 +12,11 @@ from ttgc.control.controller import Controller
 from ttgc.control.simulation import Feedback, simulate
 from ttgc.errors import InputError
 from ttgc.evaluation.baselines import lqr_sampler
+from ttgc.fit.approximand import Approximand, Ledger
 from ttgc.fit.approximate import hold_out
 from ttgc.fit.methods import run_search
 from ttgc.fit.search import Fit, Search, StopReason
 from ttgc.fit.stored import choose_held_out, fit_stored
-from ttgc.fit.target import Ledger, Target
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array, norm
 from ttgc.runtime.threads import one_thread
@@ -61,14 +61,14 @@ def fit_box(problem: Problem, source: Sampler | Samples, options: SynthesisOptio
             held_out.gradients * (upper - lower)
         )
         on_lqr = helps if options.subtract_lqr == "auto" else options.subtract_lqr == "yes"
-        target = Target(ledger, lower, upper, held_out, order, quadratic if on_lqr else None, problem.steer)
-        fit = method(Search(target, options, monitor, both_ends=options.asks_for == "auto"))
+        approximand = Approximand(ledger, lower, upper, held_out, order, quadratic if on_lqr else None, problem.steer)
+        fit = method(Search(approximand, options, monitor, both_ends=options.asks_for == "auto"))
         law = BoxLaw(problem, fit.function, order, on_lqr)
         if options.origin == Origin.SMOOTH:
-            law = _corrected(law, target, fit, options.tol)
+            law = _corrected(law, approximand, fit, options.tol)
         elif options.origin != Origin.NONE:
-            law = _two_boxes(law, target, options, monitor)
-        errors = _errors(law, target)
+            law = _two_boxes(law, approximand, options, monitor)
+        errors = _errors(law, approximand)
     return Synthesis(
         samples=len(ledger),
         error=max(errors),
@@ -78,21 +78,23 @@ def fit_box(problem: Problem, source: Sampler | Samples, options: SynthesisOptio
         controller=Controller(law),
         gradient_error=errors[0],
         control_error=errors[1],
-        lqr_control_error=target.score_misfit(lqr_misfit).errors[1],
+        lqr_control_error=approximand.score_misfit(lqr_misfit).errors[1],
     )
 
 
-def _errors(law: BoxLaw, target: Target) -> tuple[float, ...]:
-    return target.score_misfit(law.value_and_gradient(target.held_out.points)[1] - target.held_out.gradients).errors
+def _errors(law: BoxLaw, approximand: Approximand) -> tuple[float, ...]:
+    return approximand.score_misfit(
+        law.value_and_gradient(approximand.held_out.points)[1] - approximand.held_out.gradients
+    ).errors
 
 
-def _corrected(law: BoxLaw, target: Target, fit: Fit, tol: float) -> BoxLaw:
+def _corrected(law: BoxLaw, approximand: Approximand, fit: Fit, tol: float) -> BoxLaw:
     """The widest smooth correction that costs the held-out points little."""
-    allowed = np.array(_errors(law, target)) * _CORRECTION_LOSS + _ROUNDING
+    allowed = np.array(_errors(law, approximand)) * _CORRECTION_LOSS + _ROUNDING
     allowed = np.minimum(allowed, tol) if fit.converged else allowed
     for radius in _RADII:
         candidate = replace(law, origin=Origin.SMOOTH, radius=float(radius))
-        if (np.array(_errors(candidate, target)) <= allowed).all():
+        if (np.array(_errors(candidate, approximand)) <= allowed).all():
             break
     return candidate
 
@@ -107,14 +109,16 @@ def inner_radius(problem: Problem, feedback: Feedback) -> float:
     )
 
 
-def _two_boxes(law: BoxLaw, target: Target, options: SynthesisOptions, monitor: Monitor) -> BoxLaw:
+def _two_boxes(law: BoxLaw, approximand: Approximand, options: SynthesisOptions, monitor: Monitor) -> BoxLaw:
     problem = law.problem
-    half = target.half_widths
+    half = approximand.half_widths
     radius = inner_radius(problem, Controller(law))
-    if options.origin == Origin.LQR_BOX or target.ledger.left < _FEWEST_SAMPLES:
+    if options.origin == Origin.LQR_BOX or approximand.ledger.left < _FEWEST_SAMPLES:
         return replace(law, origin=Origin.LQR_BOX, radius=radius)
     lower: Array = problem.equilibrium - radius * half
     upper: Array = problem.equilibrium + radius * half
-    ledger = target.ledger
-    inner = Target(ledger, lower, upper, hold_out(ledger, lower, upper), law.order, lqr_sampler(problem), problem.steer)
+    ledger = approximand.ledger
+    inner = Approximand(
+        ledger, lower, upper, hold_out(ledger, lower, upper), law.order, lqr_sampler(problem), problem.steer
+    )
     return replace(law, origin=Origin.TT_BOX, radius=radius, inner=run_search(Search(inner, options, monitor)).function)

@@ -53,7 +53,9 @@ class Units(NamedTuple):
         onto = (axes * (np.maximum(variances, 0) + 1e-6 * variances[-1]) ** -_WHITENING) @ axes.T / sizes[:, None]
         limits = (_DEEP * (end - rest.holding) for end in (rest.low, rest.high))
         demands = (
-            np.clip((paths.controls if problem.further else paths.demands).reshape(len(z), -1) - rest.holding, *limits)
+            np.clip(
+                (paths.controls if problem.constraints else paths.demands).reshape(len(z), -1) - rest.holding, *limits
+            )
             * damping
         )
         weights = problem.control_weights
@@ -114,8 +116,8 @@ class DataSet(NamedTuple):
             reach = 2 * (np.linalg.norm(demands, axis=1) + np.minimum(size, 1))
             scatter = _SCATTER * np.minimum(size / np.sqrt(d), reach / (np.linalg.norm(gains, axis=(1, 2)) + 1e-30))
             scatter *= gains.any(axis=(1, 2))  # a path may have no gain to give for a point
-        moves = problem.numbers_at(paths.nodes[1]).rates * (problem.sample_time or 1.0)
-        has_rates = bool(np.isfinite(problem.numbers.rates).any())
+        moves = problem.numbers_at(paths.nodes[1]).rate_limits * (problem.sample_time or 1.0)
+        has_rates = bool(np.isfinite(problem.numbers.rate_limits).any())
         windows = np.stack([inputs[:, d - m : d], moves], axis=1) / units.controls if has_rates else limits[:, :, :0]
         window_gains = np.zeros((len(states), m, d * has_rates))
         if has_rates:

@@ -33,7 +33,7 @@ def labels_of(problem: Problem, safety: SafetyFilter, paths: Paths) -> Labels:
     ranges = np.ptp(safety.box, axis=0)
     low, high = rest.low, rest.high
     if problem.needs_last:
-        moves = numbers.rates * problem.loop.sample_time
+        moves = numbers.rate_limits * problem.loop.sample_time
         last = states[:, problem.dimension :]
         low = np.maximum(low, last - moves)
         high = np.minimum(high, last + moves)

@@ -21,10 +21,10 @@ _POINTS = 1500
 
 
 def design_filter(problem: Problem, paths: Paths) -> SafetyFilter | None:
-    if not problem.further:
+    if not problem.constraints:
         return None
     safety = SafetyFilter.of_controls(problem)
-    if len(problem.further.keys) == problem.further.hard:
+    if len(problem.constraints.keys) == problem.constraints.hard:
         return safety
     safety = _with_model(problem, safety)
     if problem.loop.discrete:
@@ -37,7 +37,7 @@ def design_filter(problem: Problem, paths: Paths) -> SafetyFilter | None:
         held = replace(candidate, braking_steps=np.empty(0))
         return np.asarray(np.fmax(held.survey(problem, states[rows], controls[rows], p[rows])[0], now[rows]))
 
-    rows = np.argsort(-now[:, problem.further.hard :].max(axis=1), kind="stable")[:_POINTS]
+    rows = np.argsort(-now[:, problem.constraints.hard :].max(axis=1), kind="stable")[:_POINTS]
     true = peaks(_with_steps(problem, safety, _FINE_STEPS))
     for steps in _HELD_STEPS:
         safety = _with_steps(problem, safety, max(steps, safety.held_steps))

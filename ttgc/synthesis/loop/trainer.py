@@ -102,7 +102,7 @@ class Trainer:
         steps = passes // shards
         data = self.data.plus(anchors(self.data, self.train, random)) if self.problem.varying else self.data
         examples = control_examples(data)
-        chances = data.chances if self.problem.further else None
+        chances = data.chances if self.problem.constraints else None
         train = descend(
             self.train,
             examples,

@@ -45,7 +45,9 @@ def solve_paths(problem: Problem, starts: Array, guide: NativeFeedback | None = 
     found = Found(
         np.full(count, np.inf), np.full(count, np.inf), np.zeros((count, POINTS, layout.width)), np.zeros(count)
     )
-    work = Workspace.empty(d, layout.controls, layout.states, len(problem.further.keys) if problem.further else 0)
+    work = Workspace.empty(
+        d, layout.controls, layout.states, len(problem.constraints.keys) if problem.constraints else 0
+    )
     speed, growth = (0.0, 0.0) if problem.loop.discrete else code.speeds
     is_convex = code.is_linear_quadratic and not code.smooth_rows.is_curved
     for plant, rows in by_parameters(problem, starts, min(_BATCH * d**2, 20_000)):

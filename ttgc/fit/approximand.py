@@ -107,7 +107,7 @@ class Ledger:
         return np.frombuffer(b"".join(keys[i] for i in chosen)).reshape(-1, without.shape[1])
 
 
-class Target:
+class Approximand:
     """`order[k]` is the user's variable at place k of the train. The train fits the function minus `baseline`."""
 
     def __init__(
@@ -163,7 +163,7 @@ class Target:
         asked = self.ledger.ahead(self._centre + self.half_widths * cube[:, self._place])
         return lambda: self.normalised(asked())
 
-    def reversed(self) -> Target:
+    def reversed(self) -> Approximand:
         """The same function and ledger, with the train's variables in the opposite order."""
         other = copy(self)
         other.order, other.weights = self.order[::-1], self.weights[::-1]
