@@ -17,8 +17,8 @@ from ttgc_flows.reporting.plots import legend_below, panels, save_figure
 def judge(problem):
     """The control error of a gradient field, on fresh points."""
     points = inside(problem, 1000)
-    exact = problem.steer(points, ttgc.SDRESampler(problem)(points)[1])
-    return lambda gradient: relative(problem.steer(points, gradient(points)), exact)
+    exact = problem.affine.steer(points, ttgc.SDRESampler(problem)(points)[1])
+    return lambda gradient: relative(problem.affine.steer(points, gradient(points)), exact)
 
 
 def defaults(name, problem, tol, seeds):

@@ -181,3 +181,15 @@ def test_the_box_fit_says_when_paths_are_needed(name, cause):
         assert "`paths` is needed" in ran.err
     with pytest.raises(ttgc.InputError, match="`paths` is needed"):
         ttgc.PMPSampler(example(name))
+
+
+def test_members_of_earlier_releases_still_answer():
+    problem = ttgc.Problem(lambda x, u: [x[0] + 2 * u[0]], states=1, controls=1, domain=(-1, 1), R=4, bounds=9)
+    root = 1 + np.sqrt(2)  # of 2 P - P^2 + 1 = 0
+    assert (problem.lqr.item(), problem.gain.item(), problem.poles.item()) == pytest.approx((root, root / 2, 1 - root))
+    assert (
+        problem.steer(np.ones((1, 1)), np.ones((1, 1))).item() == problem.steering_tape(np.ones((1, 1))).item() == -0.25
+    )
+    assert (problem.rates(np.ones((1, 1)), np.ones(1)).item(), problem.control_factor.item()) == (3, 0.5)
+    assert (problem.limits.tolist(), problem.further, problem.require_box_fit()) == ([[-9, 9]], None, None)
+    assert float(problem.affine_form()[2]) == 2

@@ -103,13 +103,13 @@ class BoxLaw(Law):
         return values + (linear * z).sum(axis=1), gradients + 2 * linear
 
     def running_cost(self, problem: Problem) -> RunningCost:
-        return problem.running_cost if problem.beyond_box_fit else partial(penalised_cost, problem)
+        return problem.running_cost if problem.affine.obstacle else partial(penalised_cost, problem)
 
     def pack(self) -> Packed:
         problem, d, m = self.problem, self.problem.dimension, len(self.problem.controls)
         saturation, bounded = Saturation.of(problem), np.isfinite(problem.bounds)
-        tape = None if problem.input_tape.is_constant else problem.steering_tape
-        onto = np.eye(d) if tape else problem.steer(np.tile(problem.equilibrium, (d, 1)), np.eye(d))
+        tape = None if problem.input_tape.is_constant else problem.affine.steering_tape
+        onto = np.eye(d) if tape else problem.affine.steer(np.tile(problem.equilibrium, (d, 1)), np.eye(d))
         boxed = self.origin in (Origin.LQR_BOX, Origin.TT_BOX)
         parts = [
             np.array(

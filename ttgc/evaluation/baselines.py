@@ -29,7 +29,7 @@ def lqr_feedback(problem: Problem) -> Feedback:
 
 def direct_feedback(problem: Problem, sampler: Sampler) -> Feedback:
     """The control that a perfect fit would give: one solve per evaluation."""
-    return lambda x: Saturation.of(problem).apply(problem.steer(x[None], sampler(x[None])[1]))[0]
+    return lambda x: Saturation.of(problem).apply(problem.affine.steer(x[None], sampler(x[None])[1]))[0]
 
 
 def relative_error(approximate: Array, exact: Array) -> float:

@@ -173,7 +173,7 @@ def _box_body(law: BoxLaw, single: bool) -> _Body:
         bounds[:] = towards(bounds, np.zeros(m))
     sizes = {"wide": padded(d), "rows": padded(meta[runtime.MAPPED]), "width": meta[runtime.WIDTH]}
     sizes |= {"tables": max(map(train_workspace, trains)), "registers": meta[runtime.REGISTERS]}
-    cores, tape = meta[meta[runtime.OUTER_ROWS] :], problem.steering_tape if len(packed.code) else None
+    cores, tape = meta[meta[runtime.OUTER_ROWS] :], problem.affine.steering_tape if len(packed.code) else None
     steering = tape and statements(tape, single, "x", lambda at, value: f"s[{at // d}] += {value} * y[{at % d}];")
     values = sizes | {
         "cores": ", ".join(map(str, cores)),

@@ -18,9 +18,8 @@ import numpy as np
 from ttgc.errors import InputError
 from ttgc.kernels.matrices import dot
 from ttgc.model.cost import TURN, extra_about, wrapped_symbols
-from ttgc.model.discrete_lqr import Lqr, one_sample, sampled_lqr
 from ttgc.model.limits import no_limits
-from ttgc.model.lqr import RiccatiError, costed_modes, solve_lqr
+from ttgc.model.lqr import RiccatiError
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array, Indices, box_points
 from ttgc.runtime.jit import kernel
@@ -40,7 +39,7 @@ class Plant(NamedTuple):
     """For one value of the varying parameters."""
 
     rates: int  # native: (y, unused, context) -> [dz/dt | L]
-    context: Array  # [p | equilibrium | holding | the rates' rounding error there]; unused if nothing varies
+    context: Array  # [p | equilibrium | holding | the rates' rounding error there | rooms]; unused if nothing varies
     P: Array  # (d, d); LQR's value is z'Pz
     gain: Array  # (m, d); its control is v = -gain z
     low: Array  # (m,) limits on v
@@ -106,7 +105,8 @@ class CompiledProblem:
         self._y, w = ca.SX.sym("y", d + m), ca.SX.sym("w", d + m)
         if family:
             p, rest, residual = ca.SX.sym("p", len(family.names)), ca.SX.sym("rest", d + m), ca.SX.sym("residual", d)
-            self._context, weights = ca.vertcat(p, rest, residual), family.weights.expression(p)
+            self._rooms = ca.SX.sym("rooms", len(problem.constraints.keys) if problem.constraints else 0)
+            self._context, weights = ca.vertcat(p, rest, residual, self._rooms), family.weights.expression(p)
             dynamics, extra = family.dynamics, family.extra
         else:
             p = self._context = ca.SX(0, 1)
@@ -115,7 +115,6 @@ class CompiledProblem:
             dynamics, extra = problem.dynamics_tape, problem.extra_tape
         offsets = np.r_[problem.scales, np.ones(m)] * self._y
         self._point = ca.vertcat(rest + offsets, p)
-        self._at_rest = ca.vertcat(ca.SX(rest), p)
         self._residual = residual
         self._f = self._field_of(dynamics)
         offsets = wrapped_symbols(offsets, problem.is_angle)
@@ -146,23 +145,20 @@ class CompiledProblem:
     def _plant(self, values: tuple[float, ...]) -> tuple[Plant, LoopPlant]:
         problem, p, d = self._problem, np.array(values), self._problem.dimension
         scales, rest = problem.scales, [np.array(part[0]) for part in problem.rest_at(p[None])]
-        half_widths, context = (problem.upper - problem.lower) / 2 / scales, np.zeros(1)
-        numbers = problem.numbers_at(p)
+        units, context = np.r_[scales, np.ones(problem.order - d)], np.zeros(1)
+        numbers, lqr = problem.numbers_at(p), problem.regulator_at(p)
+        try:
+            P, gain = lqr.P * np.outer(units, units), lqr.gain * units
+            if not ((rest[2] < rest[1]) & (rest[1] < rest[3])).all():
+                raise RiccatiError("the equilibrium input is not inside [bounds]")
+        except (RiccatiError, np.linalg.LinAlgError) as error:
+            where = describe_point(p, problem.varying)
+            raise InputError(f"[varying]: at {where} the equilibrium cannot be held: {error}.") from None
         if problem.family:
-            context = np.r_[p, rest[0], rest[1], problem.family.dynamics(np.r_[rest[0], rest[1], p][None])[0, :, 0]]
-            try:
-                lqr = self._lqr_at(context, numbers.change, half_widths)
-                if not ((rest[2] < rest[1]) & (rest[1] < rest[3])).all():
-                    raise RiccatiError("the equilibrium input is not inside [bounds]")
-            except (RiccatiError, np.linalg.LinAlgError) as error:
-                where = describe_point(p, problem.varying)
-                raise InputError(f"[varying]: at {where} the equilibrium cannot be held: {error}.") from None
-        else:
-            units = np.r_[scales, np.ones(problem.order - d)]
-            lqr = Lqr(
-                problem.lqr * np.outer(units, units), problem.gain * units, problem.poles, problem.control_weights
-            )
-        slowest, least_value = self._costed_modes(context, lqr, half_widths)
+            residual = problem.family.dynamics(np.r_[rest[0], rest[1], p][None])[0, :, 0]
+            rooms = problem.room_tape(p[None])[0, :, 0] if problem.is_constrained else np.empty(0)
+            context = np.r_[p, rest[0], rest[1], residual, rooms]
+        slowest, least_value = lqr.costed_modes
         limits = problem.constraints or no_limits(d, len(problem.controls))
         loop_plant = LoopPlant(
             excesses=self._excesses if limits.keys else 0,
@@ -172,59 +168,27 @@ class CompiledProblem:
             margin=float(numbers.margin),
             rates=np.array(numbers.rate_limits),
             change=np.array(numbers.change, order="C"),
-            P=np.array(lqr.P, order="C"),
-            gain=np.array(lqr.gain, order="C"),
+            P=np.array(P, order="C"),
+            gain=np.array(gain, order="C"),
             control_weights=np.array(lqr.control_weights),
         )
         plant = Plant(
             rates=self._rates,
             context=context,
-            P=np.array(lqr.P[:d, :d], order="C"),
-            gain=np.array(lqr.gain[:, :d], order="C"),
+            P=np.array(P[:d, :d], order="C"),
+            gain=np.array(gain[:, :d], order="C"),
             low=rest[2] - rest[1],
             high=rest[3] - rest[1],
             equilibrium=rest[0],
             scales=scales.copy(),
             holding=rest[1],
-            half_widths=half_widths,
+            half_widths=lqr.half_widths / scales,
             turns=problem.is_angle * TURN / scales,
             slowest=slowest,
             fastest=float(1 / np.abs(lqr.poles).max()),
             least_value=least_value,
         )
         return plant, loop_plant
-
-    def closed_loop_modes(self, p: Array, gain: Array) -> tuple[Array, np.ndarray]:
-        """The rates at which the linearised loop grows under v = -gain s, and its modes."""
-        problem = self._problem
-        d = problem.dimension
-        table = self._linearisation(self.plant_at(p).context[None])[0]
-        A, B = table[:d, :d], table[:d, d:]
-        if not problem.sample_time:
-            poles, modes = np.linalg.eig(A - B @ gain)
-            return poles.real, modes
-        flow = one_sample(A, B, table[d:], problem.numbers.change, problem.loop)[0][: problem.order]
-        factors, modes = np.linalg.eig(flow[:, : problem.order] - flow[:, -len(gain) :] @ gain)
-        return np.log(np.abs(factors) + 1e-300) / problem.sample_time, modes
-
-    def _costed_modes(self, context: Array, lqr: Lqr, half_widths: Array) -> tuple[float, float]:
-        if not self._problem.family:
-            return self._problem.costed_modes
-        if self._problem.sample_time:
-            return float(-1 / lqr.poles.real.max()), 0.0
-        d = self._problem.dimension
-        table = self._linearisation(context[None])[0]
-        return costed_modes(table[:d, :d] - table[:d, d:] @ lqr.gain, lqr.P, half_widths)
-
-    def _lqr_at(self, context: Array, change: Array, half_widths: Array) -> Lqr:
-        problem = self._problem
-        d = problem.dimension
-        table = self._linearisation(context[None])[0]
-        A, B, weights = table[:d, :d], table[:d, d:], table[d:] / 2
-        if problem.sample_time:
-            return sampled_lqr(A, B, weights, change, problem.loop, half_widths, problem.order)
-        P, gain = solve_lqr(A, B, weights, half_widths)
-        return Lqr(P, gain, np.linalg.eigvals(A - B @ gain), np.diag(weights)[d:])
 
     @cached_property
     def is_linear_quadratic(self) -> bool:
@@ -243,7 +207,9 @@ class CompiledProblem:
         return float(np.quantile(np.abs(poles).max(axis=1), 0.9)), float(np.quantile(poles.real.max(axis=1), 0.9))
 
     def _excesses_of(self, constraints: Tape) -> Any:
-        return ca.densify(-constraints.expression(self._point) / constraints.expression(self._at_rest))
+        """As `Problem.excess_tape`, but the rooms are in the context: they may take Newton steps to find."""
+        rooms = self._rooms if self._problem.family else self._problem.room_tape(np.empty((1, 0)))[0]
+        return ca.densify(constraints.expression(self._point) / rooms)
 
     @cached_property
     def _excesses(self) -> int:
@@ -261,12 +227,6 @@ class CompiledProblem:
         rows = ca.vertcat(ca.jacobian(excesses, self._y), ca.hessian(ca.dot(multipliers, excesses), self._y)[0])
         table = ca.horzcat(rows, ca.SX(rows.shape[0], -self._y.numel() % 4))
         return SmoothRows(self._keep(excesses), self._keep(table, multipliers), rows[excesses.numel() :, :].nnz() > 0)
-
-    @cached_property
-    def _linearisation(self) -> Tape:
-        """context -> [[A, B], the Hessian of L] at rest."""
-        table = ca.vertcat(ca.jacobian(self._f, self._y), ca.hessian(self._quadratic + self._extra, self._y)[0])
-        return Tape.record(self._context, ca.substitute(table, self._y, ca.SX.zeros(self._y.numel())))
 
     @cached_property
     def derivatives(self) -> Derivatives:

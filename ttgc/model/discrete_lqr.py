@@ -23,7 +23,7 @@ class SampleTimeError(RiccatiError):
     """The plant can be stabilised, but not at this sample time."""
 
 
-class Lqr(NamedTuple):
+class SampledLqr(NamedTuple):
     """The value is s'Ps and the control is -gain s."""
 
     P: Array
@@ -68,7 +68,9 @@ def one_sample(A: Array, B: Array, weights: Array, change: Array, loop: Loop) ->
     return np.vstack([z, v]), cost
 
 
-def sampled_lqr(A: Array, B: Array, weights: Array, change: Array, loop: Loop, half_widths: Array, size: int) -> Lqr:
+def sampled_lqr(
+    A: Array, B: Array, weights: Array, change: Array, loop: Loop, half_widths: Array, size: int
+) -> SampledLqr:
     """For a loop's state with `size` entries. The work is done in half-widths, and in controls of like effect."""
     d, m = B.shape
     reach = np.linalg.norm(B / half_widths[:, None], axis=0) * (1.0 if loop.discrete else loop.sample_time)
@@ -89,7 +91,7 @@ def sampled_lqr(A: Array, B: Array, weights: Array, change: Array, loop: Loop, h
     factors = np.linalg.eigvals(flow @ np.vstack([np.eye(size), -gain]))
     decays = np.log(np.maximum(np.abs(factors), np.exp(-_QUICKEST)))
     curvatures = np.diag(cost + flow.T @ P @ flow)[size:]
-    return Lqr(
+    return SampledLqr(
         P / np.outer(units[:size], units[:size]),
         gain * control_units[:, None] / units[:size],
         (decays + 1j * np.angle(factors)) / loop.sample_time,

@@ -19,15 +19,14 @@ class RiccatiError(ArithmeticError):
     """The equation has no stabilising solution that can be trusted. The message gives the cause."""
 
 
-def solve_lqr(A: Array, B: Array, weights: Array, half_widths: Array) -> tuple[Array, Array]:
-    """P and the gain K of u = -K z, for the cost [z | v]' weights [z | v]. The work is done in half-widths."""
+def solve_lqr(A: Array, B: Array, weights: Array, half_widths: Array) -> Array:
+    """P for the cost [z | v]' weights [z | v]. The work is done in half-widths."""
     d, h = len(A), half_widths
     Q, N, R = weights[:d, :d], weights[:d, d:], weights[d:, d:]
     if N.any():
         A, Q = A - B @ np.linalg.solve(R, N.T), Q - N @ np.linalg.solve(R, N.T)
     scaled = solve_riccati(A * h / h[:, None], B @ inverse_factor(R) / h[:, None], Q * np.outer(h, h))
-    P = scaled / np.outer(h, h)
-    return P, gain_of(B, weights, P)
+    return np.asarray(scaled / np.outer(h, h))
 
 
 def costed_modes(closed: Array, P: Array, half_widths: Array) -> tuple[float, float]:

@@ -4,34 +4,44 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
-from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
 from operator import attrgetter
-from typing import Any
+from typing import Any, Generic, TypeVar, cast
 
 import casadi as ca
 import numpy as np
 import scipy.linalg
 
-from ttgc.errors import InputError, located, unknown
+from ttgc.errors import located, unknown
+from ttgc.model.affine import AffineForm
 from ttgc.model.building import Parts, build, hull_of, parts_at
 from ttgc.model.cost import extra_about, wrapped
-from ttgc.model.discrete_lqr import Lqr, SampleTimeError, sampled_lqr
 from ttgc.model.family import Rest
 from ttgc.model.feasibility import check_room
-from ttgc.model.limits import Numbers, no_limits
+from ttgc.model.limits import Limits, Numbers, no_limits
 from ttgc.model.loop import loop_of
-from ttgc.model.lqr import costed_modes, gain_of, inverse_factor, solve_lqr
 from ttgc.model.moving_equilibrium import values_between
 from ttgc.model.records import as_json, parts_from, record_of
+from ttgc.model.regulator import Regulator
 from ttgc.model.soundness import check_soundness
 from ttgc.model.statement import takes_parameters
 from ttgc.runtime.arrays import Array, frozen
 from ttgc.symbolic.tape import Tape
 from ttgc.work.sampling import describe_point
 
+T = TypeVar("T")
 _CHECKED_VALUES = 8  # of the varying parameters, at which the whole problem is checked
+
+
+class _Alias(Generic[T]):
+    """A member that is kept under another name, or in a part of its owner."""
+
+    def __init__(self, *paths: str) -> None:
+        self._get: Callable[[Any], Any] = attrgetter(*paths)
+
+    def __get__(self, instance: object, owner: type) -> T:
+        return cast(T, self if instance is None else self._get(instance))
 
 
 class Problem:
@@ -65,6 +75,7 @@ class Problem:
     """
 
     outputs: list[str | None] | None = None  # the outputs of a python-control plant that equal the states
+    _stored_lqr: Array | None = None
 
     def __init__(
         self,
@@ -114,10 +125,11 @@ class Problem:
         )
 
     def _check(self) -> None:
-        widened = copy(self) if self.constraints else self
+        parts = self._parts
         if self.constraints:
-            widened.lower, widened.upper = hull_of(self.lower, self.upper, self.equilibrium)
-        check_soundness(widened)
+            lower, upper = hull_of(self.lower, self.upper, self.equilibrium)
+            parts = replace(parts, lower=lower, upper=upper)
+        check_soundness(parts, self.regulator, self.running_cost)
         if self.constraints and self.constraints.keys:
             rest = np.r_[self.equilibrium, self.holding]
             box = np.hstack([[self.lower, self.upper], self.control_box])
@@ -127,13 +139,11 @@ class Problem:
         self._parts = parts
         self.states, self.controls, self.angles = parts.states, parts.controls, parts.angles
         self.Q, self.R, self.lower, self.upper = map(frozen, (parts.Q, parts.R, parts.lower, parts.upper))
-        self.equilibrium, self.holding, self.control_bounds = map(
-            frozen, (parts.equilibrium, parts.holding, parts.control_bounds)
-        )
+        self.equilibrium, self.holding = frozen(parts.equilibrium), frozen(parts.holding)
+        self.control_bounds = frozen(parts.control_bounds)
         self.dynamics_tape, self.input_tape, self.semilinear_tape = parts.dynamics, parts.input, parts.semilinear
         self.extra_tape, self.not_affine, self.family = parts.extra, parts.not_affine, parts.family
-        self.loop = parts.loop
-        self.constraints = parts.constraints
+        self.loop, self.constraints, self.affine = parts.loop, parts.constraints, AffineForm(parts)
 
     def at(self, p: Array) -> Problem:
         """The problem with its varying parameters fixed at p. It is not checked."""
@@ -212,13 +222,27 @@ class Problem:
         """Whether a constraint reads a state."""
         return bool(self.constraints and len(self.constraints.keys) > self.constraints.hard)
 
+    @cached_property
+    def room_tape(self) -> Tape:
+        """p -> (c, 1): how far each constraint's value lies below its limit at the equilibrium."""
+        assert self.constraints
+        p, size = ca.SX.sym("p", len(self.varying)), self.dimension + len(self.controls)
+        rest = self.family.rest.expression(p)[:size] if self.family else ca.SX(np.r_[self.equilibrium, self.holding])
+        return Tape.record(p, ca.densify(-self.constraints.tape.expression(ca.vertcat(rest, p))))
+
+    @cached_property
+    def excess_tape(self) -> Tape:
+        """[x | u | p] -> (c, 1): each constraint's value over its room, -1 at the equilibrium and 0 at the limit."""
+        assert self.constraints
+        w, p = ca.SX.sym("w", self.dimension + len(self.controls)), ca.SX.sym("p", len(self.varying))
+        point = ca.vertcat(w, p)
+        return Tape.record(point, self.constraints.tape.expression(point) / self.room_tape.expression(p))
+
     def excesses(self, states: Array, controls: Array, p: Array) -> Array:
-        """(N, c): each constraint's value over its room. That is -1 at the equilibrium and 0 at the limit."""
-        if not (self.constraints and self.constraints.keys):
+        """(N, c), from `excess_tape`."""
+        if not self.is_constrained:
             return np.empty((len(states), 0))
-        rest = self.rest_at(p)
-        rooms = -self.constraints.tape(np.hstack([rest.equilibrium, rest.holding, p]))[:, :, 0]
-        return np.asarray(self.constraints.tape(np.hstack([states, controls, p]))[:, :, 0] / rooms)
+        return self.excess_tape(np.hstack([states, controls, p]))[:, :, 0]
 
     @cached_property
     def control_box(self) -> Array:
@@ -239,12 +263,8 @@ class Problem:
     def rest_at(self, p: Array) -> Rest:
         """For values (N, q) of the varying parameters."""
         if self.family is None:
-            return Rest(
-                *(
-                    np.broadcast_to(row, (len(p), len(row)))
-                    for row in (self.equilibrium, self.holding, *self.control_bounds.T)
-                )
-            )
+            rows = self.equilibrium, self.holding, *self.control_bounds.T
+            return Rest(*(np.broadcast_to(row, (len(p), len(row))) for row in rows))
         return Rest.of(self.family.rest(p)[:, :, 0], self.dimension, len(self.controls))
 
     @cached_property
@@ -275,35 +295,6 @@ class Problem:
     def is_bounded(self) -> bool:
         return bool(np.isfinite(self.control_bounds).any())
 
-    @cached_property
-    def beyond_box_fit(self) -> str | None:
-        """The key and the cause, if the box fit and its samplers cannot express this problem."""
-        if self.constraints:
-            return (
-                "sample_time: the loop is sampled"
-                if self.sample_time
-                else f"{self.constraints.keys[0]}: it is a constraint"
-            )
-        for name, (low, high), row in zip(self.controls, self.control_bounds, self.R):
-            if low != -high:
-                return f"[bounds] {name}: the range is not symmetric"
-            if np.isfinite(high) and np.count_nonzero(row) > 1:
-                return f"[cost] R: the row of the bounded control {name!r} is not zero off the diagonal"
-        causes = {
-            f"[dynamics] {self.not_affine}: the equation is not affine in the controls": self.not_affine,
-            "[cost] extra: the cost is not quadratic": self.extra_tape,
-            "angles: a state lies on a circle": self.angles,
-            "[varying]: parameters change at run time": self.family,
-        }
-        return next((cause for cause, present in causes.items() if present), None)
-
-    def require_box_fit(self) -> None:
-        if self.beyond_box_fit:
-            raise InputError(
-                f"{self.beyond_box_fit}, so the sampler `paths` is needed. "
-                "Leave out the settings of the box fit, such as tol, or use --sampler paths."
-            )
-
     def dynamics(self, states: Array, controls: Array) -> Array:
         """dx/dt, of shape (N, d), for states (N, d) and controls (N, m) or (m,)."""
         controls = np.broadcast_to(controls, (len(states), len(self.controls)))
@@ -325,89 +316,41 @@ class Problem:
             offsets, extra_about(self.extra_tape.expression(w), w, np.r_[self.equilibrium, self.holding], offsets)
         )
 
-    @cached_property
-    def weights(self) -> Array:
-        """Half the running cost's Hessian in [z | v] at rest: Q and R, and the curvature of `extra`."""
-        weights = scipy.linalg.block_diag(self.Q, self.R)
-        if self.extra_tape:
-            w = ca.SX.sym("w", len(weights))
-            hessian = Tape.record(w, ca.hessian(self.extra_tape.expression(w), w)[0])
-            weights = weights + hessian(np.r_[self.equilibrium, self.holding][None])[0] / 2
-        return np.asarray(weights)
-
-    def steer(self, states: Array, gradients: Array) -> Array:
-        """The unsaturated controls -1/2 R^-1 B(x)' grad V, of shape (N, m)."""
-        if self.input_tape.is_constant:
-            pushed = gradients @ self.input_tape(states[:1])[0]
-        else:
-            pushed = np.einsum("ni,nij->nj", gradients, self.input_tape(states))
-        return np.asarray(-0.5 * np.linalg.solve(self.R, pushed.T).T)
-
-    @cached_property
-    def steering_tape(self) -> Tape:
-        """x -> -1/2 R^-1 B(x)'."""
-        x = ca.SX.sym("x", self.dimension)
-        return Tape.record(x, ca.sparsify(ca.DM(-0.5 * np.linalg.inv(self.R))) @ self.input_tape.expression(x).T)
-
-    @cached_property
-    def _symbolic(self) -> tuple[Any, Any, Any]:
-        """From the tape, as on a worker, so that samples round alike wherever they are solved."""
-        x, u = ca.SX.sym("x", self.dimension), ca.SX.sym("u", len(self.controls))
-        return x, u, self.dynamics_tape.expression(ca.vertcat(x, u))
-
-    def affine_form(self) -> tuple[Any, Any, Any]:
-        """CasADi symbols x, the drift under the holding control (exactly zero at the equilibrium), and B(x)."""
-        x, u, rates = self._symbolic
-        residual = self.dynamics(self.equilibrium[None], self.holding)[0]
-        return x, ca.substitute(rates, u, ca.SX(self.holding)) - residual, self.input_tape.expression(x)
-
-    @cached_property
-    def linearisation(self) -> tuple[Array, Array]:
-        """A and B at the equilibrium."""
-        return self.jacobians(self.equilibrium[None])[0], self.input_tape(self.equilibrium[None])[0]
-
     def jacobians(self, states: Array) -> Array:
         """The drift's Jacobians (N, d, d)."""
-        return np.array([self._jacobian(state, self.holding).full() for state in states])
+        return np.array([self._derivatives(state, self.holding, self.defaults)[0].full() for state in states])
 
     @cached_property
-    def _jacobian(self) -> Any:
-        x, u, rates = self._symbolic
-        return ca.Function("jacobian", [x, u], [ca.jacobian(rates, x)])
+    def _derivatives(self) -> Any:
+        """(x, u, p) -> A, B and the Hessian of `extra`."""
+        x, u, p = map(ca.SX.sym, "xup", (self.dimension, len(self.controls), len(self.varying)))
+        tapes, point = self.family or self._parts, ca.vertcat(x, u, p)
+        f, extra = tapes.dynamics.expression(point), tapes.extra.expression(point) if tapes.extra else ca.SX(1, 1)
+        derivatives = [ca.jacobian(f, x), ca.jacobian(f, u), ca.hessian(extra, ca.vertcat(x, u))[0]]
+        return ca.Function("derivatives", [x, u, p], derivatives)
+
+    def regulator_at(self, p: Array) -> Regulator:
+        """The linearised problem and its LQR, for values (q,) of the varying parameters."""
+        if self.family is None:
+            return self.regulator
+        rest = self.rest_at(p[None])
+        return self._linearised(rest.equilibrium[0], rest.holding[0], p, self.family.weights(p[None])[0])
 
     @cached_property
-    def control_factor(self) -> Array:
-        """F with F F' = R^-1."""
-        return inverse_factor(self.R)
+    def regulator(self) -> Regulator:
+        """At the default parameters."""
+        weights = scipy.linalg.block_diag(self.Q, self.R)
+        return self._linearised(self.equilibrium, self.holding, self.defaults, weights, self._stored_lqr)
 
-    @cached_property
-    def lqr(self) -> Array:
-        """P of the linearised problem, whose value is s'Ps. s is the offset of the loop's state."""
-        if self.sample_time:
-            return frozen(self._sampled_lqr.P)
-        return frozen(solve_lqr(*self.linearisation, self.weights, (self.upper - self.lower) / 2)[0])
-
-    @cached_property
-    def gain(self) -> Array:
-        """K of LQR's control, v = -K s."""
-        if self.sample_time:
-            return self._sampled_lqr.gain
-        return gain_of(self.linearisation[1], self.weights, self.lqr)
-
-    @cached_property
-    def _sampled_lqr(self) -> Lqr:
-        half_widths = (self.upper - self.lower) / 2
-        try:
-            return sampled_lqr(
-                *self.linearisation, self.weights, self.numbers.change, self.loop, half_widths, self.order
-            )
-        except SampleTimeError as error:
-            raise InputError(f"{error}.") from None
+    def _linearised(self, x: Array, u: Array, p: Array, weights: Array, stored: Array | None = None) -> Regulator:
+        A, B, curvature = (matrix.full() for matrix in self._derivatives(x, u, p))
+        change, half_widths = self.numbers_at(p).change, (self.upper - self.lower) / 2
+        return Regulator(A, B, weights + curvature / 2, change, self.loop, half_widths, self.order, stored)
 
     @property
-    def control_weights(self) -> Array:
-        """(m,): what a squared error of each control costs per unit of time, at the equilibrium."""
-        return self._sampled_lqr.control_weights if self.sample_time else np.diag(self.weights)[self.dimension :]
+    def lqr(self) -> Array:
+        """LQR's P."""
+        return self.regulator.P if self._stored_lqr is None else self._stored_lqr
 
     @cached_property
     def scales(self) -> Array:
@@ -417,26 +360,10 @@ class Problem:
         costs = np.where(costs > 1e-16 * costs.max(), costs, costs.max() or 1.0)
         return np.asarray(2.0 ** np.round(np.log2(h / np.sqrt(costs))))
 
-    @cached_property
-    def poles(self) -> np.ndarray:
-        """The eigenvalues of the linearised closed loop under LQR."""
-        if self.sample_time:
-            return self._sampled_lqr.poles
-        A, B = self.linearisation
-        return np.linalg.eigvals(A - B @ self.gain)
-
-    @cached_property
-    def costed_modes(self) -> tuple[float, float]:
-        """Of LQR's closed loop; see `lqr.costed_modes`."""
-        if self.sample_time:
-            return float(-1 / self.poles.real.max()), 0.0
-        A, B = self.linearisation
-        return costed_modes(A - B @ self.gain, self.lqr, (self.upper - self.lower) / 2)
-
     @property
     def time_constant(self) -> float:
         """The slowest time constant under LQR, of the modes that cost something."""
-        return self.costed_modes[0]
+        return self.regulator.costed_modes[0]
 
     @cached_property
     def digest(self) -> str:
@@ -465,7 +392,7 @@ class Problem:
         parameters = {name: as_json(value) for name, value in self.parameters.items()}
         own: dict[str, Any] = {"name": self.name, "parameters": parameters, "lqr": self.lqr}
         own |= {"signals": self.outputs} if self.outputs else {}
-        return own | record_of(self._parts, is_plain=not self.beyond_box_fit)
+        return own | record_of(self._parts, is_plain=not self.affine.obstacle)
 
     @staticmethod
     def from_record(record: Mapping[str, Any]) -> Problem:
@@ -474,13 +401,27 @@ class Problem:
         problem.fit, problem._rebuild = dict(record.get("fit", {})), None
         problem.outputs = record.get("signals")
         problem._adopt(parts_from(record))
-        problem.lqr = frozen(np.array(record["lqr"], dtype=float))
+        problem._stored_lqr = frozen(np.array(record["lqr"], dtype=float))
         return problem
 
-    # Names that earlier releases gave these members.
+    # Short for members of the regulator.
+    linearisation: _Alias[tuple[Array, Array]] = _Alias("regulator.A", "regulator.B")
+    weights: _Alias[Array] = _Alias("regulator.weights")
+    gain: _Alias[Array] = _Alias("regulator.gain")
+    poles: _Alias[np.ndarray] = _Alias("regulator.poles")
+    control_weights: _Alias[Array] = _Alias("regulator.control_weights")
+    costed_modes: _Alias[tuple[float, float]] = _Alias("regulator.costed_modes")
+
+    # Names that earlier releases gave.
     rates = dynamics
-    limits = property(attrgetter("control_bounds"))
-    further = property(attrgetter("constraints"))
+    limits: _Alias[Array] = _Alias("control_bounds")
+    further: _Alias[Limits | None] = _Alias("constraints")
+    beyond_box_fit: _Alias[str | None] = _Alias("affine.obstacle")
+    require_box_fit: _Alias[Callable[[], None]] = _Alias("affine.require")
+    affine_form: _Alias[Callable[[], tuple[Any, Any, Any]]] = _Alias("affine.expressions")
+    steer: _Alias[Callable[[Array, Array], Array]] = _Alias("affine.steer")
+    steering_tape: _Alias[Tape] = _Alias("affine.steering_tape")
+    control_factor: _Alias[Array] = _Alias("affine.control_factor")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Problem.from_record, (self.to_record() | {"fit": self.fit},)

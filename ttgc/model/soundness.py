@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Protocol
+from collections.abc import Callable
 
 import casadi as ca
 import numpy as np
 
 from ttgc.errors import InputError
+from ttgc.model.building import Parts
 from ttgc.model.cost import TURN
+from ttgc.model.discrete_lqr import SampleTimeError
 from ttgc.model.equilibrium import check_inside, probes_between
 from ttgc.model.lqr import RiccatiError
+from ttgc.model.regulator import Regulator
 from ttgc.runtime.arrays import Array, uniform
 from ttgc.symbolic.tape import Tape
 from ttgc.work.sampling import describe_point
@@ -22,42 +25,10 @@ _STEPS = (1e-5, 1e-7, 1e-3)
 # How many turns an angle's domain may span. Dynamics that are periodic in it speak for radians, so they allow more.
 _TURNS, _PERIODIC_TURNS = 2.25, 4.25
 
-
-class Checked(Protocol):
-    """The parts of a `Problem` that are checked."""
-
-    states: tuple[str, ...]
-    controls: tuple[str, ...]
-    angles: tuple[str, ...]
-    lower: Array
-    upper: Array
-    equilibrium: Array
-    holding: Array
-    control_bounds: Array
-    Q: Array
-    R: Array
-    dynamics_tape: Tape
-    input_tape: Tape
-    semilinear_tape: Tape | None
-    extra_tape: Tape | None
-    not_affine: str | None
-
-    def dynamics(self, states: Array, controls: Array) -> Array: ...
-    def running_cost(self, states: Array, controls: Array) -> Array: ...
-    @property
-    def linearisation(self) -> tuple[Array, Array]: ...
-    @property
-    def weights(self) -> Array: ...
-    @property
-    def lqr(self) -> Array: ...
+Cost = Callable[[Array, Array], Array]
 
 
-def probe_points(problem: Checked) -> Array:
-    """The equilibrium, then interior points and corners in turn."""
-    return np.vstack([problem.equilibrium, probes_between(problem.lower, problem.upper)])
-
-
-def check_soundness(problem: Checked) -> None:
+def check_soundness(problem: Parts, regulator: Regulator, cost: Cost) -> None:
     """Raise InputError unless the dynamics are finite, the cost is sound, and the equilibrium can be held."""
     check_inside(problem.equilibrium, problem.states, problem.lower, problem.upper)
     _check_radians(problem)
@@ -67,30 +38,32 @@ def check_soundness(problem: Checked) -> None:
                 f"[bounds] {name}: [{low:g}, {high:g}] leaves no room beside the holding control {held:g}. "
                 "Widen the range, or choose an [equilibrium] that needs a control inside it."
             )
-    points = probe_points(problem)
-    drift, B = problem.dynamics(points, problem.holding), problem.input_tape(points)
+    points = np.vstack([problem.equilibrium, probes_between(problem.lower, problem.upper)])
+    drift, B = _rates(problem, points, np.tile(problem.holding, (len(points), 1))), problem.input(points)
     _refuse(problem, points, ~np.isfinite(drift) | ~np.isfinite(B).all(axis=2), "the equation is NaN or infinite at")
-    _refuse(problem, points, ~np.isfinite(problem.linearisation[0])[None].all(axis=2), "there is no derivative at")
+    _refuse(problem, points, ~np.isfinite(regulator.A)[None].all(axis=2), "there is no derivative at")
     typical = np.median(np.abs(drift[1:]) + np.abs(B[1:]) @ np.abs(problem.holding), axis=0)
     controls = _probe_controls(problem, points)
-    cusps = _cusps(problem.dynamics_tape, np.r_[problem.equilibrium, problem.holding], np.hstack([points, controls]))
+    cusps = _cusps(problem.dynamics, np.r_[problem.equilibrium, problem.holding], np.hstack([points, controls]))
     _refuse(problem, points, cusps[None], "there is no derivative at")
     if problem.not_affine and np.isfinite(problem.control_bounds).all():
-        rates = problem.dynamics(points, controls)
+        rates = _rates(problem, points, controls)
         _refuse(problem, np.hstack([points, controls]), ~np.isfinite(rates), "the equation is NaN or infinite at")
     for angle in problem.angles:
-        rates = problem.dynamics(points, controls)
-        changes = problem.dynamics(points + TURN * (np.array(problem.states) == angle), controls) - rates
+        rates = _rates(problem, points, controls)
+        changes = _rates(problem, points + TURN * (np.array(problem.states) == angle), controls) - rates
         cause = f"`angles` lists {angle}, but the equation changes when that turns by 2 pi from"
         _refuse(problem, points, np.abs(changes) > 1e-8 * (np.abs(rates) + typical), cause)
-    if problem.extra_tape:
-        _check_extra(problem, problem.extra_tape, np.hstack([points, controls]))
-    if problem.semilinear_tape is not None:
-        terms = problem.semilinear_tape(points) * (points - problem.equilibrium)[:, None, :]
+    if problem.extra:
+        _check_extra(problem, problem.extra, np.hstack([points, controls]), regulator.weights, cost)
+    if problem.semilinear is not None:
+        terms = problem.semilinear(points) * (points - problem.equilibrium)[:, None, :]
         exact = np.abs(terms.sum(axis=2) - drift + drift[0]) <= 1e-8 * np.abs(terms).sum(axis=2) + 1e-8 * typical
         _refuse(problem, points, ~exact, "A(x) (x - equilibrium) differs from the dynamics at", "[semilinear] A, row")
     try:
-        _ = problem.lqr
+        _ = regulator.P
+    except SampleTimeError as error:
+        raise InputError(f"{error}.") from None
     except RiccatiError as error:
         raise InputError(
             f"[dynamics] and [cost]: the system cannot be stabilised at the equilibrium: {error}. "
@@ -98,12 +71,16 @@ def check_soundness(problem: Checked) -> None:
         ) from None
 
 
-def _check_radians(problem: Checked) -> None:
+def _rates(problem: Parts, states: Array, controls: Array) -> Array:
+    return problem.dynamics(np.hstack([states, controls]))[:, :, 0]
+
+
+def _check_radians(problem: Parts) -> None:
     for name in problem.angles:
         place = problem.states.index(name)
         low, high = problem.lower[place], problem.upper[place]
         turns = (high - low) / TURN
-        if turns > (_PERIODIC_TURNS if place in problem.dynamics_tape.inputs else _TURNS):
+        if turns > (_PERIODIC_TURNS if place in problem.dynamics.inputs else _TURNS):
             raise InputError(
                 f"[domain] {name}: [{low:g}, {high:g}] spans {turns:.0f} turns, since `angles` lists {name} and angles "
                 "are in radians. If it is in degrees, convert its equations and its domain to radians, or take it out "
@@ -135,7 +112,7 @@ def _cusps(tape: Tape, rest: Array, points: Array) -> np.ndarray:
     return np.asarray(~np.isfinite(plain).all(axis=0) & ~converges.all(axis=0))
 
 
-def _probe_controls(problem: Checked, points: Array) -> Array:
+def _probe_controls(problem: Parts, points: Array) -> Array:
     """Within the limits. A free control goes as far as costs what a typical state does, or to 1 if it costs nothing."""
     z = points - problem.equilibrium
     with np.errstate(divide="ignore"):
@@ -147,7 +124,7 @@ def _probe_controls(problem: Checked, points: Array) -> Array:
     return np.asarray(low + (high - low) * uniform((len(points), len(low)), 13))
 
 
-def _check_extra(problem: Checked, extra: Tape, points: Array) -> None:
+def _check_extra(problem: Parts, extra: Tape, points: Array, weights: Array, cost: Cost) -> None:
     """`points` are rows [x | u]."""
     names, rest, d = problem.states + problem.controls, np.r_[problem.equilibrium, problem.holding], len(problem.states)
     points = np.vstack([rest, points, rest + (points - rest) / 30])
@@ -165,15 +142,15 @@ def _check_extra(problem: Checked, extra: Tape, points: Array) -> None:
     points = np.vstack([points, rest + _BEYOND * (points - rest)])
     is_signed = np.nan_to_num(extra(points)).min() < -small
     if is_signed:
-        _check_whole_cost(problem, extra, points, small)
+        _check_whole_cost(problem, extra, cost, points, small)
     reach = np.abs(points - rest).max(axis=0)
     slopes = np.min([_excess_slopes(extra, rest, reach, step) for step in _STEPS], axis=0)
-    if not (slopes <= small).all() or _cusps(extra, rest, points[1:]).any() or not np.isfinite(problem.weights).all():
+    if not (slopes <= small).all() or _cusps(extra, rest, points[1:]).any() or not np.isfinite(weights).all():
         raise InputError(
             f"[cost] extra: it has a slope or a kink in {names[np.argmax(slopes)]} at the equilibrium. "
             "It and its gradient must vanish there, and its curvature be finite, as for max(x - limit, 0)^2."
         )
-    _check_curvature(problem, reach)
+    _check_curvature(problem, weights * np.outer(reach, reach))
 
 
 def _excess_slopes(extra: Tape, rest: Array, reach: Array, step: float) -> Array:
@@ -186,12 +163,12 @@ def _excess_slopes(extra: Tape, rest: Array, reach: Array, step: float) -> Array
     return np.asarray((np.abs(2 * near - far / 2).max(axis=0) - 2e-3 * np.abs(near.sum(axis=0))) / step)
 
 
-def _check_whole_cost(problem: Checked, extra: Tape, points: Array, small: float) -> None:
+def _check_whole_cost(problem: Parts, extra: Tape, cost: Cost, points: Array, small: float) -> None:
     """`extra` may be negative, as a cross term is, where Q and R make up for it."""
     rest, d = np.r_[problem.equilibrium, problem.holding], len(problem.states)
     points = np.vstack([points, rest + _BEYOND**2 * (points - rest)])  # a higher power outgrows Q and R further out
     points[:, d:] = np.clip(points[:, d:], *problem.control_bounds.T)
-    is_negative = problem.running_cost(points[:, :d], points[:, d:]) < -small
+    is_negative = cost(points[:, :d], points[:, d:]) < -small
     if is_negative.any():
         point = points[np.argmax(is_negative)]
         raise InputError(
@@ -201,9 +178,9 @@ def _check_whole_cost(problem: Checked, extra: Tape, points: Array, small: float
         )
 
 
-def _check_curvature(problem: Checked, reach: Array) -> None:
+def _check_curvature(problem: Parts, weights: Array) -> None:
     """Probes can miss the narrow cone in which a cross term outweighs Q and R."""
-    d, weights = len(problem.states), problem.weights * np.outer(reach, reach)
+    d = len(problem.states)
     sizes = np.sqrt(np.maximum(np.abs(np.diag(weights)), 1e-12 * np.abs(weights).max()))
     unit = weights / np.outer(sizes, sizes)
     # A sampled loop may charge for the controls' changes in place of R.
@@ -219,7 +196,7 @@ def _check_curvature(problem: Checked, reach: Array) -> None:
             )
 
 
-def _refuse(problem: Checked, points: Array, faults: np.ndarray | np.bool, cause: str, key: str = "[dynamics]") -> None:
+def _refuse(problem: Parts, points: Array, faults: np.ndarray | np.bool, cause: str, key: str = "[dynamics]") -> None:
     if faults.any():
         row, state = np.argwhere(faults)[0]
         raise InputError(

@@ -37,14 +37,14 @@ def choose_fit(
     """`probes` gives a few optimal paths, and is called only if SDRE has to be held against them."""
     if stock and stock.paths and (options.asks_for != "box" or (stock.only and not stock.samples)):
         return Choice(Kind.LOOP, f"the store holds {stock.paths:,} of them")
-    if stock and (stock.samples or stock.only) and options.asks_for == "auto" and not problem.beyond_box_fit:
+    if stock and (stock.samples or stock.only) and options.asks_for == "auto" and not problem.affine.obstacle:
         return Choice(Kind.BOX)
     if options.asks_for != "auto":
         return Choice(Kind.BOX if options.asks_for == "box" else Kind.LOOP)
     if problem.is_bounded:
         return Choice(Kind.LOOP, "SDRE cannot keep to [bounds]")
-    if problem.beyond_box_fit:
-        return Choice(Kind.LOOP, f"SDRE cannot express the problem ({problem.beyond_box_fit})")
+    if problem.affine.obstacle:
+        return Choice(Kind.LOOP, f"SDRE cannot express the problem ({problem.affine.obstacle})")
     if options.starts is not None:
         return Choice(Kind.LOOP, "a box fit cannot use the given starts")
     paths = probes()
@@ -63,7 +63,7 @@ def choose_fit(
 def _sdre_loss(problem: Problem, paths: Paths) -> float:
     """The gap that SDRE's controls would have from nine starts in ten, to second order in their errors."""
     states = paths.states[:, ::_STRIDE].reshape(-1, problem.dimension)
-    controls = problem.holding + problem.steer(states, SDRESampler(problem)(states)[1])
+    controls = problem.holding + problem.affine.steer(states, SDRESampler(problem)(states)[1])
     errors = controls.reshape(len(paths), -1, len(problem.controls)) - paths.controls[:, ::_STRIDE]
     durations = paths.durations.reshape(len(paths), -1, _STRIDE).sum(axis=2)
     return quantile(np.einsum("pki,ij,pkj,pk->p", errors, problem.R, errors, durations) / paths.costs, 0.9)

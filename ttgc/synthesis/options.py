@@ -74,7 +74,7 @@ class SynthesisOptions(FitOptions):
         options = cls.parse(own | given)
         options.node_counts(problem.dimension)
         if options.asks_for == "box":
-            problem.require_box_fit()
+            problem.affine.require()
         return options
 
     @property
@@ -90,7 +90,7 @@ class SynthesisOptions(FitOptions):
 
     def build_sampler(self, problem: Problem) -> BuiltSampler:
         """The sampler of single points."""
-        if self.sampler == "paths" or (self.asks_for == "auto" and problem.beyond_box_fit):
+        if self.sampler == "paths" or (self.asks_for == "auto" and problem.affine.obstacle):
             return PathSampler(problem)
         is_pmp = self.sampler == "pmp" or (self.sampler != "sdre" and (problem.is_bounded or self.horizon))
         sampler = PMPSampler(problem, horizon=self.horizon) if is_pmp else SDRESampler(problem)

@@ -18,9 +18,9 @@ from ttgc.evaluation.verdict import Verdict, default_size, judge, stepping_for
 from ttgc.evaluation.weak_values import unstabilisable_values
 from ttgc.evaluation.wording import percent
 from ttgc.kernels.integration import Runs, Stepping
+from ttgc.model.equilibrium import probes_between
 from ttgc.model.lqr import hidden_modes
 from ttgc.model.problem import Problem
-from ttgc.model.soundness import probe_points
 from ttgc.runtime.arrays import Array
 from ttgc.runtime.threads import one_thread
 from ttgc.samplers.paths.records import Paths
@@ -177,7 +177,8 @@ def _try_points(problem: Problem, sampler: Sampler, done: list[int]) -> dict[str
     with one_thread():
         warm_up(sampler)
         for point in _until(
-            time.monotonic() + _SECONDS, np.vstack([upper, lower, probe_points(problem)[1 : _TRIALS - 1]])
+            time.monotonic() + _SECONDS,
+            np.vstack([upper, lower, probes_between(problem.lower, problem.upper)[: _TRIALS - 2]]),
         ):
             began = time.perf_counter()
             try:
@@ -193,7 +194,7 @@ def _try_points(problem: Problem, sampler: Sampler, done: list[int]) -> dict[str
         points, _, gradients = Samples.join(good)
         pace = _seconds_in_a_batch(sampler, points[: math.ceil(0.5 / np.mean(seconds))])
         distance = relative_error(
-            problem.steer(points, lqr_sampler(problem)(points)[1]), problem.steer(points, gradients)
+            problem.affine.steer(points, lqr_sampler(problem)(points)[1]), problem.affine.steer(points, gradients)
         )
     return {
         "sampler": getattr(sampler, "settings", {}).get("sampler"),

@@ -40,10 +40,12 @@ def prepare(study: Study, case: Case) -> Work:
             return row
         cache, check = services.cached(job.sampler), held_out_points(problem.lower, problem.upper)
         points = box_points(problem.lower, problem.upper, row["samples"], 27)
-        layers = _train(points, problem.steer(points, cache(points)[1]), study["steps"])
+        layers = _train(points, problem.affine.steer(points, cache(points)[1]), study["steps"])
         with output_file(folder / _WEIGHTS) as file:
             np.savez(file, *layers)
-        return row | {"network_error": relative_error(_forward(layers, check), problem.steer(check, cache(check)[1]))}
+        return row | {
+            "network_error": relative_error(_forward(layers, check), problem.affine.steer(check, cache(check)[1]))
+        }
 
     return Work(f"{fit.identity}-{study['steps']}", run)
 

@@ -105,7 +105,7 @@ def _opening(verdict: Verdict, gap: float, summary: Mapping[str, Any]) -> list[t
     if not summary.get("converged", True):
         said.append(("bad", f"The fit stopped short. {summary['advice']}"))
     if verdict.is_worse_than_lqr:
-        way_out = " Fit with --sampler paths." * (not verdict.problem.beyond_box_fit)
+        way_out = " Fit with --sampler paths." * (not verdict.problem.affine.obstacle)
         said.append(("bad", f"Clipped LQR is better here.{way_out}"))
     elif np.isfinite(verdict.lqr_gap_max) and verdict.lqr_gap_p90 <= verdict.gap_p90 + _AS_GOOD:
         said.append(("note", f"LQR is as good here: its gap is within {_AS_GOOD:.1%} of the controller's."))

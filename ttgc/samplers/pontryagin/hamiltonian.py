@@ -26,7 +26,7 @@ class Hamiltonian(NamedTuple):
 def hamiltonian_system(problem: Problem) -> Hamiltonian:
     d, scales = problem.dimension, ca.DM(problem.scales)
     P, Q = (matrix * np.outer(problem.scales, problem.scales) for matrix in (problem.lqr, problem.Q))
-    x, drift, B = problem.affine_form()
+    x, drift, B = problem.affine.expressions()
     z, p, v = ca.SX.sym("z", d), ca.SX.sym("p", d), ca.SX.sym("v", len(problem.controls))
     drift, B = ca.substitute([drift, B], [x], [ca.DM(problem.equilibrium) + scales * z])
     B = ca.diag(1 / scales) @ B

@@ -46,7 +46,7 @@ class PMPSampler(ProblemSampler):
             raise InputError(f"horizon must be a positive time, not {horizon!r}.")
         if as_numbers(accuracy, "accuracy").ndim or not 1e-11 <= accuracy <= 1e-2:
             raise InputError(f"accuracy must be between 1e-11 and 1e-2, not {accuracy!r}.")
-        problem.require_box_fit()
+        problem.affine.require()
         super().__init__(problem)
         self.horizon, self.accuracy = horizon and float(horizon), float(accuracy)
 

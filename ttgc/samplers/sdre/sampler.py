@@ -29,7 +29,7 @@ class SDRESampler(ProblemSampler):
     """
 
     def __init__(self, problem: Problem) -> None:
-        problem.require_box_fit()
+        problem.affine.require()
         if problem.is_bounded:
             raise InputError("[bounds]: the SDRE sampler cannot honour control bounds. Use --sampler pmp.")
         super().__init__(problem)

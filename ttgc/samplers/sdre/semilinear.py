@@ -34,11 +34,11 @@ class Semilinear(NamedTuple):
 
 
 def semilinear_form(problem: Problem) -> Semilinear:
-    x, drift, B = problem.affine_form()
+    x, drift, B = problem.affine.expressions()
     derived = problem.semilinear_tape is None
     A = ca.jacobian(drift, x) if problem.semilinear_tape is None else problem.semilinear_tape.expression(x)
     scale, unscale = ca.diag(ca.DM(problem.scales)), ca.diag(ca.DM(1 / problem.scales))
-    A, B = unscale @ A @ scale, unscale @ B @ ca.sparsify(ca.DM(problem.control_factor))
+    A, B = unscale @ A @ scale, unscale @ B @ ca.sparsify(ca.DM(problem.affine.control_factor))
     drift = unscale @ drift if derived else ca.SX(problem.dimension, 1)
     tapes = [Tape.record(x, A), _pullback(x, A), Tape.record(x, B), _pullback(x, B), Tape.record(x, drift)]
     rules = [np.polynomial.legendre.leggauss(n) for n in (1, *(2 ** np.arange(9 if derived else 1)))]

@@ -61,7 +61,9 @@ def fit_box(problem: Problem, source: Sampler | Samples, options: SynthesisOptio
             held_out.gradients * (upper - lower)
         )
         on_lqr = helps if options.subtract_lqr == "auto" else options.subtract_lqr == "yes"
-        approximand = Approximand(ledger, lower, upper, held_out, order, quadratic if on_lqr else None, problem.steer)
+        approximand = Approximand(
+            ledger, lower, upper, held_out, order, quadratic if on_lqr else None, problem.affine.steer
+        )
         fit = method(Search(approximand, options, monitor, both_ends=options.asks_for == "auto"))
         law = BoxLaw(problem, fit.function, order, on_lqr)
         if options.origin == Origin.SMOOTH:
@@ -119,6 +121,6 @@ def _two_boxes(law: BoxLaw, approximand: Approximand, options: SynthesisOptions,
     upper: Array = problem.equilibrium + radius * half
     ledger = approximand.ledger
     inner = Approximand(
-        ledger, lower, upper, hold_out(ledger, lower, upper), law.order, lqr_sampler(problem), problem.steer
+        ledger, lower, upper, hold_out(ledger, lower, upper), law.order, lqr_sampler(problem), problem.affine.steer
     )
     return replace(law, origin=Origin.TT_BOX, radius=radius, inner=run_search(Search(inner, options, monitor)).function)

@@ -47,14 +47,13 @@ def sluggish_starts(controller: Controller, seed: int) -> tuple[Array, float]:
         return np.empty((0, order)), 0.0
     code = compiled(problem)
     half_widths = np.r_[problem.upper - problem.lower, np.ptp(problem.control_box, axis=0)][:order] / 2
-    units = np.r_[problem.scales, np.ones(order - problem.dimension)]
     for p in values_between(family.lower, family.upper, _VALUES, seed):
         plant = code.plant_at(p)
         origin = np.r_[plant.equilibrium, plant.holding][:order]
         controls = controls_at(controller, origin + _STEP * np.vstack([np.diag(half_widths), -np.diag(half_widths)]), p)
         gain = (controls[order:] - controls[:order]).T / (2 * _STEP * half_widths)
-        decays, modes = code.closed_loop_modes(p, gain * units)
+        decays, modes = problem.regulator_at(p).modes_under(gain)
         if decays.max() > -_SLOWEST / plant.slowest:
-            mode = modes[:, decays.argmax()] * units / half_widths
+            mode = modes[:, decays.argmax()] / half_widths
             starts.append(np.r_[origin + _NEAR * half_widths * (mode / mode[np.abs(mode).argmax()]).real, p])
     return np.array(starts).reshape(-1, order + len(family.names)), len(starts) / _VALUES
