@@ -20,10 +20,11 @@ from ttgc.evaluation import runs
 from ttgc.evaluation.path_source import PathRequest, Purpose
 from ttgc.synthesis.loop import trainer
 from ttgc_flows import DaskSampler, ServiceError
-from ttgc_flows.solving import labour, worker
-from ttgc_flows.solving.batcher import Batcher, Pool
+from ttgc_flows.solving import offloading, worker
+from ttgc_flows.solving.batcher import Batcher
 from ttgc_flows.solving.calls import packed_call
 from ttgc_flows.solving.cluster import Cluster, ClusterSettings
+from ttgc_flows.solving.executor import DaskExecutor
 from ttgc_flows.solving.worker import do_work
 from ttgc_storage import CachedSampler
 from ttgc_storage.controllers import load_run
@@ -50,6 +51,26 @@ def client():
 def own_client():
     """The shared cluster may be short of a worker that another test has killed."""
     yield from two_workers()
+
+
+def test_fits_that_send_together_share_a_batch_and_each_gets_its_own_replies(client, monkeypatch):
+    batches = []
+    submit = client.map
+    monkeypatch.setattr(client, "map", lambda *given, **keys: batches.append(len(given[1])) or submit(*given, **keys))
+    executor = DaskExecutor(lambda: client)
+    executor.fits = 1000
+    together = threading.Barrier(12)
+
+    def send(count):
+        calls = [packed_call(do_work, pickle.dumps(partial(pow, count, power))) for power in range(count)]
+        together.wait()
+        return [pickle.loads(reply[1]) for reply in executor.map("work", calls, lambda: None, 1)]
+
+    with ThreadPoolExecutor(12) as fits:
+        results = list(fits.map(send, range(1, 13)))
+    assert results == [[count**power for power in range(count)] for count in range(1, 13)]
+    assert sum(batches) == 78
+    assert len(batches) < 12
 
 
 def test_workers_give_the_same_controller_as_this_process(client):
@@ -94,7 +115,7 @@ def test_a_sweep_trains_and_judges_on_workers_to_the_controllers_of_one_process(
 
 def test_work_whose_worker_dies_is_done_again_unless_it_keeps_killing(client, tmp_path, monkeypatch):
     with Cluster(ClusterSettings(scheduler=client.scheduler.address)) as cluster:
-        delegated = labour.Delegated(cluster, lambda: None)
+        delegated = offloading.Delegated(cluster, lambda: None)
         marker = tmp_path / "killed"
         assert (
             delegated.do(partial(exec, f"import os\nif not os.path.exists(f := '{marker}'): os.mkdir(f); os._exit(1)"))
@@ -103,39 +124,17 @@ def test_work_whose_worker_dies_is_done_again_unless_it_keeps_killing(client, tm
         assert marker.exists()
         with pytest.raises(ServiceError, match=r"failed on its worker .ZeroDivisionError"):
             delegated.do(partial(divmod, 1, 0))
-        monkeypatch.setattr(labour, "_ATTEMPTS", 1)
+        monkeypatch.setattr(offloading, "_ATTEMPTS", 1)
         with pytest.raises(ServiceError, match="keeps killing its worker"):
             delegated.do(partial(os._exit, 1))
 
 
-def test_fits_that_send_together_share_a_batch_and_each_gets_its_own_replies(client, monkeypatch):
-    batches = []
-    submit = client.map
-    monkeypatch.setattr(client, "map", lambda *given, **keys: batches.append(len(given[1])) or submit(*given, **keys))
-    batcher = Batcher(lambda: 1000)
-    together = threading.Barrier(12)
-
-    def send(count):
-        finished = threading.Semaphore(0)
-        calls = [packed_call(do_work, pickle.dumps(partial(pow, count, power))) for power in range(count)]
-        together.wait()
-        tasks = batcher.submit(client, "labour", calls, lambda _: finished.release())
-        assert all(finished.acquire(timeout=60) for _ in tasks)
-        return [pickle.loads(reply[1]) for reply in batcher.replies(client, tasks)]
-
-    with ThreadPoolExecutor(12) as fits:
-        results = list(fits.map(send, range(1, 13)))
-    assert results == [[count**power for power in range(count)] for count in range(1, 13)]
-    assert sum(batches) == 78
-    assert len(batches) < 12
-
-
 def test_a_batch_that_fails_does_so_for_all_in_it_and_for_no_later_one():
-    pool = Pool()
+    batcher = Batcher()
     with ThreadPoolExecutor(6) as fits:
-        outcomes = [fits.submit(pool.map, lambda items: 1 / 0, [number], 0.1) for number in range(6)]
+        outcomes = [fits.submit(batcher.map, lambda items: 1 / 0, [number], 0.1) for number in range(6)]
     assert all(isinstance(outcome.exception(), ZeroDivisionError) for outcome in outcomes)
-    assert pool.map(sorted, [2, 1], 0) == [1, 2]
+    assert batcher.map(sorted, [2, 1], 0) == [1, 2]
 
 
 def test_a_worker_warms_up_once_for_a_problem_and_holds_up_no_other_meanwhile(monkeypatch):

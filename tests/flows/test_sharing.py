@@ -23,7 +23,7 @@ from ttgc_flows import DaskSampler
 from ttgc_flows.fitting import precompiling
 from ttgc_flows.fitting.services import Services
 from ttgc_flows.orchestration.runner import Runner
-from ttgc_flows.solving import labour
+from ttgc_flows.solving import offloading
 from ttgc_flows.solving.cluster import Cluster, ClusterSettings
 from ttgc_flows.solving.local_first import Threaded
 from ttgc_flows.sweeps.experiment import cases_of
@@ -113,14 +113,14 @@ def test_threads_find_the_same_paths_as_one_thread():
 
 
 def test_long_runs_are_spread_over_a_cluster_with_many_slots(client, monkeypatch):
-    monkeypatch.setattr(labour, "usable_cores", lambda: 2)
-    monkeypatch.setattr(labour, "_LEAST_SECONDS", 1e-9)
-    monkeypatch.setattr(labour, "_PART_SECONDS", 1e-9)
+    monkeypatch.setattr(offloading, "usable_cores", lambda: 2)
+    monkeypatch.setattr(offloading, "_LEAST_SECONDS", 1e-9)
+    monkeypatch.setattr(offloading, "_PART_SECONDS", 1e-9)
     problem = example("pendulum")
     run = partial(run_from, problem, None, stepping=ROUGH)
     before = client.cluster.scheduler.n_tasks
     with Cluster(ClusterSettings(scheduler=client.scheduler.address)) as cluster:
-        spread = labour.Spread(cluster, lambda: None)
+        spread = offloading.Spread(cluster, lambda: None)
         here, there = (spread.runs(run, inside(problem, 20), 10.0).costs for _ in range(2))
     assert client.cluster.scheduler.n_tasks - before == 8
     assert np.array_equal(here, there)

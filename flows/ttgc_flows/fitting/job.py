@@ -152,7 +152,7 @@ class _Run:
                 self.checkpoints,
                 summarise,
                 retries=bool(job.stored),
-                fits=services.cluster.fits,
+                fits=services.cluster.executor.fits,
             ),
             stock=stock_of(services, job.problem, job.sampler, progress, only=job.stored == "only")
             if job.stored

@@ -17,8 +17,8 @@ from ttgc_flows.fitting.progress import Progress
 from ttgc_flows.orchestration.opening import open_runner
 from ttgc_flows.orchestration.runner import Runner
 from ttgc_flows.solving.cluster import Cluster, ClusterSettings
-from ttgc_flows.solving.labour import Delegated, Spread
 from ttgc_flows.solving.neighbours import Hinted
+from ttgc_flows.solving.offloading import Delegated, Spread
 from ttgc_storage.cache import CachedSampler, ReadingSampler, of_paths
 from ttgc_storage.folders import local_path
 from ttgc_storage.store import STORE_IN_RUN, Store
@@ -38,10 +38,10 @@ class Services:
 
     def cached(self, sampler: Sampler) -> CachedSampler:
         """The sampler behind the store and on the cluster."""
-        return self._stored(self.cluster.sampler(sampler, self.runner.check))
+        return self._stored(self.cluster.sampler(sampler, self._check))
 
     def cached_paths(self, request: PathRequest) -> CachedSampler:
-        solver = self.cluster.sampler(request, self.runner.check)
+        solver = self.cluster.sampler(request, self._check)
         cache = self._stored(Hinted(solver, request, self.stores) if request.takes_hints else solver)
         return of_paths(cache, request)
 

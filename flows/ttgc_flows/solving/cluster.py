@@ -21,11 +21,11 @@ from ttgc.work.sampling import Sampler, Solver
 from ttgc.work.settings import Settings
 from ttgc.work.streaming import Pace, Streaming
 from ttgc_flows.errors import ServiceError, one_line
-from ttgc_flows.solving.batcher import Batcher
-from ttgc_flows.solving.calls import WORKER_WAIT, Roster
+from ttgc_flows.solving.executor import DaskExecutor
 from ttgc_flows.solving.fanout import DaskSampler
 from ttgc_flows.solving.jobs import Jobs
 from ttgc_flows.solving.local_first import LocalFirst, Threaded
+from ttgc_flows.solving.roster import WORKER_WAIT
 from ttgc_flows.solving.security import remove_keys, secured
 from ttgc_flows.solving.watched import SOLVE_TIMEOUT, InProcess
 
@@ -68,16 +68,13 @@ class Cluster:
 
     def __init__(self, settings: ClusterSettings, *, eager: bool = False) -> None:
         self.settings = settings
-        self.fits = 1  # that are at work side by side
-        self.batcher = Batcher(lambda: self.fits)
-        self.worker_wait = _QUEUE_WAIT if settings.cluster else WORKER_WAIT
+        self.executor = DaskExecutor(self.client, _QUEUE_WAIT if settings.cluster else WORKER_WAIT, self._supervise)
         self._is_lazy = settings.workers is None and settings.scheduler is None and not eager
         self._lock = threading.Lock()
         self._closing = ExitStack()
         self._client: Client | None = None
         self._started: Any = None
         self._jobs: Jobs | None = None
-        self._roster = Roster()
         self._paces = defaultdict[tuple[str, type], Pace](Pace)
         self._closed = False
         self._progressed = False
@@ -104,18 +101,15 @@ class Cluster:
 
     def slots(self) -> int:
         """Of the workers that are up. It starts none."""
-        return self._roster.count(self._client) if self._client else 0
+        return self.executor.slots() if self._client else 0
 
     def sampler(self, sampler: Sampler | Solver, check: Callable[[], None] = lambda: None) -> Streaming:
         """`check` is called while workers are waited for, and may raise."""
         timeout = self.settings.solve_timeout
         if self.settings.workers == 0:
             return self._paced(InProcess(sampler, timeout), sampler)
-        remote = self._paced(DaskSampler(sampler, self.client, timeout=timeout, wait=self.worker_wait), sampler)
-        remote.watch = partial(self.watch, check)
-        remote.roster = self._roster
-        remote.batcher = self.batcher
-        remote.rivals = lambda: self.fits
+        remote = self._paced(DaskSampler(sampler, self.client, timeout=timeout), sampler)
+        remote.executor, remote.check = self.executor, check
         if self.solves_elsewhere:
             return remote
         if isinstance(sampler, PathRequest):
@@ -145,9 +139,7 @@ class Cluster:
             if not self._closed:
                 _log.warning("%s Going on without it.", error)
 
-    def watch(self, check: Callable[[], None], progressed: bool) -> None:
-        """Call it while waiting for workers, with whether results came."""
-        check()
+    def _supervise(self, progressed: bool) -> None:
         with self._lock:
             self._progressed |= progressed
             if self._jobs is not None and not self._closed and time.monotonic() > self._watched + _WATCH_SECONDS:

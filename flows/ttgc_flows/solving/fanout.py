@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import hashlib
 import math
-import queue
 import time
 from collections import deque
 from collections.abc import Callable, Collection, Iterator
+from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -19,21 +19,14 @@ from ttgc.samplers.wrapped import describe_for
 from ttgc.work.sampling import Sampler, Solver
 from ttgc.work.streaming import Pace, Streaming
 from ttgc_flows.errors import ServiceError, one_line
-from ttgc_flows.solving.batcher import Batcher
-from ttgc_flows.solving.calls import (
-    KEPT,
-    PATIENCE,
-    WORKER_WAIT,
-    Roster,
-    check_staffed,
-    look_seconds,
-    packed_call,
-)
+from ttgc_flows.solving.calls import KEPT, PATIENCE, packed_call
+from ttgc_flows.solving.executor import DaskExecutor, Tasks
+from ttgc_flows.solving.roster import WORKER_WAIT
 from ttgc_flows.solving.watched import SOLVE_TIMEOUT, timed_out
 from ttgc_flows.solving.worker import Reply, solve_chunk
 
 if TYPE_CHECKING:
-    from distributed import Client, Future
+    from distributed import Client
 
 _SHORT_CHUNK = 2.0  # seconds
 _FITS_AT_USUAL_PACE = 4
@@ -65,90 +58,69 @@ class DaskSampler(Streaming):
         timeout: float = SOLVE_TIMEOUT,
         wait: float = WORKER_WAIT,
     ) -> None:
-        self.sampler, self._timeout, self._wait = sampler, timeout, wait
-        self._client: Callable[[], Client] = client if callable(client) else lambda: client
+        self.sampler, self._timeout = sampler, timeout
+        self.executor = DaskExecutor(client if callable(client) else lambda: client, wait)
         try:
             self._payload: bytes = cloudpickle.dumps(sampler)
         except Exception as error:
             raise InputError(f"the sampler cannot be sent to workers ({one_line(error)}).") from None
         self._token, self.pace = hashlib.sha256(self._payload).hexdigest(), Pace()
         self._submitted = 0
-        self.roster = Roster()
-        self.batcher = Batcher()
-        self.rivals: Callable[[], int] = lambda: 1  # the fits that share the workers, this one included
-        # Called several times a second during a batch, with whether results came. It may raise to end the batch.
-        self.watch: Callable[[bool], None] = lambda progressed: None
+        self.check: Callable[[], None] = lambda: None  # called several times a second, and may raise to end the batch
 
     @property
     def is_remote(self) -> bool:
         return True
 
     def stream(self, points: Array) -> Iterator[Any]:
-        client, start = self._client(), 0
+        start = 0
         waiting = deque[_Chunk]()
-        running = dict["Future[Any]", list[_Chunk]]()
-        finished = queue.SimpleQueue["Future[Any]"]()
-        staffed = answered = time.monotonic()
-        try:
-            while start < len(points) or waiting or running:
-                if slots := self.roster.count(client):
-                    staffed = time.monotonic()
-                else:
-                    answered = time.monotonic()
-                slots = max(slots // self.rivals(), 1)  # an adaptive cluster starts a worker only if a task waits
+        answered = time.monotonic()
+        with closing(Tasks[list[_Chunk]](self.executor, f"solve_{self._token[:8]}", self.check)) as tasks:
+            while (running := [chunk for task in tasks.running for chunk in task]) or waiting or start < len(points):
+                # An adaptive cluster starts a worker only if a task waits.
+                slots = max(self.executor.slots() // self.executor.fits, 1)
                 # A second chunk per slot hides the round trip, once it is known how large a chunk should be.
-                room = slots * (2 if self.pace.seconds else 1) - sum(map(len, running.values()))
+                room = slots * (2 if self.pace.seconds else 1) - len(running)
                 while start < len(points) and len(waiting) < room:
                     waiting.append(_Chunk(points[start : start + self._size(len(points), slots)]))
                     start += len(waiting[-1].points)
-                if chunks := _next_chunks(waiting, [chunk for task in running.values() for chunk in task], room):
-                    tasks = _bundled(chunks, self._chunks_per_task(len(points), slots))
-                    running.update(zip(self._submit(client, tasks, finished.put), tasks))
-                if not (done := _drain(finished, look_seconds(self.rivals()))):
-                    self.watch(False)
-                    self._check_patience(time.monotonic() - staffed, time.monotonic() - answered)
-                    continue
-                answered = time.monotonic()
+                if chunks := _next_chunks(waiting, running, room):
+                    bundles = _bundled(chunks, self._chunks_per_task(len(points), slots))
+                    tasks.submit((bundle, self._call(bundle)) for bundle in bundles)
                 answers = [
                     (chunk, reply[number] if isinstance(reply, list) else reply)
-                    for future, reply in zip(done, self.batcher.replies(client, done))
-                    for number, chunk in enumerate(running.pop(future))
+                    for bundle, reply in tasks.wait()
+                    for number, chunk in enumerate(bundle)
                 ]
+                if answers or not self.executor.roster.threads:
+                    answered = time.monotonic()
+                self._check_silence(time.monotonic() - answered)
                 yield from self._receive(answers, waiting)
-                self.watch(True)
-        finally:
-            for future in running:
-                future.release()
 
     def _size(self, count: int, slots: int) -> int:
         """Each chunk costs the driver a task and a write, so the more fits it steers, the longer their chunks."""
-        return self.pace.size(count, slots, min(max(self.rivals() / _FITS_AT_USUAL_PACE, 1), _MOST_STRETCH))
+        return self.pace.size(count, slots, min(max(self.executor.fits / _FITS_AT_USUAL_PACE, 1), _MOST_STRETCH))
 
     def _chunks_per_task(self, count: int, slots: int) -> int:
         """A task takes the scheduler about a millisecond. So a worker with many slots gets its short chunks in one."""
         size = self._size(count, slots)
-        threads = self.roster.threads
+        threads = self.executor.roster.threads
         if not threads or self.pace.seconds is None or size * self.pace.seconds > _SHORT_CHUNK:
             return 1
         return min(min(threads), math.ceil(count / size / len(threads)))
 
-    def _check_patience(self, unstaffed: float, silent: float) -> None:
-        if not self.roster.threads:
-            check_staffed(unstaffed, self._wait)
-        if silent > 3 * self._timeout + PATIENCE and self.rivals() == 1:  # or it may wait behind their training
+    def _check_silence(self, silent: float) -> None:
+        if silent > 3 * self._timeout + PATIENCE and self.executor.fits == 1:  # or it may wait behind their training
             raise ServiceError(
                 f"No worker has answered for {silent:.0f} s. Check them, or raise --solve-timeout. {KEPT}"
             )
 
-    def _submit(self, client: Client, tasks: list[list[_Chunk]], when_done: Callable[[Any], None]) -> list[Future[Any]]:
-        calls = []
-        for task in tasks:
-            self._submitted += 1
-            is_first = self._submitted <= max(len(self.roster.threads), 1) or self.pace.seconds is None
-            payload = self._payload if is_first or task[0].needs_sampler else None
-            points = [chunk.points for chunk in task]
-            calls.append(packed_call(solve_chunk, self._token, payload, points, self._timeout))
-        return self.batcher.submit(client, f"solve_{self._token[:8]}", calls, when_done)
+    def _call(self, bundle: list[_Chunk]) -> bytes:
+        self._submitted += 1
+        is_first = self._submitted <= max(len(self.executor.roster.threads), 1) or self.pace.seconds is None
+        payload = self._payload if is_first or bundle[0].needs_sampler else None
+        return packed_call(solve_chunk, self._token, payload, [chunk.points for chunk in bundle], self._timeout)
 
     def _receive(self, answers: list[tuple[_Chunk, Reply]], again: deque[_Chunk]) -> Iterator[Any]:
         """What finished together is handed on as one part, and before any failure is raised."""
@@ -201,10 +173,3 @@ def _bundled(chunks: list[_Chunk], size: int) -> list[list[_Chunk]]:
     return [[chunk] for chunk in chunks if chunk.suspect] + [
         kind[at : at + size] for kind in kinds for at in range(0, len(kind), size)
     ]
-
-
-def _drain(finished: queue.SimpleQueue[Future[Any]], seconds: float) -> list[Future[Any]]:
-    try:
-        return [finished.get(timeout=seconds), *(finished.get() for _ in range(finished.qsize()))]
-    except queue.Empty:
-        return []

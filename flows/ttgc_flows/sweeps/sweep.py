@@ -142,7 +142,7 @@ class Sweep:
         try:
             while waiting or running:
                 width = parallel or _filling(services.cluster)
-                services.cluster.fits = min(width, len(waiting) + len(running))
+                services.cluster.executor.fits = min(width, len(waiting) + len(running))
                 while waiting and len(running) < width:
                     run = waiting.popleft()
                     running[in_background(partial(self._attempt, run, services))] = run

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import pickle
-import threading
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -17,9 +16,9 @@ from ttgc.kernels.integration import Runs
 from ttgc.runtime.arrays import Array
 from ttgc.runtime.threads import usable_cores
 from ttgc_flows.errors import ServiceError
-from ttgc_flows.solving.calls import KEPT, check_staffed, look_seconds, packed_call
+from ttgc_flows.solving.calls import KEPT, packed_call
 from ttgc_flows.solving.cluster import Cluster
-from ttgc_flows.solving.worker import do_work, unheard
+from ttgc_flows.solving.worker import Reply, do_work, unheard
 
 _ATTEMPTS = 3  # beside Dask's own
 _LEAST_SECONDS = 0.5  # runs that take the driver less are not worth sending
@@ -36,42 +35,24 @@ class _OnWorkers(Labour):
 
     def _send(self, works: Sequence[Callable[[], Any]], tick: Callable[[], None] = lambda: None) -> list[Any]:
         """Each one's result and seconds. The driver holds all that the work needs, so a lost worker costs no more."""
-        calls = [packed_call(do_work, pickle.dumps(work)) for work in works]
-        answers: dict[int, tuple[Any, float]] = {}
-        for _ in range(_ATTEMPTS):
-            missing = [number for number in range(len(calls)) if number not in answers]
-            for number, reply in zip(missing, self._replies([calls[number] for number in missing], tick)):
-                match reply:
-                    case ("done", result, seconds):
-                        self._cluster.watch(self._check, progressed=True)
-                        answers[number] = pickle.loads(result), seconds
-                    case ("failed", error):
-                        raise error
-                    case ("refused", cause):
-                        raise ServiceError(cause)
-            if len(answers) == len(calls):
-                return [answers[number] for number in range(len(calls))]
-        raise ServiceError(f"A round of this fit keeps killing its worker, perhaps for lack of memory. {KEPT}")
 
-    def _replies(self, calls: list[bytes], tick: Callable[[], None]) -> list[Any]:
-        client = self._cluster.client()
-        finished = threading.Semaphore(0)
-        tasks = self._cluster.batcher.submit(client, "labour", calls, lambda _: finished.release())
-        try:
-            for _ in tasks:
-                self._wait(finished, tick)
-            return self._cluster.batcher.replies(client, tasks)
-        finally:
-            for task in tasks:
-                task.release()
-
-    def _wait(self, finished: threading.Semaphore, tick: Callable[[], None]) -> None:
-        staffed = time.monotonic()
-        while not finished.acquire(timeout=look_seconds(self._cluster.fits)):
+        def check() -> None:
             tick()
-            self._cluster.watch(self._check, progressed=False)
-            staffed = time.monotonic() if self._cluster.slots() else staffed
-            check_staffed(time.monotonic() - staffed, self._cluster.worker_wait)
+            self._check()
+
+        calls = [packed_call(do_work, pickle.dumps(work)) for work in works]
+        return [_outcome(reply) for reply in self._cluster.executor.map("work", calls, check, _ATTEMPTS)]
+
+
+def _outcome(reply: Reply) -> tuple[Any, float]:
+    match reply:
+        case ("done", result, seconds):
+            return pickle.loads(result), seconds
+        case ("failed", error):
+            raise error
+        case ("refused", cause):
+            raise ServiceError(cause)
+    raise ServiceError(f"A round of this fit keeps killing its worker, perhaps for lack of memory. {KEPT}")
 
 
 class Delegated(_OnWorkers):
