@@ -14,9 +14,10 @@ from sampled_optimum import sample_map, sampled_run
 
 import ttgc
 from ttgc.control.loop_law import LoopLaw
-from ttgc.evaluation.runs import PASSED, kept_costs, run_from
+from ttgc.evaluation.runs import PASSED, kept_costs
 from ttgc.evaluation.starts import Starts, Use
 from ttgc.kernels.integration import Stepping
+from ttgc.simulation.runs import run_from
 from ttgc_storage import load_controller
 
 STEPS = 32  # of RK4 in each sample

@@ -14,11 +14,12 @@ from published import plant
 
 import ttgc
 from ttgc.evaluation.path_source import PathSource, Purpose
-from ttgc.evaluation.runs import gaps_of, quantile, run_from, time_allowed
+from ttgc.evaluation.runs import gaps_of, quantile, time_allowed
 from ttgc.evaluation.starts import Starts, Use
 from ttgc.fit.crew import training_threads
 from ttgc.kernels.integration import Stepping
 from ttgc.samplers.paths.records import POINTS
+from ttgc.simulation.runs import run_from
 from ttgc.synthesis.loop.data import DataSet
 from ttgc.synthesis.loop.trainer import Trainer
 

@@ -10,7 +10,6 @@ from ttgc.runtime.lazy import lazy_exports
 if TYPE_CHECKING:
     from ttgc import problems
     from ttgc.control.controller import Controller
-    from ttgc.control.simulation import simulate
     from ttgc.errors import InputError, SampleError
     from ttgc.evaluation.assess import assess
     from ttgc.export.python_control import from_control, to_control
@@ -21,6 +20,7 @@ if TYPE_CHECKING:
     from ttgc.samplers.paths.sampler import PathSampler
     from ttgc.samplers.pontryagin.sampler import PMPSampler
     from ttgc.samplers.sdre.sampler import SDRESampler
+    from ttgc.simulation.simulate import simulate
     from ttgc.synthesis.synthesize import synthesize
     from ttgc.tt.train import TensorTrain
 
@@ -51,7 +51,7 @@ __getattr__, __dir__ = lazy_exports(
     {
         "control.controller": ["Controller"],
         "export.python_control": ["from_control", "to_control"],
-        "control.simulation": ["simulate"],
+        "simulation.simulate": ["simulate"],
         "evaluation.assess": ["assess"],
         "synthesis.synthesize": ["synthesize"],
         "samplers.paths.sampler": ["PathSampler"],

@@ -15,8 +15,8 @@ from support import HERE, cli, example, ridge, wait_for
 
 import ttgc
 from ttgc.evaluation.path_source import PathRequest, PathSource, Purpose
-from ttgc.evaluation.runs import run_from
 from ttgc.samplers.paths.collocation import search
+from ttgc.simulation.runs import run_from
 from ttgc.synthesis.loop.visits import ROUGH
 from ttgc.synthesis.options import SynthesisOptions
 from ttgc_flows import DaskSampler

@@ -5,8 +5,8 @@ import pytest
 from scipy.integrate import quad
 
 import ttgc
-from ttgc.evaluation.runs import run_from
 from ttgc.kernels.integration import Stepping
+from ttgc.simulation.runs import run_from
 
 STARTS = np.linspace(0.75, 1, 12)[:, None]
 

@@ -11,9 +11,9 @@ from support import example
 
 import ttgc
 from ttgc.evaluation.baselines import lqr_feedback
-from ttgc.evaluation.runs import run_from
 from ttgc.kernels.integration import Stepping
 from ttgc.model.loop import Loop
+from ttgc.simulation.runs import run_from
 from ttgc.symbolic.machine_code import Native
 from ttgc.symbolic.tape import OPERATIONS, Op, Tape
 

@@ -8,12 +8,12 @@ from measuring import relative
 from support import differences, example, references
 
 import ttgc
-from ttgc.evaluation.runs import run_from
 from ttgc.evaluation.starts import Starts, Use, within_margin
 from ttgc.kernels.integration import Stepping
 from ttgc.kernels.plant import LQR, compiled, scaled_starts
 from ttgc.samplers.paths.shooting.guesses import Guesser
 from ttgc.samplers.paths.shooting.integration import Steps
+from ttgc.simulation.runs import run_from
 
 SAMPLED = ["masses", "motor", "cart-pole-50hz", "quadrotor-40hz", "f8-slew", "cstr-slew"]
 CONSTRAINED = ["motor-circle", "rocket", "tanks-brim", "cart-pole-track", "race-car", "lane-change"]

@@ -8,10 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ttgc.control.conditions import Conditions
 from ttgc.control.controller import Controller, law_of, parameter_values, takes_last
 from ttgc.control.region import Region
-from ttgc.control.simulation import Feedback
 from ttgc.errors import InputError
 from ttgc.evaluation.elsewhere import judge_elsewhere
 from ttgc.evaluation.margins import MOST_SAMPLES
@@ -22,6 +20,8 @@ from ttgc.evaluation.verdict import GAP, Verdict, judge, stepping_for
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array, as_numbers, as_points
 from ttgc.runtime.threads import one_thread
+from ttgc.simulation.conditions import Conditions
+from ttgc.simulation.native import Feedback
 
 _MOST_STARTS = 1_000_000
 

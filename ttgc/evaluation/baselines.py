@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ttgc.control.simulation import Feedback
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array, box_points, norm
 from ttgc.samplers.saturation import Saturation
+from ttgc.simulation.native import Feedback
 from ttgc.work.sampling import Sampler
 
 

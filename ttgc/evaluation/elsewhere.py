@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from ttgc.control.conditions import Conditions
-from ttgc.control.simulation import Feedback
 from ttgc.evaluation.offsets import run_under
 from ttgc.evaluation.runs import quantile, time_allowed
 from ttgc.evaluation.verdict import Verdict
 from ttgc.kernels.integration import Runs, Stepping
 from ttgc.runtime.arrays import Array
+from ttgc.simulation.conditions import Conditions
+from ttgc.simulation.native import Feedback
 
 _PARTS = 10  # after each of which progress is told
 

@@ -7,15 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ttgc.control.conditions import Conditions
-from ttgc.control.simulation import Feedback
 from ttgc.evaluation.offsets import run_under
-from ttgc.evaluation.runs import PASSED, gaps_of, kept_costs, quantile, run_from, soft_excesses, time_allowed
+from ttgc.evaluation.runs import PASSED, gaps_of, kept_costs, quantile, soft_excesses, time_allowed
 from ttgc.evaluation.verdict import Verdict, stepping_for
 from ttgc.kernels.integration import Runs, Stepping
 from ttgc.model.loop import Loop
 from ttgc.runtime.arrays import Array, Indices
 from ttgc.runtime.threads import one_thread
+from ttgc.simulation.conditions import Conditions
+from ttgc.simulation.native import Feedback
+from ttgc.simulation.runs import run_from
 
 MOST_SAMPLES = 1e5  # in LQR's slowest time constant
 NOISE = 0.01  # whose cost is given

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ttgc.control.conditions import Conditions
-from ttgc.control.simulation import Feedback
-from ttgc.evaluation.runs import run_from
 from ttgc.kernels.integration import SETTLED, Runs, Stepping
 from ttgc.model.cost import wrapped
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array
+from ttgc.simulation.conditions import Conditions
+from ttgc.simulation.native import Feedback
+from ttgc.simulation.runs import run_from
 
 FURTHEST = 0.5  # in half-widths; a run that stays further away is lost, even if it is at rest there
 _ROWS = 2000

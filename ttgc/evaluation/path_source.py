@@ -10,12 +10,11 @@ from functools import partial
 from typing import Any
 
 from ttgc.control.controller import Controller, guide_key
-from ttgc.control.native import native_feedback
-from ttgc.control.simulation import Feedback
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array
 from ttgc.samplers.paths.records import POINTS, Paths
 from ttgc.samplers.paths.sampler import PathSampler
+from ttgc.simulation.native import Feedback, native_feedback
 from ttgc.work.progress import Monitor
 from ttgc.work.sampling import Solver, fingerprint_of
 

@@ -10,16 +10,17 @@ from typing import Any
 import numpy as np
 
 from ttgc.control.controller import Controller
-from ttgc.control.simulation import Feedback
 from ttgc.evaluation.optima import Optima
 from ttgc.evaluation.path_source import PathSource, Purpose
-from ttgc.evaluation.runs import PASSED, gaps_of, kept_costs, optimal_costs, quantile, run_from, time_allowed
+from ttgc.evaluation.runs import PASSED, gaps_of, kept_costs, optimal_costs, quantile, time_allowed
 from ttgc.evaluation.wording import percent, sentence, verdict_lines
 from ttgc.kernels.integration import Runs, Stepping
 from ttgc.model.loop import Loop
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array
 from ttgc.samplers.paths.records import TOUCHING, Paths
+from ttgc.simulation.native import Feedback
+from ttgc.simulation.runs import run_from
 from ttgc.work.sampling import describe_point
 
 GAP = 0.01  # the default target

@@ -11,13 +11,13 @@ from ttgc.control.controller import Controller, controls_at, law_of
 from ttgc.control.law import Law
 from ttgc.control.loop_law import LoopLaw, train_inputs
 from ttgc.evaluation.baselines import relative_error
-from ttgc.evaluation.runs import run_from, trace_states
 from ttgc.evaluation.starts import Starts, Use, with_parameters
 from ttgc.fit.descent import descend
 from ttgc.fit.examples import LABELS, OUTPUTS, Examples
 from ttgc.kernels.integration import Stepping
 from ttgc.runtime.arrays import Array, Indices, box_points
 from ttgc.runtime.threads import one_thread
+from ttgc.simulation.runs import run_from, trace_states
 from ttgc.tt.gain import GainTrain
 from ttgc.tt.single_lanes import Pointer
 

@@ -13,7 +13,7 @@ from ttgc.errors import InputError, SampleError
 from ttgc.evaluation.examiner import Examiner
 from ttgc.evaluation.labour import Labour
 from ttgc.evaluation.path_source import PathLayers, PathSource, Purpose
-from ttgc.evaluation.runs import gaps_of, quantile, run_from, time_allowed
+from ttgc.evaluation.runs import gaps_of, quantile, time_allowed
 from ttgc.evaluation.starts import Starts
 from ttgc.evaluation.verdict import default_size, stepping_for
 from ttgc.fit.search import StopReason
@@ -23,6 +23,7 @@ from ttgc.runtime.arrays import Array, as_points
 from ttgc.runtime.threads import one_thread
 from ttgc.samplers.paths.records import Paths
 from ttgc.samplers.sdre.sampler import SDRESampler
+from ttgc.simulation.runs import run_from
 from ttgc.synthesis.box.fit import fit_box
 from ttgc.synthesis.kind import NO_SDRE, Choice, Kind, choose_fit
 from ttgc.synthesis.loop.held_out import held_out_starts

@@ -61,10 +61,10 @@ def simulate(
     import numpy as np
 
     import ttgc
-    from ttgc.control.conditions import Conditions
     from ttgc.evaluation.runs import PASSED
     from ttgc.reading.expressions import evaluate
     from ttgc.reading.matrices import parse_state
+    from ttgc.simulation.conditions import Conditions
     from ttgc_flows.judging.simulating import simulation_facts, simulation_summary
     from ttgc_storage.controllers import load_controller
     from ttgc_storage.tables import save_csv, unused_name

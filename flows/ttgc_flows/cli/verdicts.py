@@ -38,9 +38,9 @@ def assess(
     as_json: flag.Json = False,
 ) -> None:
     """Compare the controller's cost, and clipped LQR's, with the optimal cost: in its own loop, or in another."""
-    from ttgc.control.conditions import Conditions
     from ttgc.evaluation.wording import percent, verdict_facts
     from ttgc.reading.points import read_points_and_parameters
+    from ttgc.simulation.conditions import Conditions
     from ttgc_flows.judging.judge import Judge
     from ttgc_storage.controllers import load_run
 

@@ -18,11 +18,11 @@ from numba.core import event
 
 from ttgc.control.controller import Controller
 from ttgc.control.loop_law import LoopLaw
-from ttgc.evaluation.runs import run_from
 from ttgc.evaluation.starts import Starts, Use
 from ttgc.model.problem import Problem
 from ttgc.runtime.threads import usable_cores
 from ttgc.samplers.paths.records import POINTS, Layout, Paths
+from ttgc.simulation.runs import run_from
 from ttgc.synthesis.loop.trainer import Trainer
 from ttgc.synthesis.loop.visits import ROUGH
 from ttgc.synthesis.options import SynthesisOptions

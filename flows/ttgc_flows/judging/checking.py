@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ttgc.control.conditions import Conditions
 from ttgc.errors import InputError, SampleError
 from ttgc.evaluation.baselines import direct_feedback, lqr_sampler, relative_error
 from ttgc.evaluation.optima import Optima
 from ttgc.evaluation.path_source import PathSource, Purpose
-from ttgc.evaluation.runs import quantile, run_from, time_allowed
+from ttgc.evaluation.runs import quantile, time_allowed
 from ttgc.evaluation.starts import Starts, Use, share_inside
 from ttgc.evaluation.verdict import Verdict, default_size, judge, stepping_for
 from ttgc.evaluation.weak_values import unstabilisable_values
@@ -26,6 +25,8 @@ from ttgc.runtime.threads import one_thread
 from ttgc.samplers.paths.records import Paths
 from ttgc.samplers.sdre.sampler import SDRESampler
 from ttgc.samplers.wrapped import warm_up
+from ttgc.simulation.conditions import Conditions
+from ttgc.simulation.runs import run_from
 from ttgc.synthesis.kind import Choice, Kind
 from ttgc.synthesis.loop.outcome import lqr_control_error
 from ttgc.synthesis.loop.rounds import check_size

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ttgc.control.conditions import Conditions
 from ttgc.control.controller import Controller
 from ttgc.errors import InputError
 from ttgc.evaluation.assess import verdict_on, verdict_starts
 from ttgc.evaluation.margins import longest_sample_time
 from ttgc.evaluation.path_source import PathRequest, PathSource, Purpose
 from ttgc.evaluation.verdict import GAP, Verdict, default_size
+from ttgc.simulation.conditions import Conditions
 from ttgc.work.sampling import Solver
 from ttgc_flows.orchestration.waiting import telling
 from ttgc_flows.solving.cluster import Cluster, ClusterSettings

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ttgc.control.conditions import Conditions
-from ttgc.control.simulation import Simulation
 from ttgc.evaluation.runs import PASSED
 from ttgc.evaluation.wording import approach, percent
+from ttgc.simulation.conditions import Conditions
+from ttgc.simulation.simulate import Simulation
 from ttgc.work.sampling import describe_point
 
 

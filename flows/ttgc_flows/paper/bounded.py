@@ -7,9 +7,10 @@ import numpy as np
 
 import ttgc
 from ttgc.control.controller import Controller
-from ttgc.control.simulation import Feedback, Simulation, closed_loop
 from ttgc.evaluation.baselines import lqr_feedback
 from ttgc.samplers.saturation import penalised_cost
+from ttgc.simulation.native import Feedback
+from ttgc.simulation.simulate import Simulation, closed_loop
 from ttgc_flows.fitting.job import FitJob
 from ttgc_flows.paper.page import Page, Study
 from ttgc_flows.reporting.plots import draw_curves, panels

@@ -5,9 +5,10 @@ from functools import cache
 import numpy as np
 
 import ttgc
-from ttgc.control.simulation import Feedback, Simulation
 from ttgc.evaluation.baselines import direct_feedback, random_starts
 from ttgc.runtime.arrays import Array
+from ttgc.simulation.native import Feedback
+from ttgc.simulation.simulate import Simulation
 from ttgc_flows.fitting.job import FitJob
 from ttgc_flows.paper.page import Study
 from ttgc_flows.sweeps.experiment import Case

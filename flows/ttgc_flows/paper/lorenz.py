@@ -6,8 +6,8 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import ttgc
-from ttgc.control.simulation import Feedback
 from ttgc.evaluation.baselines import direct_feedback, lqr_feedback
+from ttgc.simulation.native import Feedback
 from ttgc_flows.fitting.job import FitJob
 from ttgc_flows.paper.page import Page, Study, series_name
 from ttgc_flows.reporting.plots import draw_curves, draw_spread, panels

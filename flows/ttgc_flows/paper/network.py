@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ttgc.control.simulation import Feedback
 from ttgc.errors import InputError
 from ttgc.evaluation.baselines import lqr_feedback, relative_error
 from ttgc.fit.approximand import held_out_points
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array, box_points
+from ttgc.simulation.native import Feedback
 from ttgc.synthesis.box.fit import inner_radius
 from ttgc_flows.fitting.services import Services
 from ttgc_flows.paper.flocking import TITLES, errors, flock, job_of, run_from, starts

@@ -6,11 +6,12 @@ from functools import cache, partial
 import numpy as np
 
 import ttgc
-from ttgc.control.simulation import Feedback, Simulation
 from ttgc.evaluation.baselines import direct_feedback, lqr_feedback, random_starts
 from ttgc.runtime.arrays import Array
 from ttgc.samplers.noise import point_noise
 from ttgc.samplers.sdre.sampler import SDRESampler
+from ttgc.simulation.native import Feedback
+from ttgc.simulation.simulate import Simulation
 from ttgc.work.sampling import fingerprint_of
 from ttgc_flows.fitting.job import FitJob
 from ttgc_flows.paper.page import Page, Study, series_name

@@ -10,13 +10,14 @@ import numpy as np
 from scipy.interpolate import CubicHermiteSpline, PchipInterpolator
 
 from ttgc.control.controller import Controller
-from ttgc.evaluation.runs import run_from, time_allowed, trace_states
+from ttgc.evaluation.runs import time_allowed
 from ttgc.evaluation.verdict import Verdict
 from ttgc.evaluation.wording import CONFIDENCE, least_percent, least_share, percent
 from ttgc.kernels.integration import SETTLED, Stepping
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array
 from ttgc.samplers.paths.records import Paths
+from ttgc.simulation.runs import run_from, trace_states
 
 CLAIMED_RUNS = math.ceil(math.log(1 - CONFIDENCE) / math.log(0.99))  # without a failure, for "at least 99% settle"
 NAMES = "controller", "clipped LQR", "optimum"

@@ -10,10 +10,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ttgc.control.simulation import Simulation
 from ttgc.errors import InputError
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array
+from ttgc.simulation.simulate import Simulation
 from ttgc_storage.tables import output_file
 
 _FORMATS = (".png", ".svg", ".pdf")

@@ -12,13 +12,13 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
-from ttgc.control.conditions import Conditions
 from ttgc.control.controller import Controller, law_of
 from ttgc.evaluation import wording
 from ttgc.evaluation.verdict import Verdict, default_size
 from ttgc.evaluation.wording import percent
 from ttgc.model.problem import Problem
 from ttgc.runtime.threads import one_thread
+from ttgc.simulation.conditions import Conditions
 from ttgc_flows.fitting.summary import facts
 from ttgc_flows.judging.judge import Judge, bearable_sample_time, sample_time_in_words
 from ttgc_flows.orchestration.runner import Runner

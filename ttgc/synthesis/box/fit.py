@@ -9,7 +9,6 @@ import numpy as np
 
 from ttgc.control.box_law import BoxLaw, Origin
 from ttgc.control.controller import Controller
-from ttgc.control.simulation import Feedback, simulate
 from ttgc.errors import InputError
 from ttgc.evaluation.baselines import lqr_sampler
 from ttgc.fit.approximand import Approximand, Ledger
@@ -20,6 +19,8 @@ from ttgc.fit.stored import choose_held_out, fit_stored
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array, norm
 from ttgc.runtime.threads import one_thread
+from ttgc.simulation.native import Feedback
+from ttgc.simulation.simulate import simulate
 from ttgc.synthesis.box.ordering import choose_order
 from ttgc.synthesis.box.trials import settling_time
 from ttgc.synthesis.options import SynthesisOptions

@@ -4,12 +4,13 @@ from functools import partial
 
 import numpy as np
 
-from ttgc.control.simulation import Feedback, closed_loop
 from ttgc.errors import InputError, SampleError, SimulationError
 from ttgc.evaluation.runs import has_settled
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array
 from ttgc.samplers.saturation import penalised_cost
+from ttgc.simulation.native import Feedback
+from ttgc.simulation.simulate import closed_loop
 
 _ROUGH = 1e4  # times the integrator's usual tolerance: a cost then has about five digits
 _SECOND_CHANCE = 5  # a slow run gets this many times as long

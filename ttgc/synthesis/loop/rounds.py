@@ -16,7 +16,7 @@ from ttgc.errors import InputError
 from ttgc.evaluation.examiner import Examiner
 from ttgc.evaluation.labour import Report
 from ttgc.evaluation.path_source import PathSource
-from ttgc.evaluation.runs import kept_costs, quantile, run_from, soft_excesses, time_allowed
+from ttgc.evaluation.runs import kept_costs, quantile, soft_excesses, time_allowed
 from ttgc.evaluation.starts import Use
 from ttgc.evaluation.verdict import stepping_for
 from ttgc.fit.search import StopReason
@@ -24,6 +24,7 @@ from ttgc.kernels.integration import Runs, Stepping
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array
 from ttgc.samplers.paths.records import Paths
+from ttgc.simulation.runs import run_from
 from ttgc.synthesis.loop.held_out import MOST_HELD_OUT, first_count, held_out_starts
 from ttgc.synthesis.loop.local_stability import sluggish_starts
 from ttgc.synthesis.loop.scores import Score, Trial

@@ -3,12 +3,13 @@
 import numpy as np
 
 from ttgc.control.controller import Controller
-from ttgc.evaluation.runs import gaps_of, kept_costs, run_from, time_allowed, trace_states
+from ttgc.evaluation.runs import gaps_of, kept_costs, time_allowed
 from ttgc.evaluation.starts import keeps_margin, within_margin
 from ttgc.kernels.integration import SETTLED, Runs, Stepping
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array
 from ttgc.samplers.paths.records import Paths
+from ttgc.simulation.runs import run_from, trace_states
 from ttgc.synthesis.loop.scores import WORST
 
 ROUGH = Stepping(1e-3, rest=3e-3)

@@ -11,13 +11,13 @@ import casadi as ca
 import numpy as np
 import scipy  # which loads `integrate` on first use
 
-from ttgc.control.conditions import Conditions
 from ttgc.control.law import RunningCost
-from ttgc.control.strides import Strides
 from ttgc.errors import SimulationError
 from ttgc.model.cost import extra_about, wrapped_symbols
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array
+from ttgc.simulation.conditions import Conditions
+from ttgc.simulation.strides import Strides
 from ttgc.symbolic.tape import Tape, run_tape
 
 _TOLERANCE = 1e-8

@@ -8,14 +8,16 @@ from typing import Any
 
 import numba
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ttgc.control.controller import Controller, law_of, packed_of, takes_last
 from ttgc.control.packing import aligned
-from ttgc.control.simulation import Feedback
 from ttgc.kernels.plant import LQR, NativeFeedback
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array
 from ttgc.runtime.jit import c_function
+
+Feedback = Callable[..., ArrayLike]  # of the state, and of the varying parameters if there are any
 
 _NUMBERS = ctypes.POINTER(ctypes.c_double)
 _Callback = ctypes.CFUNCTYPE(None, _NUMBERS, _NUMBERS, ctypes.c_void_p, _NUMBERS)

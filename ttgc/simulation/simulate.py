@@ -12,19 +12,18 @@ import numpy as np
 import scipy  # which loads `integrate` on first use
 from numpy.typing import ArrayLike
 
-from ttgc.control.conditions import Conditions
 from ttgc.control.controller import Controller, law_of, parameter_values, takes_last
 from ttgc.control.law import RunningCost
-from ttgc.control.sampled_run import Course, SampledRun
-from ttgc.control.strides import Strides
 from ttgc.errors import InputError, SimulationError
 from ttgc.model.lqr import RiccatiError
 from ttgc.model.plant_model import PlantModel
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array, as_numbers
+from ttgc.simulation.conditions import Conditions
+from ttgc.simulation.native import Feedback
+from ttgc.simulation.sampled_run import Course, SampledRun
+from ttgc.simulation.strides import Strides
 from ttgc.symbolic.tape import Tape
-
-Feedback = Callable[..., ArrayLike]  # of the state, and of the varying parameters if there are any
 
 _ESCAPE = 1e3  # a run has diverged when it is this many times further out than both the box and its start
 _EXPLICIT_STEPS, _MAX_STEPS = 600, 20_000
