@@ -18,7 +18,7 @@ from distributed import Client, LocalCluster
 from measuring import header, row, timed
 
 import ttgc
-from ttgc.synthesis.loop import rounds, trainer
+from ttgc.synthesis.loop import screening, trainer
 from ttgc_flows.cli import collect_garbage_rarely
 from ttgc_flows.fitting.services import open_services
 from ttgc_flows.sweeps.experiment import cases_of
@@ -68,7 +68,7 @@ def with_own_store(case):
 
 if __name__ == "__main__":
     slots = int(sys.argv[1]) if sys.argv[1:] else 256
-    rounds._SCREENED = SCREENED
+    screening._SCREENED = SCREENED
     collect_garbage_rarely()
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.ERROR, "memory_limit": 0}
     with (

@@ -23,9 +23,9 @@ from ttgc.synthesis.loop.state import FitState, Phase
 from ttgc_storage.errors import Damaged
 from ttgc_storage.folders import LocalFolder, reporting
 from ttgc_storage.plain import NUMERIC, flatten, rebuild
+from ttgc_storage.stored_types import VERSION
 
 FORMAT = "ttgc-checkpoint"
-VERSION = 1
 CHECKPOINTS = "checkpoints"
 BLOCK = 2**21  # bytes
 _STEP = re.compile(r"step-(\d+)")
@@ -107,10 +107,10 @@ class Checkpoints:
         stream = io.BytesIO(body)
         try:
             label = json.loads(stream.readline())
-            if (label["format"], label["version"]) != (FORMAT, VERSION):
-                raise Damaged(f"it has format version {label['version']}, and this ttgc reads version {VERSION}")
+            if label["format"] != FORMAT or label["version"] not in range(1, VERSION + 1):
+                raise Damaged(f"it has format version {label['version']}, and this ttgc reads up to {VERSION}")
             arrays = [self._array(entry, stream) for entry in label["arrays"]]
-            state = rebuild(label["state"], arrays, self._problem)
+            state = rebuild(label["state"], arrays, self._problem, label["version"])
         except (ValueError, TypeError, LookupError, AttributeError, ImportError) as error:
             raise Damaged(f"this ttgc cannot go on from it ({error})") from error
         if not isinstance(state, FitState):

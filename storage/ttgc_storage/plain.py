@@ -1,9 +1,8 @@
-"""A fit's state as a JSON tree and a list of arrays. Unlike a pickle, it can name nothing but ttgc's own records."""
+"""A fit's state as a JSON tree and a list of arrays. Unlike a pickle, it can name nothing but the stored types."""
 
 from __future__ import annotations
 
 import dataclasses
-import importlib
 from collections.abc import Sequence
 from enum import Enum
 from typing import Any
@@ -14,12 +13,8 @@ from ttgc.control.controller import Controller, law_of
 from ttgc.control.law import Law
 from ttgc.model.problem import Problem
 from ttgc_storage.controllers import LAWS
+from ttgc_storage.stored_types import VERSION, name_of, restored
 
-# Only the dataclasses, named tuples and enumerations of these packages are ever built.
-_PACKAGES = tuple(
-    f"ttgc.{name}."
-    for name in ("synthesis", "evaluation", "control", "samplers", "kernels", "model", "symbolic", "fit", "tt")
-)
 NUMERIC = "biufc"  # the kinds of array
 
 
@@ -38,7 +33,7 @@ def flatten(value: Any, problem: Problem) -> tuple[Any, list[np.ndarray]]:
 
     def tree(item: Any) -> Any:
         if isinstance(item, Enum):
-            return ["enum", _name_of(type(item)), item.value]
+            return ["enum", name_of(type(item)), item.value]
         if isinstance(item, np.generic):
             return ["scalar", place(np.array(item))]
         if item is None or isinstance(item, int | float | str):
@@ -57,7 +52,7 @@ def flatten(value: Any, problem: Problem) -> tuple[Any, list[np.ndarray]]:
             keys = sorted(item)
             return ["keys", place(np.frombuffer(b"".join(keys), np.uint8)), place(np.array([*map(len, keys)], int))]
         if (names := _field_names(type(item))) is not None:
-            return ["record", _name_of(type(item)), {name: tree(getattr(item, name)) for name in names}]
+            return ["record", name_of(type(item)), {name: tree(getattr(item, name)) for name in names}]
         if isinstance(item, dict):
             return ["dict", *([tree(key), tree(each)] for key, each in item.items())]
         if isinstance(item, tuple | list):
@@ -67,15 +62,15 @@ def flatten(value: Any, problem: Problem) -> tuple[Any, list[np.ndarray]]:
     return tree(value), arrays
 
 
-def rebuild(tree: Any, arrays: Sequence[np.ndarray], problem: Problem) -> Any:
-    """The inverse of `flatten`."""
+def rebuild(tree: Any, arrays: Sequence[np.ndarray], problem: Problem, version: int = VERSION) -> Any:
+    """The inverse of `flatten`, as that `version` of the format had it."""
 
     def value(item: Any) -> Any:
         match item:
             case None | int() | float() | str():
                 return item
-            case ["enum", name, member] if issubclass(kind := _class_named(name), Enum):
-                return kind(member)
+            case ["enum", name, str(member)]:
+                return restored(name, member, version)
             case ["scalar", place]:
                 return arrays[place][()]
             case ["array", place]:
@@ -87,8 +82,8 @@ def rebuild(tree: Any, arrays: Sequence[np.ndarray], problem: Problem) -> Any:
             case ["controller", law]:
                 return Controller(value(law))
             case ["law", saved]:
-                version, record = value(saved)
-                return LAWS[version].from_record(record)
+                law_version, record = value(saved)
+                return LAWS[law_version].from_record(record)
             case ["generator", state]:
                 random = np.random.default_rng(0)
                 random.bit_generator.state = value(state)
@@ -96,8 +91,8 @@ def rebuild(tree: Any, arrays: Sequence[np.ndarray], problem: Problem) -> Any:
             case ["keys", joined, sizes]:
                 data = arrays[joined].tobytes()
                 return frozenset(data[end - size : end] for end, size in zip(arrays[sizes].cumsum(), arrays[sizes]))
-            case ["record", name, fields] if _field_names(kind := _class_named(name)) is not None:
-                return kind(**{key: value(each) for key, each in fields.items()})
+            case ["record", name, fields]:
+                return restored(name, {key: value(each) for key, each in fields.items()}, version)
             case ["dict", *pairs]:
                 return {value(key): value(each) for key, each in pairs}
             case ["tuple", *items]:
@@ -113,17 +108,3 @@ def _field_names(kind: type) -> Sequence[str] | None:
     if dataclasses.is_dataclass(kind):
         return [field.name for field in dataclasses.fields(kind) if field.init]
     return getattr(kind, "_fields", None) if issubclass(kind, tuple) else None
-
-
-def _name_of(kind: type) -> str:
-    if not kind.__module__.startswith(_PACKAGES):
-        raise TypeError(f"a {kind.__name__} cannot be saved, since it is from {kind.__module__}")
-    return f"{kind.__module__}.{kind.__name__}"
-
-
-def _class_named(name: str) -> type[Any]:
-    module, _, own = name.rpartition(".")
-    kind = getattr(importlib.import_module(module), own, None) if module.startswith(_PACKAGES) else None
-    if not (isinstance(kind, type) and kind.__module__ == module):
-        raise ValueError(f"{name} is no part of a fit")
-    return kind

@@ -1,19 +1,26 @@
-"""A stored checkpoint of format 1 must keep resuming. Run this file to write it, once, before the format's release."""
+"""Stored checkpoints must keep resuming. Run this file to write one of the present format, once, before its release."""
 
+import json
 import shutil
+import tarfile
 import tempfile
 from pathlib import Path
+
+import pytest
+from hasty import shorten_training
 
 import ttgc
 from ttgc.synthesis.loop.journal import Journal
 from ttgc.synthesis.loop.state import Phase
+from ttgc.synthesis.options import SynthesisOptions
 from ttgc.synthesis.synthesize import Synthesiser
 from ttgc_flows.cli import run_command
 from ttgc_flows.fitting.job import FitJob
 from ttgc_storage.checkpoints import Checkpoints
 from ttgc_storage.controllers import load_run
+from ttgc_storage.stored_types import VERSION
 
-FIXTURE = Path(__file__).parents[1] / "fixtures" / "checkpoint-1"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 PROBLEM = "import ttgc\nproblem = ttgc.Problem(lambda x, u: x**3 + u, states=1, controls=1, domain=(-1, 1), bounds=5)"
 SETTINGS = {"max_paths": 16, "verdict_starts": 10, "gap": 0.05}
 
@@ -23,13 +30,33 @@ def source(folder):
     return f"{folder}/cubic.py:problem"
 
 
-def test_a_checkpoint_of_version_1_resumes():
-    shutil.copytree(FIXTURE, "run")
+@pytest.mark.parametrize("version", [1])
+def test_a_checkpoint_of_each_version_resumes(version):
+    shutil.copytree(FIXTURES / f"checkpoint-{version}", "run")
     flags = [f"--set={name}={value}" for name, value in SETTINGS.items()]
     assert run_command(["fit", source(Path()), "--out", "run", "--direct", *flags]) == 0
     controller, summary = load_run("run")
     assert (summary["solved"], summary["paths"]) == (0, 16)
     assert ttgc.assess(controller.problem, controller, 10).gap_p90 < 0.05
+
+
+@pytest.mark.parametrize("kind", ["ideal", "sampled", "constrained", "stored"])
+def test_version_1_goes_on_from_each_phase(monkeypatch, kind):
+    shorten_training(monkeypatch)
+    with tarfile.open(FIXTURES / "checkpoint-1-phases.tar.xz") as archive:
+        archive.extractall(filter="data")
+    problem = ttgc.load_problem(f"{kind}/problem.toml")
+    options = SynthesisOptions(sampler="paths", max_paths=48, verdict_starts=4, gap=0.05)
+    for phase, expected in json.loads(Path(kind, "expected.json").read_text()).items():
+        journal = Journal()
+        journal.resumed = state = Checkpoints(Path(kind), phase, problem).load()
+        assert state.phase == ("stored_round" if kind == "stored" else phase)
+        assert (len(state.rounds), state.paths) == (expected["rounds"], expected["paths"])
+        result = Synthesiser(problem, options, journal=journal).run()
+        assert result.history[: len(state.rounds)] == state.rounds
+        assert result.verdict.settled == 1
+        if phase == "done":
+            assert result.verdict.gaps.max() == pytest.approx(expected["gap_max"])
 
 
 class Unfinished(Journal):
@@ -44,5 +71,6 @@ class Unfinished(Journal):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         job = FitJob.prepare(source(Path(folder)), {}, SETTINGS)
-    shutil.rmtree(FIXTURE, ignore_errors=True)
-    Synthesiser(job.problem, job.options, journal=Unfinished(Checkpoints(FIXTURE, job.identity, job.problem))).run()
+    fixture = FIXTURES / f"checkpoint-{VERSION}"
+    shutil.rmtree(fixture, ignore_errors=True)
+    Synthesiser(job.problem, job.options, journal=Unfinished(Checkpoints(fixture, job.identity, job.problem))).run()

@@ -11,7 +11,8 @@ from hasty import shorten_training
 from support import HERE, cli
 
 import ttgc
-from ttgc.synthesis.loop.rounds import LoopFit
+from ttgc.synthesis.loop.plan import LoopFit
+from ttgc.synthesis.loop.rounds import Rounds
 from ttgc.synthesis.loop.trainer import Trainer
 from ttgc_flows.errors import Stopped
 from ttgc_storage import checkpoints
@@ -29,21 +30,21 @@ POINTS = np.linspace([-1, 0.5], [0.7, -1], 9)
 def fit(rounds=None, folder=Path()):
     """Stopped after so many rounds in all. Returns what it said, and the numbers of the rounds that it trained."""
     (folder / "mine.py").write_text(PROBLEM)
-    trained, step, train = [], LoopFit.step, LoopFit._train_and_score
+    trained, step, train = [], LoopFit.step, Rounds.__call__
 
     def stopping(fit, state):
         if len(state.rounds) == rounds:
             raise Stopped(2)
         return step(fit, state)
 
-    def counting(fit, state, *given):
+    def counting(rounds, context, state):
         trained.append(len(state.rounds) + 1)
-        return train(fit, state, *given)
+        return train(rounds, context, state)
 
     with pytest.MonkeyPatch.context() as patch:
         shorten_training(patch)
         patch.setattr(LoopFit, "step", stopping)
-        patch.setattr(LoopFit, "_train_and_score", counting)
+        patch.setattr(Rounds, "__call__", counting)
         patch.setattr(checkpoints, "BLOCK", 2**16)
         ran = cli("fit", f"{folder}/mine.py:problem", "--out", folder / "run", *SETTINGS, *HERE)
     assert ran.status == (3 if rounds is None else 130), ran.err
@@ -134,10 +135,10 @@ def test_what_an_array_had_is_not_written_again(finished):
 @pytest.mark.parametrize(
     ("old", "new", "said"),
     [
-        (b'"version": 1', b'"version": 99', "format version 99"),
+        (b'"version": 2', b'"version": 99', "format version 99"),
         (b'"misses"', b'"other"', "cannot go on from it"),
-        (b"ttgc.synthesis.loop.scores.Trial", b"decimal.DecimalTuple", "no part of a fit"),
-        (b"ttgc.synthesis.loop.scores.Trial", b"ttgc.synthesis.loop.rounds.LoopFit", "no part of a fit"),
+        (b'"Trial"', b'"decimal.DecimalTuple"', "no part of a fit"),
+        (b'"Trial"', b'"LoopFit"', "no part of a fit"),
     ],
 )
 def test_a_checkpoint_of_another_make_is_passed_over(finished, caplog, old, new, said):

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import ttgc
-from ttgc.synthesis.loop.rounds import LoopFit
+from ttgc.synthesis.loop.plan import LoopFit
+from ttgc.synthesis.loop.trainer import Trainer
 from ttgc_flows.cli import run_command
 from ttgc_storage import load_controller
 
@@ -29,8 +30,8 @@ def test_version_3_files_still_open():
 
 
 def test_a_constrained_fit_goes_on_from_a_checkpoint_to_the_same_controller(monkeypatch):
-    command = ["fit", str(FIXTURE / "problem.toml"), *FLAGS, "--out"]
-    status = run_command([*command, "whole"])
+    command = ["fit", str(FIXTURE / "problem.toml"), *FLAGS, "--gap=1e-5", "--out"]
+    assert run_command([*command, "whole"]) == 3  # sixteen paths are too few
     step = LoopFit.step
 
     def interrupted(fit, state):
@@ -41,8 +42,8 @@ def test_a_constrained_fit_goes_on_from_a_checkpoint_to_the_same_controller(monk
     monkeypatch.setattr(LoopFit, "step", interrupted)
     assert run_command([*command, "stopped"]) == 130
     monkeypatch.setattr(LoopFit, "step", step)
-    monkeypatch.delattr(LoopFit, "_first_round")
-    assert run_command([*command, "stopped"]) == status
+    monkeypatch.delattr(Trainer, "start")
+    assert run_command([*command, "stopped"]) == 3
     assert np.array_equal(controls("whole"), controls("stopped"))
 
 

@@ -1,6 +1,8 @@
 """The steps of a closed-loop fit, and each way in which it stops."""
 
 from dataclasses import replace
+from itertools import combinations
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,10 +11,11 @@ from scipy.stats import binom
 
 import ttgc
 from ttgc.control.controller import law_of
-from ttgc.evaluation.examiner import Examiner
+from ttgc.evaluation.evaluator import Evaluator
 from ttgc.evaluation.starts import Starts, Use
-from ttgc.synthesis.loop import rounds
-from ttgc.synthesis.loop.rounds import LoopFit
+from ttgc.evaluation.verdict import Failures, Verdict
+from ttgc.synthesis.loop import screening, stopping
+from ttgc.synthesis.loop.context import Context
 from ttgc.synthesis.loop.scores import Score
 from ttgc.synthesis.loop.trainer import Trainer
 
@@ -27,11 +30,11 @@ def hasty(monkeypatch):
 
 def spoil_verdicts(monkeypatch, count, factor):
     """The first verdicts find the controller's costs `factor` times as high, and LQR's infinite unless that is huge."""
-    draws, verdict = [], Examiner.verdict
+    draws, verdict = [], Evaluator.verdict
 
-    def spoiled(examiner, controller, draw):
+    def spoiled(evaluator, controller, draw):
         draws.append(draw)
-        true = verdict(examiner, controller, draw)
+        true = verdict(evaluator, controller, draw)
         lqr_costs = true.lqr_costs if factor > 100 else np.inf * true.lqr_costs
         runs = {
             "runs": true.runs._replace(costs=factor * true.costs),
@@ -39,19 +42,33 @@ def spoil_verdicts(monkeypatch, count, factor):
         }
         return replace(true, **runs) if len(draws) <= count else true
 
-    monkeypatch.setattr(Examiner, "verdict", spoiled)
+    monkeypatch.setattr(Evaluator, "verdict", spoiled)
     return draws
 
 
+def sprung_mass(limit):
+    Path("mass.toml").write_text(f"""
+        states = ["q", "v"]
+        controls = ["u"]
+        sample_time = 0.2
+        dynamics = {{ q = "v", v = "u - 3*q" }}
+        cost = {{ Q = 1, R = 1 }}
+        domain = {{ q = [-0.7, 0.7], v = [-0.7, 0.7] }}
+        constraints = {{ speed = "v <= {limit}" }}
+    """)
+    return ttgc.load_problem("mass.toml")
+
+
 def beyond(misses, count):
-    return Score(0.0, np.r_[np.full(misses, 0.02), np.full(count - misses, 0.008)])
+    return Score(Failures(), np.r_[np.full(misses, 0.02), np.full(count - misses, 0.008)])
 
 
 @pytest.mark.parametrize("count", [100, 300, 1200])
 def test_the_gap_is_met_once_seven_per_cent_beyond_it_can_be_ruled_out(count):
     for misses in range(count // 10):
         assert beyond(misses, count).meets(0.01) == (binom.cdf(misses, count, 0.07) <= 0.05)
-    assert not beyond(0, count)._replace(lost=1e-3).meets(0.01)
+    assert not beyond(0, count)._replace(failures=Failures(lost=1e-3)).meets(0.01)
+    assert not beyond(0, count)._replace(missed_verdict=True).meets(0.01)
 
 
 def test_few_starts_meet_the_gap_only_if_all_do():
@@ -61,22 +78,26 @@ def test_few_starts_meet_the_gap_only_if_all_do():
 
 def test_a_close_call_is_decided_on_more_held_out_starts(monkeypatch):
     """Fifteen starts seem to miss the gap, which is too many of 300 and few enough of 600."""
-    attempt = LoopFit._try
+    attempt = Context.trial
 
-    def spoiled(fit, controller, paths):
-        trial = attempt(fit, controller, paths)
+    def spoiled(context, controller, paths):
+        trial, least = attempt(context, controller, paths)
         trial.costs[np.isin(paths.starts[:, 0], Starts(CUBIC)(Use.HELD_OUT, 15, 0))] *= 1.5
-        return trial
+        return trial, least
 
-    monkeypatch.setattr(LoopFit, "_try", spoiled)
-    monkeypatch.setattr(rounds, "_TAIL_ROUNDS", 0)
+    monkeypatch.setattr(Context, "trial", spoiled)
+    monkeypatch.setattr(stopping, "_TAIL_ROUNDS", 0)
     result = ttgc.synthesize(CUBIC, **QUICK)
     assert (result.converged, len(result.history), result.paths) == (True, 1, 900)
 
 
 def test_a_slow_gain_at_the_equilibrium_gets_two_rounds_and_is_not_called_unsettled(monkeypatch):
-    monkeypatch.setattr(rounds, "sluggish_starts", lambda *_: (np.array([[0.01]]), 0.3))
-    result = ttgc.synthesize(CUBIC, max_paths=2000, **QUICK)
+    monkeypatch.setattr(screening, "sluggish_starts", lambda *_: (np.array([[0.01, 1.0]]), 0.3))
+    family = ttgc.Problem(
+        lambda x, u, p: p["a"] * x**3 + u, states=1, controls=1, domain=(-0.8, 0.8),
+        parameters={"a": 1}, varying={"a": (0.9, 1.1)},
+    )  # fmt: skip
+    result = ttgc.synthesize(family, max_paths=2000, **QUICK)
     assert result.converged
     assert [step.settled for step in result.history] == [1, 1, 1]
 
@@ -117,6 +138,36 @@ def test_a_controller_that_is_worse_than_lqr_gives_way_to_it(monkeypatch):
     assert result.controller([0.7]) == pytest.approx([-0.7])
     assert result.verdict.costs == pytest.approx(result.verdict.lqr_costs, rel=1e-6)
     assert not result.converged
+
+
+def test_scores_rank_by_limits_then_by_settling_then_by_cost():
+    def score(passed, lost, gap):
+        return Score(Failures(passed / 300, lost / 300), np.r_[np.full(lost, np.inf), np.full(300 - lost, gap)])
+
+    ranked = [score(0, 0, 0.001), score(0, 0, 0.5), score(0, 1, 0.0), score(0, 9, 0.0), score(1, 1, 0.0)]
+    for better, worse in combinations(ranked, 2):
+        assert (better.is_better(worse, 0.01), worse.is_better(better, 0.01)) == (True, False)
+        assert (better.beats(worse), worse.beats(better)) == (True, False)
+
+
+def test_a_failure_that_only_the_screening_could_find_is_not_held_against_a_round_beside_lqr():
+    assert beyond(0, 300)._replace(failures=Failures(1 / 3000, 1 / 3000)).beats(beyond(300, 300))
+
+
+def test_a_round_that_keeps_the_limits_is_saved_although_lqr_is_as_cheap():
+    """LQR is optimal wherever it keeps the limit, as it does from over nine starts in ten."""
+    result = ttgc.synthesize(sprung_mass(0.95), max_paths=600, gap=0.05, verdict_starts=100)
+    verdict = result.verdict
+    assert 0.9 < verdict.lqr_kept < 1
+    assert (result.converged, verdict.kept, verdict.is_worse_than_lqr) == (True, 1, False)
+
+
+def test_with_limits_on_states_a_round_that_meets_the_gap_is_never_given_up_for_lqr(monkeypatch):
+    """No run comes near this limit, so LQR is optimal."""
+    monkeypatch.setattr(Verdict, "is_worse_than_lqr", True)
+    result = ttgc.synthesize(sprung_mass(5), max_paths=100, **QUICK)
+    assert result.converged
+    assert max(result.controller.ranks) > 1
 
 
 def test_too_many_controls_or_varying_parameters_are_refused():

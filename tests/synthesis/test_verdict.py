@@ -2,6 +2,8 @@
 
 import json
 import re
+from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -83,6 +85,19 @@ def test_bad_input_and_errors_of_the_feedback_come_through():
         ttgc.assess(INTEGRATOR, lambda x: [1, 2])
     with pytest.raises(ZeroDivisionError):
         ttgc.assess(INTEGRATOR, lambda x: -x * (1 / int(abs(x[0]) > 0.5)), [[1]])
+
+
+def test_a_verdict_ranks_against_lqr_by_limits_then_by_settling_then_by_cost():
+    verdict = ttgc.assess(INTEGRATOR, np.negative, 20)
+
+    def runs(passed, unsettled, factor):
+        rows = np.arange(20)
+        costs = np.where(rows < unsettled, np.inf, factor * verdict.costs)
+        return verdict.runs._replace(costs=costs, peaks=np.where(rows < passed, 0.1, -1.0)[:, None])
+
+    ranked = [runs(0, 0, 1), runs(0, 0, 2), runs(0, 1, 1), runs(0, 2, 1), runs(1, 0, 1)]
+    for (i, own), (j, lqr) in product(enumerate(ranked), repeat=2):
+        assert replace(verdict, runs=own, lqr_runs=lqr).is_worse_than_lqr == (i > j)
 
 
 def test_the_table_is_made_from_the_summary_of_an_earlier_release():

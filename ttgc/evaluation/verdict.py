@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,6 +45,17 @@ def default_size(problem: Problem) -> int:
 def stepping_for(gap: float) -> Stepping:
     """The error of a run's cost is then a small part of `gap`."""
     return Stepping(float(np.clip(gap / 300, 1e-6, 1e-4)), rest=_AT_REST)
+
+
+class Failures(NamedTuple):
+    """Shares of the reachable starts. As tuples they rank controllers: by limits first, and then by settling."""
+
+    passed: float = 0.0  # a limit
+    lost: float = 0.0  # those, and the starts that do not settle
+
+    @staticmethod
+    def of(passed: np.ndarray, gaps: Array) -> Failures:
+        return Failures(_share(passed), _share(np.isinf(gaps)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,10 +189,14 @@ class Verdict:
         return self.settled == self.kept == 1 and quantile(np.where(self.unproven, np.inf, self.gaps), 0.9) <= gap
 
     @property
+    def failures(self) -> Failures:
+        return Failures.of(self.runs.excesses[self.reachable] > PASSED, self.gaps)
+
+    @property
     def is_worse_than_lqr(self) -> bool:
-        return bool(
-            np.isinf(self.gaps).sum() > np.isinf(self.lqr_gaps).sum() or self.gap_p90 > self.lqr_gap_p90 + _NOISE
-        )
+        """By limits first, then by settling, then by cost."""
+        lqr_failures = Failures.of(self.lqr_runs.excesses[self.reachable] > PASSED, self.lqr_gaps)
+        return (self.failures, self.gap_p90) > (lqr_failures, self.lqr_gap_p90 + _NOISE)
 
     def worst(self, gap: float) -> Array:
         """The starts that miss `gap`, the worst first."""

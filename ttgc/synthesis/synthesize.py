@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ttgc.errors import InputError, SampleError
-from ttgc.evaluation.examiner import Examiner
+from ttgc.evaluation.evaluator import Evaluator
 from ttgc.evaluation.labour import Labour
 from ttgc.evaluation.path_source import PathLayers, PathSource, Purpose
 from ttgc.evaluation.runs import gaps_of, quantile, time_allowed
@@ -28,7 +28,7 @@ from ttgc.synthesis.box.fit import fit_box
 from ttgc.synthesis.kind import NO_SDRE, Choice, Kind, choose_fit
 from ttgc.synthesis.loop.held_out import held_out_starts
 from ttgc.synthesis.loop.journal import Journal, finish
-from ttgc.synthesis.loop.rounds import LoopFit
+from ttgc.synthesis.loop.plan import LoopFit
 from ttgc.synthesis.loop.stock import Stock
 from ttgc.synthesis.options import SynthesisOptions
 from ttgc.synthesis.result import Synthesis
@@ -99,22 +99,22 @@ class Synthesiser:
         if self.options.verdict_starts == 0:
             return result
         with one_thread():
-            return replace(result, verdict=self._examiner.verdict(result.controller, 0))
+            return replace(result, verdict=self._evaluator.verdict(result.controller, 0))
 
     @cached_property
-    def _examiner(self) -> Examiner:
+    def _evaluator(self) -> Evaluator:
         source = PathSource(self.problem, Purpose.VERDICT, self.path_layers)
         count = self.options.verdict_starts or default_size(self.problem)
-        return Examiner(source, Starts(self.problem, self.starts), count, self.options.gap, self.monitor, self.labour)
+        return Evaluator(source, Starts(self.problem, self.starts), count, self.options.gap, self.monitor, self.labour)
 
     @cached_property
     def _probes(self) -> Paths:
-        starts = held_out_starts(self._examiner.starts, self.options, _PROBES)
-        return self.monitor.run("trial paths", partial(self._examiner.source, starts))
+        starts = held_out_starts(self._evaluator.starts, self.options, _PROBES)
+        return self.monitor.run("trial paths", partial(self._evaluator.source, starts))
 
     def _sdre_fit(self) -> Synthesis:
         gap = self.options.gap
-        self._examiner.prefetch(0)
+        self._evaluator.prefetch(0)
         try:
             result = self.box_fit(self.layers(SDRESampler(self.problem)))
         except SampleError:
@@ -123,7 +123,7 @@ class Synthesiser:
         costs = run_from(self.problem, result.controller, paths.starts, time_allowed(paths), stepping_for(gap)).costs
         if quantile(gaps_of(costs, paths.costs)[paths.solved], 0.9) > gap:
             return self._loop_fit("the box fit of SDRE misses the gap")
-        verdict = self._examiner.verdict(result.controller, 0)
+        verdict = self._evaluator.verdict(result.controller, 0)
         if not verdict.meets(gap) or verdict.is_worse_than_lqr:
             return self._loop_fit("the box fit of SDRE misses the gap in its verdict", draw=1)
         return replace(result, verdict=verdict, stop_reason=StopReason.CONVERGED, gap=gap)
@@ -133,5 +133,5 @@ class Synthesiser:
         if reason:
             _log.info("Fitting optimal paths, since %s.", reason)
         source = PathSource(self.problem, Purpose.FIT, self.path_layers)
-        fit = LoopFit(source, self._examiner, self.options, self.stock)
+        fit = LoopFit(source, self._evaluator, self.options, self.stock)
         return finish(fit, self.journal.resumed or fit.init(draw), self.journal, self.labour, self.options.gap)

@@ -29,7 +29,7 @@ from ttgc.simulation.conditions import Conditions
 from ttgc.simulation.runs import run_from
 from ttgc.synthesis.kind import Choice, Kind
 from ttgc.synthesis.loop.outcome import lqr_control_error
-from ttgc.synthesis.loop.rounds import check_size
+from ttgc.synthesis.loop.plan import check_size
 from ttgc.synthesis.synthesize import Synthesiser
 from ttgc.work.sampling import Sampler, Samples, describe_point
 from ttgc_flows.fitting.job import FitJob

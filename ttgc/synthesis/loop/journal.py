@@ -5,7 +5,7 @@ from functools import partial
 from ttgc.control.controller import Controller
 from ttgc.evaluation.labour import Labour
 from ttgc.synthesis.loop.outcome import outcome
-from ttgc.synthesis.loop.rounds import LoopFit
+from ttgc.synthesis.loop.plan import LoopFit
 from ttgc.synthesis.loop.state import FitState, Phase
 from ttgc.synthesis.result import Synthesis
 

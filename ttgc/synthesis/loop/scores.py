@@ -9,6 +9,7 @@ from scipy.special import betaincinv
 
 from ttgc.control.controller import Controller
 from ttgc.evaluation.runs import gaps_of, quantile
+from ttgc.evaluation.verdict import Failures
 from ttgc.runtime.arrays import Array
 
 WORST = 0.1  # gaps count up to this, in the choice of runs to learn from and of the best round
@@ -26,14 +27,15 @@ _BEATS_LQR = 2e-4  # a smaller gain over LQR is within the error of the costs
 
 
 class Score(NamedTuple):
-    """On the held-out starts that are reachable. `lost` is the share that does not settle.
+    """On the held-out starts that are reachable.
 
     `sluggish` is the share of the varying parameters' values at which the loop is slow near the equilibrium.
     """
 
-    lost: float
+    failures: Failures
     gaps: Array
     sluggish: float = 0.0
+    missed_verdict: bool = False
 
     def within(self, share: float) -> float:
         return quantile(self.gaps, share)
@@ -42,19 +44,19 @@ class Score(NamedTuple):
     def badness(self) -> float:
         """A start in a hundred that is lost is as bad as doubling the typical gap, or as adding a hundredth to it."""
         typical = min(self.within(0.9), 1e3) + float(np.minimum(self.gaps, WORST).mean())
-        return typical * (1 + 100 * self.lost + 10 * self.sluggish) + self.lost
+        return typical * (1 + 100 * self.failures.lost + 10 * self.sluggish) + self.failures.lost
 
     def meets(self, gap: float) -> bool:
         """By Clopper and Pearson's upper bound on the share beyond the gap. Few starts can show no more than none."""
         beyond = self._beyond(gap)
         count = len(self.gaps)
-        if self.lost or beyond == count:
+        if self.failures.lost or self.missed_verdict or beyond == count:
             return False
         return not beyond or bool(betaincinv(beyond + 1, count - beyond, _CONFIDENCE) <= _MOST_BEYOND)
 
     def is_close(self, gap: float) -> bool:
         """It may well be good enough, but the starts are too few to show it."""
-        return not self.lost and not self.meets(gap) and self._beyond(gap) < _CLOSE * len(self.gaps)
+        return not self.failures.lost and not self.meets(gap) and self._beyond(gap) < _CLOSE * len(self.gaps)
 
     def _beyond(self, gap: float) -> int:
         return int((self.gaps > _ROOM * gap).sum())
@@ -66,21 +68,34 @@ class Score(NamedTuple):
         return self.within(1 - _TAIL) > _TAIL_GAPS * gap
 
     def is_better(self, other: Score, gap: float) -> bool:
-        return (not self.meets(gap), self.badness) < (not other.meets(gap), other.badness)
+        """By limits first, then by settling, then by cost."""
+        return (self.failures, not self.meets(gap), self.badness) < (
+            other.failures,
+            not other.meets(gap),
+            other.badness,
+        )
 
     def beats(self, lqr: Score) -> bool:
-        return self.lost <= lqr.lost + 1 / len(self.gaps) and self.within(0.9) <= lqr.within(0.9) - _BEATS_LQR
+        """In the same order. LQR is not screened, so failures count in whole held-out starts."""
+        own, lqrs = ([int(share * len(self.gaps) + 1e-9) for share in each.failures] for each in (self, lqr))
+        return own < lqrs or (own == lqrs and self.within(0.9) <= lqr.within(0.9) - _BEATS_LQR)
 
 
 class Trial(NamedTuple):
-    """A controller, its costs from the held-out starts, and the share of the screened starts that it lost."""
+    """A controller, its runs from the held-out starts, and what further runs have shown."""
 
     controller: Controller
-    costs: Array
-    screened: float = 0.0
+    costs: Array  # infinite where the run failed
+    passed: np.ndarray  # whether it passed a limit
+    screened: Failures = Failures()
     sluggish: float = 0.0
+    missed_verdict: bool = False
 
     def score(self, optimal: Array) -> Score:
         reachable = np.isfinite(optimal)
         gaps = gaps_of(self.costs[reachable], optimal[reachable])
-        return Score(max(float(np.isinf(gaps).mean()), self.screened), gaps, self.sluggish)
+        failures = Failures(*map(max, Failures.of(self.passed[reachable], gaps), self.screened))
+        return Score(failures, gaps, self.sluggish, self.missed_verdict)
+
+    def extended(self, more: Trial) -> Trial:
+        return self._replace(costs=np.r_[self.costs, more.costs], passed=np.r_[self.passed, more.passed])

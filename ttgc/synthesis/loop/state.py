@@ -22,6 +22,7 @@ class Phase(StrEnum):
     """What the next step does."""
 
     FIRST_ROUND = auto()
+    STORED_ROUND = auto()  # on the paths of earlier fits, with no fresh ones
     ROUND = auto()
     VERDICT = auto()
     DONE = auto()
@@ -52,17 +53,15 @@ class FitState:
     lqr: Trial
     best: Trial
     latest: Trial
-    suspects: Paths  # from starts where the latest controller failed
+    counterexamples: Paths  # from starts where the latest controller failed
     near: Array  # starts from which it came near a limit on a state
     trainer: Trainer | None  # None until there is a path to learn from, and once the fit is done
     random: dict[str, Any]  # the state of the generator that picks states on runs
     held_out_draw: int = 0  # the seed of the held-out starts
     stored: int = 0  # paths of earlier fits that are trained on
-    is_reviewing: bool = False  # the rounds train on those, and add no fresh paths
     misses: int = 0  # verdicts
     batch: int = 0  # new paths in the latest round
     ordered: Order | None = None  # the next round's fresh paths
-    is_far: bool = False  # the next round is unlikely to be the last
     paths: int = 0  # that count towards the limit
     asked: frozenset[bytes] = frozenset()  # their distinct keys
     unsolved: int = 0
@@ -73,6 +72,13 @@ class FitState:
     polished: int = 0  # rounds spent on the worst starts
     reason: StopReason = StopReason.INTERRUPTED
     verdict: Verdict | None = None
+
+    @property
+    def is_lqr_best(self) -> bool:
+        return max(self.best.controller.ranks) == 1 and np.array_equal(self.best.costs, self.lqr.costs)
+
+    def stopped(self, reason: StopReason) -> FitState:
+        return replace(self, phase=Phase.VERDICT, reason=reason)
 
     def without_trainer(self) -> FitState:
         """Far smaller, and enough for the result."""

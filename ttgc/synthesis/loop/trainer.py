@@ -31,9 +31,6 @@ _FEWEST_SHARDS, _MOST_SHARDS = 2, 16  # small batches learn more from each draw
 _ENOUGH_STEPS = 4000  # beyond so many, the batch grows instead, and with it the threads that can share a step
 _PRESSED_EFFORT = 3  # times as many draws where paths meet limits on states, which make the law sharp
 _PRESSED_RANK = 12
-_CAUTION = 0.8  # of the braking strength remains after a round that passed a limit
-_CAUTIOUS_AUTHORITY = 1.5
-_LEAST_STRENGTH = 0.7  # with less, the filter would override most optimal controls near a limit
 _VALUE_STEPS = 100  # in each round
 _LAST_VALUE_STEPS = 3000
 _VALUE_RATE = 0.01
@@ -138,13 +135,6 @@ class Trainer:
         candidates = ways[turn:] + ways[:turn]
         train = next((each for each in candidates if self.train.cores.size < each.cores.size <= _MOST_NUMBERS), None)
         return replace(self, train=train or self.train, random=random, growths=self.growths + 1)
-
-    def more_cautious(self) -> Trainer:
-        """The filter counts on weaker braking, and so acts earlier. That helps where limits compete for a control."""
-        assert self.safety
-        strength = max(_CAUTION * self.safety.strength, _LEAST_STRENGTH)
-        # Its target is then often out of reach, which must not drive a control of little effect to its bound.
-        return replace(self, safety=replace(self.safety, strength=strength, authority=_CAUTIOUS_AUTHORITY))
 
     def law(self) -> LoopLaw:
         lqr = LoopLaw.lqr(self.problem)

@@ -22,11 +22,9 @@ _AFTER_LOSS = 1.5  # of the optimal cost
 _BEFORE_REST = 0.98  # of its own
 
 
-def screened_runs(controller: Controller, starts: Array, ends: Array) -> Runs:
-    """Without limits on states it only matters whether a run settles. So only those that seem lost get care."""
+def glancing_runs(controller: Controller, starts: Array, ends: Array) -> Runs:
+    """For when it only matters whether a run settles. Only those that seem lost get care."""
     problem = controller.problem
-    if problem.has_margin:
-        return run_from(problem, controller, starts, ends, ROUGH)
     runs = run_from(problem, controller, starts, ends, _GLANCE)
     lost = np.isinf(kept_costs(runs))
     for whole, part in zip(runs, run_from(problem, controller, starts[lost], ends[lost], ROUGH)):

@@ -13,7 +13,7 @@ from ttgc.work.progress import Monitor
 
 
 @dataclass(frozen=True)
-class Examiner:
+class Evaluator:
     """A `draw` is the seed of a verdict's `count` starts."""
 
     source: PathSource

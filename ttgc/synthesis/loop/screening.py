@@ -1,0 +1,134 @@
+"""Try a round's controller on the held-out starts, and search many more for counterexamples: starts that it loses."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ttgc.control.controller import Controller
+from ttgc.evaluation.runs import PASSED, kept_costs, soft_excesses, time_allowed
+from ttgc.evaluation.starts import Use
+from ttgc.evaluation.verdict import Failures
+from ttgc.kernels.integration import Runs
+from ttgc.runtime.arrays import Array
+from ttgc.samplers.paths.records import Paths
+from ttgc.simulation.runs import run_from
+from ttgc.synthesis.loop.acquisition import MOST_COUNTEREXAMPLES, next_size
+from ttgc.synthesis.loop.context import Context
+from ttgc.synthesis.loop.held_out import MOST_HELD_OUT, held_out_starts
+from ttgc.synthesis.loop.local_stability import sluggish_starts
+from ttgc.synthesis.loop.scores import Score
+from ttgc.synthesis.loop.state import FitState, Order
+from ttgc.synthesis.loop.visits import ROUGH, glancing_runs, starts_around
+
+_SCREENED = 3000  # further runs
+_SCREENING_WORK = 1e6  # runs times states squared
+_AROUND_EACH = 40  # between limits, so many further paths start around each counterexample
+_NEAR = 3.0  # margins; further paths start where a run comes this near a limit
+
+
+class Search:
+    """For starts that do not settle. Their paths go into the next round."""
+
+    def is_due(self, score: Score) -> bool:
+        """Where more are lost, fresh starts will show enough of them."""
+        return score.failures.lost * len(score.gaps) <= MOST_COUNTEREXAMPLES / 10
+
+    def __call__(self, context: Context, state: FitState, most: int) -> FitState:
+        """With the paths from at `most` so many lost starts, which stand for all of them."""
+        starts, runs = _further_runs(context, state, partial(glancing_runs, state.latest.controller))
+        lost = starts[np.isinf(kept_costs(runs))]
+        state, paths = context.solve(state, Order(lost[: min(most, context.left(state))]))
+        reachable = paths.inside.sum() / max(len(paths), 1)
+        screened = Failures(lost=float(reachable * len(lost) / max(len(starts), 1)))
+        return replace(state, latest=state.latest._replace(screened=screened), counterexamples=paths)
+
+
+class LimitSearch(Search):
+    """With limits on states: for starts that fail, those around them, and those that come near a limit."""
+
+    def is_due(self, score: Score) -> bool:
+        """Fresh starts would show too few that come near a limit."""
+        return score.failures.lost < 0.5
+
+    def __call__(self, context: Context, state: FitState, most: int) -> FitState:
+        controller = state.latest.controller
+        problem = controller.problem
+        starts, runs = _further_runs(context, state, partial(run_from, problem, controller, stepping=ROUGH))
+        is_lost = np.isinf(kept_costs(runs))
+        # The less a run passes a limit, the more likely it is that its start is reachable.
+        lost = np.flatnonzero(is_lost)[np.argsort(runs.excesses[is_lost], kind="stable")]
+        state, paths = context.solve(state, Order(starts[lost[: min(most, context.left(state))]]))
+        proven = lost[: len(paths)][paths.inside]
+        screened = Failures(int((runs.excesses[proven] > PASSED).sum()) / len(starts), len(proven) / len(starts))
+        count = min(_AROUND_EACH * len(proven), next_size(context, state) // 3)
+        random = np.random.default_rng([context.options.seed, 3, len(state.rounds)])
+        is_near = ~is_lost & (soft_excesses(problem, runs) > -_NEAR * problem.numbers.margin)
+        near = np.vstack([starts_around(problem, starts[proven], count, random), starts[is_near]])
+        return replace(state, latest=state.latest._replace(screened=screened), counterexamples=paths, near=near)
+
+
+class NoSearch(Search):
+    """Only a path shows that a lost start is reachable, so a fit that may solve none has no use for further runs."""
+
+    def __call__(self, context: Context, state: FitState, most: int) -> FitState:
+        return state
+
+
+@dataclass(frozen=True)
+class Screening:
+    """The `search` runs if the held-out score `is_due` for it, and gets at `most` so many paths."""
+
+    search: Search
+    is_due: Callable[[Score], bool]
+    most: Callable[[FitState], int] = lambda _: MOST_COUNTEREXAMPLES
+
+    def __call__(self, context: Context, state: FitState, controller: Controller) -> FitState:
+        state = context.tried(state, controller)
+        state = replace(state, counterexamples=state.held_out.take(slice(0)), near=state.near[:0])
+        if not self.is_due(state.latest.score(state.optimal)):
+            return state
+        most = min(self.most(state), MOST_COUNTEREXAMPLES)
+        state = _check_equilibrium(context, self.search(context, state, most), most)
+        while state.latest.score(state.optimal).is_close(context.options.gap) and len(more := _more(context, state)):
+            state = _hold_out(context, state, more)
+        return state
+
+
+def _further_runs(context: Context, state: FitState, run: Callable[[Array, Array], Runs]) -> tuple[Array, Runs]:
+    count = int(np.clip(_SCREENING_WORK / context.source.problem.dimension**2, 1, _SCREENED))
+    starts = context.evaluator.starts(
+        Use.SCREENED, count, context.options.seed, len(state.rounds), used=state.used_starts
+    )
+    return starts, context.evaluator.labour.runs(run, starts, 2 * time_allowed(state.held_out).max())
+
+
+def _check_equilibrium(context: Context, state: FitState, most: int) -> FitState:
+    """Only varying parameters let the train change the gain there."""
+    if not context.source.problem.varying:
+        return state
+    starts, share = context.evaluator.labour.do(partial(sluggish_starts, state.latest.controller, context.options.seed))
+    state, slow = context.solve(state, Order(starts[: min(most, context.left(state))]))
+    counterexamples = Paths.join([state.counterexamples, slow])
+    return replace(state, latest=state.latest._replace(sluggish=share), counterexamples=counterexamples)
+
+
+def _more(context: Context, state: FitState) -> Array:
+    """As many held-out starts again, unless the next round would take fewer paths."""
+    count = len(state.held_out)
+    more = min(count, MOST_HELD_OUT - count, context.left(state))
+    if more > 2 * next_size(context, state):
+        more = 0
+    return held_out_starts(context.evaluator.starts, context.options, count + more, state.held_out_draw)[count:]
+
+
+def _hold_out(context: Context, state: FitState, starts: Array) -> FitState:
+    state, paths = context.solve(state, Order(starts))
+    trials = state.lqr, state.best, state.latest
+    added, least = zip(*(context.trial(trial.controller, paths) for trial in trials))
+    lqr, best, latest = (trial.extended(more) for trial, more in zip(trials, added))
+    optimal = np.r_[state.optimal, np.min(least, axis=0)]
+    return replace(
+        state, held_out=Paths.join([state.held_out, paths]), optimal=optimal, lqr=lqr, best=best, latest=latest
+    )
