@@ -94,6 +94,13 @@ def test_a_c_function_follows_its_callee():
     assert printed(f"{code}; {code}") == ["11.0 0", "11.0 1"]
 
 
+def test_the_address_of_a_large_array_is_not_cached():
+    edit("callee.py", "class Pair", "import numpy\nTABLE = numpy.arange(200_000.0)\n\nclass Pair")
+    edit("callee.py", "x + 1.0", "TABLE[int(x)]")
+    for _ in range(2):
+        assert printed("from caller import calls; print(calls(7.0), len(calls.stats.cache_misses))") == ["7.0 1"]
+
+
 def test_an_emptied_cache_is_replaced():
     assert printed(ONE) == ["-1.0 1"]
     for file in Path("cache").rglob("*.nb?"):
@@ -101,14 +108,19 @@ def test_an_emptied_cache_is_replaced():
     assert printed(ONE) == ["-1.0 1"]
 
 
-def test_a_waiting_process_says_why():
+def test_only_a_process_that_must_compile_waits_and_it_says_why():
     assert printed(ONE) == ["-1.0 1"]
-    with FileLock(next(Path("cache").rglob("*.nbc")).with_name("caller.alone.lock")):
+    cached = next(Path("cache").rglob("*.nbc"))
+    with FileLock(cached.with_name("caller.alone.lock")):
+        loading = subprocess.run([sys.executable, "-c", ONE], capture_output=True, text=True, timeout=60)
+        assert (loading.stdout, loading.stderr) == ("-1.0 0\n", "")
+        cached.rename("aside")
         waiting = subprocess.Popen(
             [sys.executable, "-c", ONE], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
         )
         assert select.select([waiting.stderr], [], [], 30)[0], "it waits in silence"
         assert waiting.stderr.readline().startswith("Waiting for another process, which is compiling")
+        Path("aside").rename(cached)
     assert waiting.communicate(timeout=200)[0] == "-1.0 0\n"
 
 

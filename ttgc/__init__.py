@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from ttgc.evaluation.assess import assess
     from ttgc.export.python_control import from_control, to_control
     from ttgc.fit.approximate import approximate
+    from ttgc.fit.scattered import fit_samples
     from ttgc.model.problem import Problem
     from ttgc.reading.loading import load_problem
     from ttgc.samplers.noise import NoisySampler
@@ -38,6 +39,7 @@ __all__ = [
     "TensorTrain",
     "approximate",
     "assess",
+    "fit_samples",
     "from_control",
     "load_problem",
     "problems",
@@ -57,6 +59,7 @@ __getattr__, __dir__ = lazy_exports(
         "samplers.paths.sampler": ["PathSampler"],
         "errors": ["InputError", "SampleError"],
         "fit.approximate": ["approximate"],
+        "fit.scattered": ["fit_samples"],
         "reading.loading": ["load_problem"],
         "model.problem": ["Problem"],
         "problems": [],

@@ -1,4 +1,4 @@
-"""Find the endpoint and the credentials of S3."""
+"""The endpoint, the credentials and the time limits of S3."""
 
 import os
 from datetime import timedelta
@@ -9,6 +9,9 @@ _CREDENTIALS = ("AWS_ACCESS_KEY", "AWS_WEB_IDENTITY", "AWS_CONTAINER", "AWS_META
 _ENDPOINTS = ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")  # the first that is set counts
 # botocore renews a role's keys 15 minutes before they end, so those that it hands out last for at least this long.
 _ASK_AGAIN = timedelta(minutes=10)
+# Many requests share a link of any speed, so one is given up when it falls silent. An upload is silent until its end.
+_LONGEST_SILENCE, _LONGEST_REQUEST = timedelta(seconds=60), timedelta(days=1)
+_RETRIES = 6
 
 
 def connection() -> dict[str, Any]:
@@ -17,7 +20,10 @@ def connection() -> dict[str, Any]:
     allow_http = _is_on("AWS_ALLOW_HTTP", default=endpoint.startswith("http://"))
     if endpoint.startswith("http://") and not allow_http:
         raise ValueError(f"the endpoint {endpoint} is plain HTTP, which AWS_ALLOW_HTTP forbids")
-    keywords: dict[str, Any] = {"client_options": {"allow_http": allow_http}}
+    keywords: dict[str, Any] = {
+        "client_options": {"allow_http": allow_http, "read_timeout": _LONGEST_SILENCE, "timeout": _LONGEST_REQUEST},
+        "retry_config": {"max_retries": _RETRIES, "retry_timeout": 2 * _LONGEST_SILENCE},
+    }
     if endpoint:
         keywords["endpoint"] = endpoint
     if not (_is_on("AWS_SKIP_SIGNATURE") or any(name.startswith(_CREDENTIALS) for name in os.environ)):

@@ -6,7 +6,6 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from datetime import timedelta
 
 from ttgc.errors import InputError
 from ttgc_storage.aws import connection
@@ -26,9 +25,7 @@ class Bucket:
             raise InputError(f"{url}: stores on S3 need the extra 's3' (the package obstore).") from None
         self._url = url
         with self._reporting("open", InputError):
-            self._store = S3Store.from_url(
-                url.rstrip("/"), retry_config={"max_retries": 6, "retry_timeout": timedelta(seconds=60)}, **connection()
-            )
+            self._store = S3Store.from_url(url.rstrip("/"), **connection())
 
     @contextmanager
     def _reporting(self, action: str, kind: type[Exception] = StoreError) -> Iterator[None]:

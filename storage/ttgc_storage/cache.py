@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import math
 import os
 import threading
+import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 from ttgc.errors import InputError, SampleError
+from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array
 from ttgc.samplers.wrapped import problem_of
 from ttgc.work.sampling import Sampler, Samples, Solver, fingerprint_of, row_keys
 from ttgc.work.streaming import Chunked, Streaming
 from ttgc_storage.claims import claimed
-from ttgc_storage.collection import Distinct
+from ttgc_storage.collection import Collection, Distinct
 from ttgc_storage.rows import PathRows, SampleRows
 from ttgc_storage.segments import Shape, point_keys
 from ttgc_storage.store import Store
@@ -25,14 +28,17 @@ if TYPE_CHECKING:
 Location = str | os.PathLike[str]
 
 
+def label_of(problem: Problem) -> dict[str, Any]:
+    record = problem.to_record()
+    return {"problem": problem.name, "states": record["states"], "parameters": record["parameters"]}
+
+
 def description_of(sampler: Any) -> dict[str, Any]:
     if (problem := problem_of(sampler)) is None:
         return {}
-    record = problem.to_record()
-    settings = getattr(sampler, "settings", {})
-    label = {"problem": problem.name, "states": record["states"], "parameters": record["parameters"]}
+    label, settings = label_of(problem), getattr(sampler, "settings", {})
     if "use" in settings:
-        label |= {"controls": record["controls"], "varying": list(problem.varying)}
+        label |= {"controls": list(problem.controls), "varying": list(problem.varying)}
     return label | {"sampler": settings}
 
 
@@ -60,11 +66,13 @@ class CachedSampler(Streaming):
             raise InputError("a store needs a `name` for this sampler, to tell its samples from those of others.")
         others = [other if isinstance(other, Store) else Store(other) for other in read_from]
         self._store = store if isinstance(store, Store) else Store(store, create=True)
-        self._collections = [each.collection(fingerprint) for each in (self._store, *others)]
+        self._stores = [self._store, *others]
+        self._collections = [each.collection(fingerprint) for each in self._stores]
         self.sampler: Streaming = sampler if isinstance(sampler, Streaming) else Chunked(sampler)
         self._description: dict[str, Any] | None = description_of(sampler) or {"problem": name}
         self.rows = SampleRows()  # how the sampler's records are stored
         self.solved = self.cached = 0
+        self._point_seconds = math.inf  # in the latest batch, without the time of storing it
         self._counting = threading.Lock()  # a fit may have two batches under way
         self.on_progress: Callable[[int], None] = lambda pending: None
 
@@ -76,7 +84,7 @@ class CachedSampler(Streaming):
             self.on_progress(0)
             return
         with self._claim(points, len(missing)):
-            self._collections[0].catch_up()
+            self._collections[0].catch_up(self._point_seconds * len(missing))
             missing = yield from self._look_up(missing)
             yield from self._solve(missing)
 
@@ -103,27 +111,37 @@ class CachedSampler(Streaming):
 
     def _solve(self, missing: Array) -> Iterator[Any]:
         self.on_progress(pending := len(missing))
+        seconds, began = 0.0, time.monotonic()
         try:
             for part in self.sampler.stream(missing) if pending else ():
+                seconds += time.monotonic() - began
                 self._keep(self.rows.encode(part))
                 self.on_progress(pending := pending - len(part.points))
+                self._point_seconds = seconds / max(len(missing) - pending, 1)
                 yield part
+                began = time.monotonic()
         except SampleError as error:
             if error.solved is not None:
                 self._keep(error.solved)
             raise SampleError(f"{error} {self._collections[0].count():,} samples were kept in the store.") from None
 
     def count(self) -> int:
-        """How many points the stores hold for this sampler, at least."""
-        return max(collection.count() for collection in self._collections)
+        """How many points the stores hold for a fit that reuses them, at least."""
+        return max(collection.count() for collection in (*self._collections, *self._imported()))
 
     def scan(self) -> Iterator[Samples]:
-        """Every row that the stores hold for this sampler, once, in parts."""
+        """Each of those points once, in parts. The sampler's own samples go before imported ones."""
         distinct = Distinct()
-        return (distinct(part) for collection in self._collections for part in collection.scan())
+        return (distinct(part) for collection in (*self._collections, *self._imported()) for part in collection.scan())
+
+    def _imported(self) -> list[Collection]:
+        problem = problem_of(self.sampler)
+        if problem is None or isinstance(self.rows, PathRows):
+            return []
+        return [collection for store in self._stores for collection in store.imported(problem.digest)]
 
     def everything(self, dimension: int) -> Samples:
-        """Every sample that the stores hold for this sampler, in an order that compaction does not change."""
+        """All of `scan`, in an order that compaction does not change."""
         samples = Samples.join([Samples.empty(dimension), *self.scan()])
         self.cached = len(samples.values)
         return samples.take(point_keys(samples.points).argsort())

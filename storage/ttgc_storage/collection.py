@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import logging
+import math
 import threading
 import time
 from collections import OrderedDict
@@ -22,7 +23,7 @@ from ttgc_storage.segments import Keys, Shape
 _CACHE_BYTES = 128 * 2**20
 # A lookup lists the segments again after this many seconds, and spends at most this share of the time on that.
 _FRESH, _LISTING_SHARE = 0.5, 0.01
-_QUICK_LISTING = 0.05  # seconds; this much is worth it before any solve
+_QUICK_LISTING, _SOLVE_SHARE = 0.05, 0.2  # before a solve, a listing may take these seconds and this share of it
 _log = logging.getLogger("ttgc")
 
 
@@ -35,7 +36,8 @@ class Collection:
         self.keys: dict[str, Keys] = {}
         self.damage: dict[str, str] = {}
         self.shape, self.warns = Shape(0, 0), True
-        self._index, self._indexed = Index(), list[str]()
+        self._index, self._indexed, self._unindexed = Index(), list[str](), list[str]()
+        self._index_is_stale = False
         self._cache, self._cached_bytes = OrderedDict[str, Samples](), 0
         self._lock, self._next_refresh, self._listing = threading.RLock(), 0.0, 0.0
 
@@ -49,17 +51,23 @@ class Collection:
                 self._next_refresh = time.monotonic() + max(_FRESH, self._listing / _LISTING_SHARE)
                 gone = self.keys.keys() - set(listed)
                 for name in gone:
-                    del self.keys[name]
+                    self._forget(name)
                 new = [name for name in listed if name not in self.keys and name not in self.damage]
                 opened = [self._open(name, document) for name, document in self._fetch(new, METADATA)]
                 if number and not gone and all(opened):
                     break
 
-    def catch_up(self) -> bool:
-        """Refresh, unless a listing is slow and the last is recent. Returns whether there are new segments."""
+    def catch_up(self, solve_seconds: float = math.inf) -> bool:
+        """Refresh, unless the last listing is recent, and too slow for the solve that another may save.
+
+        Returns whether there are new segments.
+        """
         with self._lock:
             known = len(self.keys)
-            if self._listing < _QUICK_LISTING or time.monotonic() >= self._next_refresh:
+            if (
+                self._listing < min(_QUICK_LISTING, _SOLVE_SHARE * solve_seconds)
+                or time.monotonic() >= self._next_refresh
+            ):
                 self.refresh()
             return len(self.keys) > known
 
@@ -69,13 +77,22 @@ class Collection:
     def _open(self, name: str, document: bytes | None) -> bool:
         """False if a compaction has removed the segment."""
         try:
-            self.keys[name], self.shape = segments.decode_keys(document, self.fingerprint)
+            self._enter(name, *segments.decode_keys(document, self.fingerprint))
         except Damaged as fault:
             return self._is_damage(name, fault)
         return True
 
+    def _enter(self, name: str, keys: Keys, shape: Shape) -> None:
+        if name not in self.keys:
+            self._unindexed.append(name)
+        self.keys[name], self.shape = keys, shape
+
+    def _forget(self, name: str) -> None:
+        if self.keys.pop(name, None) is not None:
+            self._index_is_stale = True
+
     def _is_damage(self, name: str, fault: Damaged) -> bool:
-        self.keys.pop(name, None)
+        self._forget(name)
         if not self._folder.has_node(f"{self.prefix}/{name}"):
             return False
         self.damage[name] = str(fault)
@@ -109,7 +126,7 @@ class Collection:
             part, name = samples.take(slice(start, start + step)), segments.new_name()
             self._folder.commit(f"{self.prefix}/{name}", segments.encode(part, self.fingerprint))
             with self._lock:
-                self.keys[name], self.shape = segments.point_keys(part.points), shape
+                self._enter(name, segments.point_keys(part.points), shape)
 
     def lookup(self, points: Array, width: int = 0) -> tuple[np.ndarray, Array, Array]:
         """Which points are stored, and their values and gradients; the other rows are NaN."""
@@ -135,12 +152,13 @@ class Collection:
                     return found, values, gradients
 
     def _current_index(self) -> Index:
-        names = list(self.keys)
-        if names[: len(self._indexed)] != self._indexed:
-            self._index, self._indexed = Index(), []
-        for number in range(len(self._indexed), len(names)):
-            self._index.add(self.keys[names[number]], number)
-        self._indexed = names
+        if self._index_is_stale:
+            self._index, self._indexed, self._unindexed = Index(), [], list(self.keys)
+            self._index_is_stale = False
+        for name in self._unindexed:
+            self._index.add(self.keys[name], len(self._indexed))
+            self._indexed.append(name)
+        self._unindexed.clear()
         return self._index
 
     def _cached(self, names: Iterable[str]) -> Iterator[tuple[str, Samples | None]]:

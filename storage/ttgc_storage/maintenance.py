@@ -1,11 +1,12 @@
 """Inspect, verify, compact and merge stores. All of it is safe beside running fits."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from ttgc.work.sampling import Samples
+from ttgc_storage.claims import drop_stale_claims
 from ttgc_storage.collection import Collection, Distinct
 from ttgc_storage.folders import METADATA
 from ttgc_storage.segments import Shape
@@ -54,9 +55,10 @@ def compact(store: Store, *, drop_damaged: bool = False) -> tuple[int, int]:
     """Join small segments and drop duplicates. Returns the number of segments before and after.
 
     A segment is removed only after all its rows are in segments that this call wrote. So every removal rests on
-    younger segments, and neither a kill nor a second compaction can lose a row.
+    younger segments, and neither a kill nor a second compaction can lose a row. It needs the room of one segment.
     """
     before = after = 0
+    drop_stale_claims(store.folder)
     for fingerprint in store.fingerprints():
         collection = store.collection(fingerprint)
         collection.refresh()
@@ -69,8 +71,8 @@ def compact(store: Store, *, drop_damaged: bool = False) -> tuple[int, int]:
                 pass
             for name in collection.damage:
                 collection.remove(name)
-        _rewrite(collection, _untidy(collection))
         store.folder.tidy(collection.prefix)
+        _rewrite(collection, _untidy(collection))
         collection.refresh()
         after += len(collection.keys)
     return before, after
@@ -87,17 +89,24 @@ def _untidy(collection: Collection) -> list[str]:
 
 
 def _rewrite(collection: Collection, names: Iterable[str]) -> None:
-    distinct, sources = Distinct(), []
+    """No segment is split between two new ones, so each new one frees at least the room that it took."""
+    distinct, group, count = Distinct(), dict[str, Samples](), 0
+    for name, samples in collection.read_many(names):
+        if samples is None:
+            continue
+        new = distinct(samples)
+        if count + len(new.values) > collection.shape.most_rows:
+            _replace(collection, group)
+            group, count = {}, 0
+        group[name] = new
+        count += len(new.values)
+    _replace(collection, group)
 
-    def parts() -> Iterator[Samples]:
-        for name, samples in collection.read_many(names):
-            if samples is not None:
-                sources.append(name)
-                yield distinct(samples)
 
-    for block in _blocks(parts()):
-        collection.add(block)
-    for name in sources:
+def _replace(collection: Collection, group: Mapping[str, Samples]) -> None:
+    if group:
+        collection.add(Samples.join(list(group.values())))
+    for name in group:
         collection.remove(name)
 
 

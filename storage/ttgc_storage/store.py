@@ -29,6 +29,13 @@ def _open_folder(location: str) -> Folder:
     return LocalFolder(local_path(location))
 
 
+def attributes_of(metadata: bytes | None) -> dict[str, Any] | None:
+    try:
+        return dict(json.loads(metadata or b"")["attributes"])
+    except (ValueError, KeyError, TypeError):
+        return None
+
+
 class Store:
     """`location` is a folder or an s3:// URL; the folder of a run stands for the store inside it.
 
@@ -79,10 +86,7 @@ class Store:
 
     def attributes(self, group: str) -> dict[str, Any] | None:
         """None if the group's metadata is missing or unreadable."""
-        try:
-            return dict(json.loads(self.folder.read(f"{group}/{METADATA}".lstrip("/")) or b"")["attributes"])
-        except (ValueError, KeyError, TypeError):
-            return None
+        return attributes_of(self.folder.read(f"{group}/{METADATA}".lstrip("/")))
 
     def label(self, fingerprint: str) -> dict[str, Any]:
         """That of a collection, or nothing. It never changes, so it is read once."""
@@ -100,6 +104,10 @@ class Store:
     def collection(self, fingerprint: str) -> Collection:
         with self._lock:
             return self._collections.setdefault(fingerprint, Collection(self.folder, fingerprint, self.location))
+
+    def imported(self, digest: str) -> list[Collection]:
+        """The samples that came from files, for the problem with this digest."""
+        return [self.collection(name) for name in self.fingerprints() if self.label(name).get("digest") == digest]
 
     def describe(self, fingerprint: str, description: Mapping[str, Any]) -> None:
         """Label a collection for people, unless it has a label. Call it before adding samples."""

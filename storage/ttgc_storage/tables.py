@@ -1,4 +1,4 @@
-"""Tables and samples as CSV and NPZ files."""
+"""Tables and text as files."""
 
 import csv
 import io
@@ -7,10 +7,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-import numpy as np
-
-from ttgc.errors import InputError
-from ttgc.work.sampling import Samples
 from ttgc_storage.folders import local_path, replacing, reporting
 
 
@@ -55,16 +51,3 @@ def unused_name(name: str, taken: Sequence[str]) -> str:
 def sample_columns(states: Sequence[str]) -> list[str]:
     value = unused_name("V", states)
     return [*states, value, *(f"d{value}/d{state}" for state in states)]
-
-
-def save_samples(path: Path, states: Sequence[str], parts: Iterable[Samples]) -> None:
-    if path.suffix.lower() == ".csv":
-        save_csv(path, sample_columns(states), (row for part in parts for row in np.column_stack(part).tolist()))
-    elif path.suffix.lower() == ".npz":
-        joined = Samples.join([Samples.empty(len(states)), *parts])
-        with output_file(path) as file:
-            np.savez(
-                file, states=np.array(states), points=joined.points, values=joined.values, gradients=joined.gradients
-            )
-    else:
-        raise InputError(f"{path}: the name must end in .csv or .npz.")

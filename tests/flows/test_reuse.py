@@ -64,7 +64,8 @@ def test_the_held_out_starts_of_an_earlier_release_are_found_and_the_cheapest_pa
     def paths(rows, cost):
         return replace(Paths.none(Layout.of(problem), rows), costs=np.full(len(rows), cost))
 
-    stored = StoredPaths(paths(np.vstack([fitted, held_out]), 2.0), paths(np.vstack([fitted[:10], held_out[:5]]), 1.0))
+    both = Paths.join([paths(np.vstack([fitted, held_out]), 2.0), paths(np.vstack([fitted[:10], held_out[:5]]), 1.0)])
+    stored = StoredPaths(both, both.costs == 1)
     shares = share_out(stored, starts, starts(Use.HELD_OUT, 300, 0), starts(Use.VERDICT, 9, 0), only=False)
     assert np.array_equal(shares.held_out, held_out)
     assert sorted(np.r_[shares.typical.costs, shares.others.costs]) == [1.0] * 10 + [2.0] * 40

@@ -2,7 +2,9 @@
 
 import json
 import threading
+import time
 from contextlib import contextmanager
+from datetime import timedelta
 from types import SimpleNamespace
 
 import boto3
@@ -13,7 +15,7 @@ from moto.server import DomainDispatcherApplication, create_backend_app
 from support import cli
 from werkzeug.serving import make_server
 
-from ttgc_storage import CachedSampler
+from ttgc_storage import CachedSampler, aws
 
 POINTS = np.column_stack([np.arange(4.0), np.ones(4)])
 KEYS = {"AWS_ACCESS_KEY_ID": "dummy", "AWS_SECRET_ACCESS_KEY": "dummy"}
@@ -31,12 +33,13 @@ def serving(application):
 
 @pytest.fixture
 def s3(monkeypatch):
-    """`before` sees each request first."""
-    moto, state = DomainDispatcherApplication(create_backend_app), SimpleNamespace(before=lambda request: None)
+    """`before` sees each request first, and `link` carries each answer."""
+    moto = DomainDispatcherApplication(create_backend_app)
+    state = SimpleNamespace(before=lambda request: None, link=lambda request, body: body)
 
     def application(request, respond):
         state.before(request)
-        return moto(request, respond)
+        return state.link(request, moto(request, respond))
 
     with serving(application) as state.url:
         keys = {name.lower(): value for name, value in KEYS.items()}
@@ -98,3 +101,25 @@ def test_segments_are_fetched_side_by_side(s3, monkeypatch):
     assert solved("many") == 0
     assert cli("store", "verify", "s3://shared/many").status == 0
     assert len(met) == 4 * len(POINTS)  # the metadata and the chunks, twice
+
+
+def test_a_read_may_take_any_time_but_one_that_falls_silent_is_tried_again(s3, monkeypatch):
+    use(monkeypatch, **KEYS)
+    assert solved("slow") == 4
+    monkeypatch.setattr(aws, "_LONGEST_SILENCE", timedelta(seconds=1.5))
+    reads = []
+
+    def link(request, body):
+        data = b"".join(body)
+        if request["PATH_INFO"].endswith("c.0.0"):
+            reads.append(request.get("HTTP_RANGE"))
+            time.sleep(2.5 if len(reads) == 1 else 0)
+            for byte in data[:12]:
+                yield bytes([byte])
+                time.sleep(0.2)
+            data = data[12:]
+        yield data
+
+    s3.link = link
+    assert solved("slow") == 0
+    assert len(reads) > 1

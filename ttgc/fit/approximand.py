@@ -19,6 +19,7 @@ from ttgc.work.streaming import Streaming
 HELD_OUT = 256
 _GAIN_POINTS = 8  # at which the observer's gain in each variable is measured
 _HEAVIEST = 1e12  # a larger penalty on the derivatives would leave nothing of the values
+_ROUNDING = 1e-12  # values that differ by less than this share of their size are the same
 Observer = Callable[[Array, Array], Array]  # (points, gradients) -> a linear image of each gradient
 
 
@@ -28,7 +29,7 @@ class BudgetSpent(Exception):
 
 @dataclass(frozen=True)
 class Score:
-    """Relative L2 errors on the held-out points: of the gradient, then of the observer's image of it."""
+    """Relative L2 errors on the held-out points: of the gradient, then of the observer's image of it or the values."""
 
     errors: tuple[float, ...]
     bound: float  # the largest error plus two standard errors of its estimate
@@ -108,7 +109,11 @@ class Ledger:
 
 
 class Approximand:
-    """`order[k]` is the user's variable at place k of the train. The train fits the function minus `baseline`."""
+    """`order[k]` is the user's variable at place k of the train. The train fits the function minus `baseline`.
+
+    An `observer` says that only the gradient is of use. Without one the values are judged too, since a jump shows in
+    no gradient. Samples that have no gradients hold zeros in their place.
+    """
 
     def __init__(
         self,
@@ -119,7 +124,10 @@ class Approximand:
         order: Indices | None = None,
         baseline: Sampler | None = None,
         observer: Observer | None = None,
+        *,
+        has_gradients: bool = True,
     ) -> None:
+        self.has_gradients = has_gradients
         self.ledger, self.lower, self.upper, self.held_out = ledger, lower, upper, held_out
         self.dimension = len(lower)
         self.order = np.arange(self.dimension) if order is None else order
@@ -133,6 +141,9 @@ class Approximand:
         reference = held_out.gradients if held_out.gradients.any() else flat
         self._sizes = [norm(image) or norm(reference) for image in self._images(reference)]
         self.weights = self._component_weights(reference)
+        # On the cube a smooth function varies less than its gradient is large, so its values do not decide the error.
+        _, values, gradients = self._check
+        self._variation = max(norm(values - values.mean()), norm(gradients), _ROUNDING * norm(values)) or 1.0
 
     def _images(self, gradients: Array) -> list[Array]:
         return [gradients] + ([self._observer(self.held_out.points, gradients)] if self._observer else [])
@@ -180,6 +191,11 @@ class Approximand:
         return norm(self._check.values) / np.sqrt(len(self._check.values))  # type: ignore[no-any-return]
 
     @property
+    def is_flat(self) -> bool:
+        """Whether the held-out samples are those of a constant."""
+        return not (np.ptp(self.held_out.values) or self.held_out.gradients.any())
+
+    @property
     def value_mean(self) -> float:
         return float(self._check.values.mean())
 
@@ -197,20 +213,34 @@ class Approximand:
         with np.errstate(all="ignore"):
             tables = [legendre(t, core.shape[1]) for t, core in zip(self._check.points.T, cores)]
             values, gradients = contract(cores, tables)
-            misfit = np.column_stack([values - self._check.values, gradients - self._check.gradients])
-            score = self.score_misfit(misfit[:, 1 + self._place] * (self._scale / self.half_widths))
+            in_values, in_gradients = values - self._check.values, gradients - self._check.gradients
+            if not self.has_gradients:
+                return replace(score := _score([in_values[:, None]], [self._variation]), misfit=score.error)
+            images = self._images(in_gradients[:, self._place] * (self._scale / self.half_widths))
+            if self._observer:
+                score = _score(images, self._sizes)
+            else:
+                spread = in_values - in_values.mean()
+                spread[np.abs(spread) < _ROUNDING * self.value_size] = 0
+                score = _score([*images, spread[:, None]], [*self._sizes, self._variation])
+            misfit = np.column_stack([in_values, in_gradients])
             return replace(score, misfit=norm(misfit)) if np.isfinite(misfit).all() else score
 
     def score_misfit(self, misfit: Array) -> Score:
         """The score of errors (N, d) in the gradients at the held-out points, in the user's units."""
-        errors, bounds = [], []
-        for image, size in zip(self._images(misfit), self._sizes):
-            errors.append(norm(image) / size if np.isfinite(image).all() else np.inf)
-            shares = ((image / norm(image)) ** 2).sum(axis=1) if 0 < errors[-1] < np.inf else np.zeros(1)
-            bounds.append(errors[-1] * float(np.sqrt(1 + 2 * np.sqrt(len(shares)) * shares.std())))
-        return Score(tuple(errors), max(bounds))
+        return _score(self._images(misfit), self._sizes)
 
     def train(self, cores: Sequence[Array]) -> TensorTrain:
         """The cores as a function of the user's variables, taken in `order`."""
         bases = [Basis(float(self.lower[i]), float(self.upper[i]), core.shape[1]) for i, core in zip(self.order, cores)]
         return TensorTrain(bases, [*cores[:-1], cores[-1] * self._scale])
+
+
+def _score(misfits: Sequence[Array], sizes: Sequence[float]) -> Score:
+    """Each misfit has one row for each held-out point."""
+    errors, bounds = [], []
+    for misfit, size in zip(misfits, sizes):
+        errors.append(norm(misfit) / size if np.isfinite(misfit).all() else np.inf)
+        shares = ((misfit / norm(misfit)) ** 2).sum(axis=1) if 0 < errors[-1] < np.inf else np.zeros(1)
+        bounds.append(errors[-1] * float(np.sqrt(1 + 2 * np.sqrt(len(shares)) * shares.std())))
+    return Score(tuple(errors), max(bounds))

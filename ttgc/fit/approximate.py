@@ -21,13 +21,13 @@ def approximate(sampler: Sampler, lower: ArrayLike, upper: ArrayLike, **options:
 
     Args:
         sampler: maps points (N, d) to values (N,) and gradients (N, d).
-        tol: the relative L2 error of the gradient to reach, on random points that are never fitted.
+        tol: the relative L2 error to reach on random points that are never fitted: of the gradient, and of the values.
         options: also method, nodes, basis, gradient_weight, rank, max_rank, max_samples, max_sweeps, truncation, seed.
     """
     settings = FitOptions.parse(options)
     if not callable(sampler):
         raise InputError("the sampler must be a function from points (N, d) to (values, gradients).")
-    low, high = _box(lower, upper)
+    low, high = checked_box(lower, upper)
     settings.node_counts(len(low))
     return run_approximation(
         sampler, low, high, settings, Monitor(), both_ends="method" not in settings.model_fields_set
@@ -50,7 +50,7 @@ def hold_out(ledger: Ledger, lower: Array, upper: Array) -> Samples:
     return ledger(held_out_points(lower, upper, min(HELD_OUT, ledger.left // 4)))
 
 
-def _box(lower: ArrayLike, upper: ArrayLike) -> tuple[Array, Array]:
+def checked_box(lower: ArrayLike, upper: ArrayLike) -> tuple[Array, Array]:
     low, high = as_numbers(lower, "lower"), as_numbers(upper, "upper")
     if (low.ndim and high.ndim and low.shape != high.shape) or max(low.ndim, high.ndim) > 1 or not low.size * high.size:
         raise InputError(f"lower and upper must be vectors of one length, not of shapes {low.shape} and {high.shape}.")

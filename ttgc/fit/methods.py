@@ -11,8 +11,9 @@ from ttgc.fit.cross import Cross, random_cores
 from ttgc.fit.refinement import refine
 from ttgc.fit.search import Converged, Fit, Search, StopReason
 from ttgc.fit.sketch import SHORT_TRAIN, SketchPlan, sketch
+from ttgc.fit.stored import regress_on_ledger
 from ttgc.fit.survey import MOST_NODES, Noise, choose_nodes, measure_noise
-from ttgc.runtime.arrays import Array, norm
+from ttgc.runtime.arrays import Array, norm, uniform
 
 # Noise is measured as the relative error that it alone shows. It matters from this share of a tolerance or an error.
 _NOISY, _AT_NOISE = 0.5, 1.3
@@ -28,6 +29,8 @@ _ROUGH, _CAREFUL = (0.4, 3), (0.3, 4)
 _COARSE, _UNRESOLVED = 0.4, 0.7  # the bases' share of the error from which they get more nodes, and are all to blame
 _REGRESSION_GAIN = 3  # about how much regression lowers a sketch's error
 _AIM, _TIGHTENING = 0.7, (0.2, 0.6)  # the next sketch aims at this share of the tolerance, within these factors
+_SMALL_BUDGET = 500_000  # samples times variables, on which a second regression takes seconds
+_USEFUL_RANK = 5  # a sketch costs about this many fibres for each anchor and variable, or more
 _LAST_OF_BUDGET, _EXACT = 0.1, 1e-13
 # A basis gets more nodes if its error is above its part of this share of the tolerance, and this share of the largest.
 _NODE_SHARE, _NODE_FLOOR = 0.3, 0.03
@@ -77,7 +80,21 @@ def run_search(search: Search) -> Fit:
         reason = StopReason.CONVERGED
     except BudgetSpent:
         reason = StopReason.MAX_SAMPLES
+    if reason == StopReason.MAX_SAMPLES and options.method == "auto" and _has_small_budget(search):
+        _start_small(search)
     return search.result(reason)
+
+
+def _has_small_budget(search: Search) -> bool:
+    return search.options.max_samples * search.approximand.dimension <= _SMALL_BUDGET
+
+
+def _start_small(search: Search) -> None:
+    """Nodes and ranks were chosen for the tolerance. A small budget may serve a smaller train much better."""
+    approximand = search.approximand
+    if left := approximand.ledger.left:
+        approximand.sample(2 * uniform((left, approximand.dimension), search.options.seed, 15) - 1)
+    regress_on_ledger(search, from_fibres=False)
 
 
 def _survey(search: Search) -> tuple[Noise, list[int]]:
@@ -147,6 +164,8 @@ def _sketch_rounds(search: Search, nodes: Sequence[int], noise: Noise, weights: 
         noise=noise.relative,
         both_ends=search.both_ends and not is_short,
     )
+    if auto and _has_small_budget(search) and approximand.ledger.left < _USEFUL_RANK * anchors * sum(nodes):
+        return StopReason.MAX_SAMPLES  # random points tell more than a few fibres
     basis_errors, drawn, progress = np.zeros(approximand.dimension), 0, _Progress(gain=0.75, patience=2)
 
     def one_pass() -> list[Array]:

@@ -30,11 +30,14 @@ class FitOptions(Settings):
 
     @model_validator(mode="after")
     def _consistent(self) -> "FitOptions":
+        self._check_together()
+        return self
+
+    def _check_together(self) -> None:
         if self.method != "cross" and (self.rank or self.truncation):
             raise ValueError("rank and truncation belong to method 'cross'; max_rank and tol steer the other methods.")
         if self.rank and "max_rank" in self.model_fields_set and self.rank > self.max_rank:
             raise ValueError(f"rank {self.rank} is above max_rank {self.max_rank}.")
-        return self
 
     def node_counts(self, dimension: int) -> list[int] | None:
         if isinstance(self.nodes, tuple) and len(self.nodes) != dimension:

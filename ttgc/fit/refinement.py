@@ -101,17 +101,18 @@ def refine(search: Search, nodes: Sequence[int], weights: Sequence[float], noisy
     return drawn
 
 
-def additive_start(samples: Samples, nodes: Sequence[int]) -> list[Array]:
-    """The best sum of functions of one variable, as a train of rank two."""
-    cores, constant = [], samples.values.mean()
+def additive_start(samples: Samples, nodes: Sequence[int], has_gradients: bool = True) -> list[Array]:
+    """A sum of functions of one variable, as a train of rank two. Each fits its derivative, or what is left of V."""
+    cores, rest = [], samples.values
     for t, data, size in zip(samples.points.T, samples.gradients.T, nodes):
         basis, slopes = legendre(t, size)
         core = np.zeros((2, size, 2))
         core[0, 0, 0] = core[1, 0, 1] = 1
-        core[0, :, 1] = np.linalg.lstsq(slopes, data, rcond=1e-6)[0]
-        constant -= (basis @ core[0, :, 1]).mean()
+        design, wanted = (slopes, data) if has_gradients else (basis, rest)
+        core[0, :, 1] = np.linalg.lstsq(design, wanted, rcond=1e-6)[0]
+        rest = rest - basis @ core[0, :, 1]
         cores.append(core)
     cores[0] = cores[0][:1]
-    cores[0][0, 0, 1] += constant
+    cores[0][0, 0, 1] += rest.mean()
     cores[-1] = cores[-1][:, :, 1:]
     return cores

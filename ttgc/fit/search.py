@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum, auto
 
 import numpy as np
@@ -18,6 +19,7 @@ from ttgc.work.progress import Monitor, Step
 _USELESS = 0.9  # an error this large is hardly better than that of a constant
 _TRIMMING_LOSS, _EXACT = 1.02, 1e-12  # dropping rank may raise the error by this factor, or to this
 _TRUNCATIONS = 1e-1, 1e-2, 1e-3  # tried in turn, as shares of the error that is allowed
+_log = logging.getLogger("ttgc")
 
 
 class StopReason(StrEnum):
@@ -56,7 +58,7 @@ ADVICE: dict[StopReason, str] = {
     StopReason.STALLED: (
         "More samples stopped helping: the function is not smooth or of low rank. Raise tol or shrink the box."
     ),
-    StopReason.STORE_EXHAUSTED: "The stored samples do not support a smaller error. Fit again with the solver.",
+    StopReason.STORE_EXHAUSTED: "These samples do not support a smaller error. Add more, or fit with the solver.",
     StopReason.ORIGIN: (
         "The fit met the tolerance, but not with this treatment of the origin. Use origin 'smooth' or lower tol."
     ),
@@ -98,6 +100,11 @@ class Outcome:
 @dataclass(frozen=True)
 class Fit(Outcome):
     function: TensorTrain
+    caution: str = ""  # why the error may say too little
+
+    @property
+    def advice(self) -> str:
+        return self.caution or super().advice
 
 
 class Converged(Exception):
@@ -148,9 +155,13 @@ class Search:
         cores, score = (self.cores, self.score) if self.options.rank else self._trimmed()
         function = self.approximand.train(cores).in_basis(self.options.basis)
         reason = StopReason.CONVERGED if score.error <= self.options.tol else reason
-        return Fit(
+        fit = Fit(
             len(self.approximand.ledger), score.error, reason, self.gradient_weight, tuple(self.history), function
         )
+        if fit.converged and self.approximand.is_flat:
+            fit = replace(fit, caution=_flatness(self.approximand.held_out.values))
+            _log.warning("%s", fit.caution)
+        return fit
 
     def _trimmed(self) -> tuple[list[Array], Score]:
         """Drop the rank that does not help on the held-out points."""
@@ -166,3 +177,10 @@ class Search:
             if (score := self.approximand.score(cores)).error <= allowed:
                 return cores, score
         return self.cores, self.score
+
+
+def _flatness(values: Array) -> str:
+    return (
+        f"Every one of the {len(values):,} held-out samples was {f'{values[0]:g}' if values[0] else 'zero'}, so the "
+        "train is that constant. If the function differs from it in a small region, shrink the box to that."
+    )

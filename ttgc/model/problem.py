@@ -172,10 +172,23 @@ class Problem:
 
     def with_parameters(self, changes: Mapping[str, Any]) -> Problem:
         """The same problem with other values of the parameters that its dynamics receive."""
+        own = {name: value for name, value in self.parameters.items() if name not in self._labels}
         for name in changes:
-            if name not in self.parameters or self._rebuild is None:
-                raise unknown("parameter", name, self.parameters if self._rebuild else ())
-        return self._rebuild(parameters=self.parameters | dict(changes)) if changes and self._rebuild else self
+            if name not in own or self._rebuild is None:
+                raise unknown("parameter", name, own if self._rebuild else ())
+        if not (changes and self._rebuild):
+            return self
+        return self._rebuild(parameters=own | dict(changes)).labelled(self.parameters)
+
+    _labels: frozenset[str] = frozenset()
+
+    def labelled(self, arguments: Mapping[str, Any]) -> Problem:
+        """The same problem, with the arguments of the function that made it among its parameters. They only name it."""
+        labels = {name: value for name, value in arguments.items() if name not in self.parameters}
+        problem = Problem.__new__(Problem)
+        vars(problem).update(vars(self))
+        problem.parameters, problem._labels = self.parameters | labels, self._labels.union(labels)
+        return problem
 
     @property
     def dimension(self) -> int:

@@ -7,6 +7,7 @@ import sys
 import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -43,7 +44,7 @@ def load_problem(
     }
     if (builder := BUILT_IN.get(text.replace("_", "-"))) is not None:
         with located(text):
-            return _build(builder, changes).with_timing(sample_time, delay)
+            return _build(builder, _arguments(builder, changes)).with_timing(sample_time, delay)
     path, name = split_source(text)
     if path.suffix == ".py":
         with located(text, ", "):
@@ -75,7 +76,7 @@ def anchored(source: str, folder: Path) -> str:
     return f"{(folder / path).absolute()}{':' * bool(name)}{name}"
 
 
-def _build(builder: Callable[..., Any], changes: Mapping[str, Any]) -> Problem:
+def _arguments(builder: Callable[..., Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     accepted = inspect.signature(builder).parameters
     arguments = with_declared_keys(changes, accepted)
     takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
@@ -84,6 +85,10 @@ def _build(builder: Callable[..., Any], changes: Mapping[str, Any]) -> Problem:
             raise unknown("parameter", name, accepted)
         if name in accepted:
             arguments[name] = _like(accepted[name].default, value, name)
+    return arguments
+
+
+def _build(builder: Callable[..., Any], arguments: Mapping[str, Any]) -> Problem:
     problem = builder(**arguments)
     if not isinstance(problem, Problem):
         raise InputError(f"expected a ttgc.Problem or a function that returns one, not {type(problem).__name__}.")
@@ -119,7 +124,17 @@ def _from_python(path: Path, name: str, changes: Mapping[str, Any]) -> Problem:
             own, given = chosen.parameters, with_declared_keys(changes, chosen.parameters)
             typed = {key: _like(own.get(key), text, key) for key, text in given.items() if isinstance(text, str)}
             return chosen.with_parameters(given | typed)
-        return _build(chosen if callable(chosen) else lambda: chosen, changes)
+        return _labelled(chosen if callable(chosen) else lambda: chosen, changes)
+
+
+def _labelled(builder: Callable[..., Any], changes: Mapping[str, Any]) -> Problem:
+    """The builder's problem, whose parameters include the arguments that tell it from the builder's others."""
+    arguments = _arguments(builder, changes)
+    problem = _build(builder, arguments)
+    defaults = {name: each.default for name, each in inspect.signature(builder).parameters.items()}
+    # The text of any other object may hold its address.
+    plain = {name: each for name, each in defaults.items() if isinstance(each, Real | str | list | tuple)}
+    return problem.labelled(plain | arguments)
 
 
 @contextmanager

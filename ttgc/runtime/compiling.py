@@ -2,7 +2,7 @@
 
 import functools
 import logging
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -49,6 +49,7 @@ def share_compilation(compiler: Any, kernel: Any, options: object = None) -> Non
     """Make a dispatcher or a C callback use the cache of `kernel`, and compile only while no other process does.
 
     Each kernel has a lock of its own. Callers take theirs before their callees, so there is no deadlock.
+    Loading takes none, since a file of the cache appears whole.
     """
     load_or_compile = compiler.compile
     lock = None
@@ -58,8 +59,11 @@ def share_compilation(compiler: Any, kernel: Any, options: object = None) -> Non
 
     def compile_in_turn(*signature: Any) -> Any:
         with global_compiler_lock, event.install_listener("numba:compile", _Announcer()):
-            cpu_target.target_context.refresh()  # most of the time of a first load, which need not keep others waiting
-            with in_turn(lock, _LONGEST_COMPILATION, _announce_wait) if lock else nullcontext():
+            context = cpu_target.target_context
+            context.refresh()  # this takes a while at first, and need not keep others waiting
+            if lock is None or compiler._cache.holds(signature[0] if signature else compiler._sig, context):
+                return load_or_compile(*signature)
+            with in_turn(lock, _LONGEST_COMPILATION, _announce_wait):
                 return load_or_compile(*signature)
 
     compiler.compile = compile_in_turn

@@ -10,7 +10,9 @@ from llvmlite import binding
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
-_ENVIRONMENT = "_ZN08NumbaEnv"  # how the names of the variables begin that Numba sets after it has loaded a function
+# How the names of the variables begin that Numba looks for: those that it sets after it has loaded a function, and
+# addresses in this process, such as that of a large global array, which keep a function out of the cache.
+_SOUGHT = "_ZN08NumbaEnv", "numba.dynamic.globals"
 
 
 class _UnbuiltLibrary(JITCodeLibrary):  # type: ignore[misc]
@@ -22,7 +24,7 @@ class _UnbuiltLibrary(JITCodeLibrary):  # type: ignore[misc]
             if not function.is_declaration and function.linkage == binding.Linkage.external:
                 function.linkage = "linkonce_odr"  # several callees may bring a copy
         self._shared_module = code
-        variables = [str(each) for each in code.global_variables if each.name.startswith(_ENVIRONMENT)]
+        variables = [str(each) for each in code.global_variables if each.name.startswith(_SOUGHT)]
         empty = str(self._codegen._create_empty_module(self.name))
         self._final_module = binding.parse_assembly("\n".join([empty, *variables]))
 

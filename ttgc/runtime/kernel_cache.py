@@ -40,15 +40,24 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
     def cache_path(self) -> str:
         return str(self._format.locator.get_cache_path())
 
+    def holds(self, signature: Any, context: Any) -> bool:
+        return self._code(signature, context) is not None
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
         try:
-            content = self._file(signature, context.codegen()).read_bytes()
-            seal, code = content[:_SEAL], content[_SEAL:]
-            return self._format.rebuild(context, pickle.loads(code)) if seal == self._seal(code) else None
+            code = self._code(signature, context)
+            return None if code is None else self._format.rebuild(context, pickle.loads(code))
         except Exception as error:  # unpickling can raise anything
             _log.debug("%s is not loaded from the cache: %r", self.stem.name, error)
             return None
+
+    def _code(self, signature: Any, context: Any) -> bytes | None:
+        with suppress(OSError):
+            content = self._file(signature, context.codegen()).read_bytes()
+            seal, code = content[:_SEAL], content[_SEAL:]
+            return code if seal == self._seal(code) else None
+        return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         if not self._format.check_cachable(compiled):

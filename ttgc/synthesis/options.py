@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from ttgc.control.box_law import Origin
 from ttgc.errors import InputError, located
@@ -37,17 +37,18 @@ class SynthesisOptions(FitOptions):
     starts: str | list[list[float]] | None = None
     verdict_starts: Annotated[int, Field(ge=0, le=1_000_000)] | None = None
 
-    @model_validator(mode="after")
-    def _belong_together(self) -> SynthesisOptions:
+    def _check_together(self) -> None:
+        """The method is blamed last, since a check of the flags alone supplies one."""
         if self.horizon and self.sampler == "sdre":
             raise ValueError("horizon belongs to sampler 'pmp'.")
-        if self.sampler == "paths" and (named := sorted(self.model_fields_set - SHARED_SETTINGS)):
-            raise ValueError(f"{named[0]} belongs to the box fit. With sampler 'paths', gap sets the accuracy.")
-        if self.asks_for == "box" and self.max_paths:
-            raise ValueError("max_paths belongs to the closed-loop fit, and the other settings ask for the box fit.")
         if self.asks_for != "box" and self.verdict_starts == 0:
             raise ValueError("verdict_starts: only a box fit can do without a verdict. Name its sampler or its tol.")
-        return self
+        if self.sampler == "paths" and (named := self.model_fields_set - SHARED_SETTINGS):
+            name = min(named - {"method"} or named)
+            raise ValueError(f"{name} belongs to the box fit. With sampler 'paths', gap sets the accuracy.")
+        if self.asks_for == "box" and self.max_paths:
+            raise ValueError("max_paths belongs to the closed-loop fit, and the other settings ask for the box fit.")
+        super()._check_together()
 
     @classmethod
     def for_problem(cls, problem: Problem, given: Mapping[str, Any], *, box: bool = False) -> SynthesisOptions:

@@ -12,11 +12,12 @@ from ttgc_flows.cli.options import local
 
 app = typer.Typer(help="Inspect and maintain sample stores.", no_args_is_help=True, rich_markup_mode=None)
 Location = Annotated[str, Argument(metavar="STORE", help="A folder, the folder of a run, or an s3:// URL.")]
+File = Annotated[Path, Argument(metavar="FILE", callback=local, help="A name that ends in .csv, .npz or .zarr.")]
 
 
 def _label(entry: dict[str, Any]) -> str:
-    settings = (entry["parameters"] or {}) | (entry["sampler"] or {})
-    shown = [f"{name}={value}" for name, value in settings.items() if value is not None and name != "semilinear"]
+    settings = [*(entry["parameters"] or {}).items(), *(entry["sampler"] or {}).items()]
+    shown = [f"{name}={value}" for name, value in settings if value is not None and name != "semilinear"]
     return " ".join([str(entry["problem"] or "unlabelled"), *shown])
 
 
@@ -89,14 +90,13 @@ def merge(
 @app.command()
 def export(
     location: Location,
-    file: Annotated[Path, Argument(metavar="FILE", callback=local, help="A name that ends in .csv or .npz.")],
+    file: File,
     fingerprint: Annotated[str, Option(help="Which samples, by the start of their fingerprint in `store info`.")] = "",
 ) -> None:
-    """Write the samples or paths of one problem as CSV or NPZ."""
+    """Write the samples or paths of one problem as CSV, as NPZ, or as a Zarr data set that xarray opens."""
+    from ttgc_storage.exports import save_paths, save_samples
     from ttgc_storage.maintenance import is_for_verdicts, summarise
-    from ttgc_storage.path_tables import save_paths
     from ttgc_storage.store import Store
-    from ttgc_storage.tables import save_samples
 
     store = Store(location)
     entries = [entry for entry in summarise(store) if entry["samples"]]
@@ -110,6 +110,26 @@ def export(
     if entry["whole_paths"]:
         print(f"{save_paths(file, label, collection.scan()):,} paths written to {file}.")
     else:
-        save_samples(file, label.get("states") or [f"x{i + 1}" for i in range(entry["dimension"])], collection.scan())
+        save_samples(file, label, entry["dimension"], collection.scan())
         print(f"{collection.count():,} samples written to {file}.")
     raise typer.Exit(int(bool(collection.damage)))
+
+
+@app.command("import")
+def import_(
+    location: Annotated[str, Argument(metavar="STORE", help="The store to add to. It is made if absent.")],
+    file: File,
+    source: Annotated[str, Option("--problem", metavar="PROBLEM", help="Whose samples they are: as for `ttgc fit`.")],
+    parameters: flag.Parameters = None,
+) -> None:
+    """Add single samples of V and its gradient, as `export` writes them, for --from-store and --reuse."""
+    from ttgc.reading.loading import load_problem
+    from ttgc_storage.imports import add_samples, read_samples
+    from ttgc_storage.store import Store
+
+    problem = load_problem(source, flag.assignments(parameters, "-p"))
+    samples = read_samples(file, problem)
+    added = add_samples(store := Store(location, create=True), problem, file.name, samples)
+    print(f"{added:,} samples added to {store.location} from {file}.")
+    if repeated := len(samples.values) - added:
+        print(f"{repeated:,} more are at points that were imported already.")

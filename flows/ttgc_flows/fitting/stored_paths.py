@@ -4,7 +4,7 @@ import numpy as np
 
 from ttgc.evaluation.path_source import PathRequest, Purpose
 from ttgc.model.problem import Problem
-from ttgc.samplers.paths.records import Paths
+from ttgc.samplers.paths.records import POINTS, Paths
 from ttgc.samplers.paths.sampler import PathSampler
 from ttgc.synthesis.loop.stock import Stock, StoredPaths
 from ttgc.work.sampling import Sampler
@@ -19,14 +19,15 @@ def stock_of(services: Services, problem: Problem, sampler: Sampler, progress: P
 
     def read() -> StoredPaths:
         layout = request.sampler.layout
-        none = Paths.none(layout, np.empty((0, layout.states + len(problem.varying))))
-        unguided = [none]
-        guided = [none]
+        keys, costs = [np.empty((0, layout.states + len(problem.varying) + 1))], [np.empty(0)]
+        table = bytearray()  # which grows in place, so that the paths are in memory once
         for rows in cache.scan():
-            has_guide = rows.points[:, -1] != 0  # a row's key ends with that of its guide
-            unguided.append(cache.rows.decode(rows.take(~has_guide)))
-            guided.append(cache.rows.decode(rows.take(has_guide)))
+            keys.append(rows.points)
+            costs.append(cache.rows.decode(rows).costs)
+            table += rows.gradients.tobytes()
             progress.advance(0.0, 0)
-        return StoredPaths(Paths.join(unguided), Paths.join(guided))
+        starts, guides = np.hsplit(np.concatenate(keys), [-1])  # a row's key ends with that of its guide
+        paths = Paths(layout, starts, np.concatenate(costs), np.frombuffer(table).reshape(-1, POINTS, layout.width))
+        return StoredPaths(paths, guides[:, 0] != 0)
 
     return Stock(cache.count(), services.cached(sampler).count(), only, read)

@@ -107,9 +107,8 @@ def facts(summary: Mapping[str, Any], *, table: bool = True) -> list[tuple[str, 
         lines.append(("sample time", "none was found that keeps this verdict. Fit for yours with --sample-time T."))
     if summary.get("sampler") == "paths":
         unsolved = f"; from {summary['unsolved']:,} starts none was found" * bool(summary["unsolved"])
-        size = (
-            f"{len(summary['ranks']) - 3} cores of rank {max(summary['ranks'])}, {max(summary['nodes'])} splines each"
-        )
+        cores = len(summary["ranks"]) - 1
+        size = f"{cores} cores of rank {max(summary['ranks'])}, the inner ones with {max(summary['nodes'])} splines"
         lines += [("optimal paths", counts + unsolved), ("size", size)]
     else:
         lines += [

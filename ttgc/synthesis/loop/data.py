@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ _DEEP = 3.0  # a demand beyond this many times its limit says nothing more about
 _PRESSED = 3.0  # a point is drawn this much more often if its path comes near a limit later
 _EARLY = 2  # its first points get that factor twice, since such paths soon run together along the limit
 _SCATTER = 0.07  # each draw moves its point by about this share of its size, and its label by the point's gain
+_ENOUGH_FOR_UNITS, _BLOCK = 2000, 500  # paths; working on all of a large store at once takes several times its size
 
 
 def _points(problem: Problem, paths: Paths) -> tuple[Array, Rest]:
@@ -44,6 +46,7 @@ class Units(NamedTuple):
 
     @staticmethod
     def of(problem: Problem, paths: Paths) -> Units:
+        paths = paths.take(slice(None, None, math.ceil(len(paths) / _ENOUGH_FOR_UNITS)))
         cost = float(np.median(paths.costs))
         damping = 1 / np.sqrt(1 + paths.values.reshape(-1, 1) / cost)
         inputs, rest = _points(problem, paths)
@@ -96,8 +99,20 @@ class DataSet(NamedTuple):
     def of(problem: Problem, units: Units, paths: Paths, whole_costs: Array, safety: SafetyFilter | None) -> DataSet:
         """`whole_costs` are those of the starts whose runs the paths serve."""
         useful = np.flatnonzero(paths.solved & (paths.costs > 0))
-        paths = paths.take(useful)
-        whole = whole_costs[useful]
+        data = None
+        for first in range(0, len(useful) or 1, _BLOCK):
+            rows = useful[first : first + _BLOCK]
+            block = DataSet._of_block(problem, units, paths.take(rows), whole_costs[rows], safety)
+            data = data or DataSet._make(
+                np.empty((POINTS * len(useful), *part.shape[1:]), np.float32) for part in block
+            )
+            for whole, part in zip(data, block):
+                whole[POINTS * first :][: len(part)] = part
+        assert data
+        return data
+
+    @staticmethod
+    def _of_block(problem: Problem, units: Units, paths: Paths, whole: Array, safety: SafetyFilter | None) -> DataSet:
         d = paths.layout.states
         m = len(problem.controls)
         inputs, rest = _points(problem, paths)
@@ -138,13 +153,15 @@ class DataSet(NamedTuple):
         roots = np.sqrt(np.maximum(paths.values.ravel(), 1e-12 * np.repeat(paths.costs, POINTS)) / units.cost)
         slopes = paths.gradients.reshape(-1, d) @ units.back.T / (2 * units.cost * roots[:, None])
         parts = np.hstack([states, inputs[:, d:]]), demands, limits, weights, gains, scatter, roots, slopes
-        return DataSet._make(part.astype(np.float32) for part in (*parts, windows, window_gains, faces, chances))
+        return DataSet._make((*parts, windows, window_gains, faces, chances))
 
     @property
     def states(self) -> Array:
         return self.inputs[:, : self.root_slopes.shape[1]]
 
     def plus(self, *others: DataSet) -> DataSet:
+        if not any(len(other.inputs) for other in others):
+            return self
         return DataSet(*map(np.concatenate, zip(self, *others)))
 
     def take(self, rows: np.ndarray | slice) -> DataSet:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ttgc.evaluation.starts import Starts, Use
-from ttgc.runtime.arrays import Array
+from ttgc.runtime.arrays import Array, Indices
 from ttgc.samplers.paths.records import Paths
 from ttgc.synthesis.loop.held_out import MOST_HELD_OUT, first_count
 from ttgc.work.sampling import coordinate_hashes
@@ -22,8 +22,8 @@ _LOW_COST = 0.25  # a quantile of the typical costs
 class StoredPaths(NamedTuple):
     """Unguided paths mostly begin at random starts. Half of the guided ones begin on a controller's run."""
 
-    unguided: Paths
-    guided: Paths
+    paths: Paths
+    is_guided: np.ndarray
 
 
 class Stock(NamedTuple):
@@ -47,11 +47,14 @@ class Shares(NamedTuple):
 
 
 def share_out(stored: StoredPaths, starts: Starts, held_out: Array, unseen: Array, *, only: bool) -> Shares:
-    """`held_out` are the starts that a fit from nothing would hold out. No path from an `unseen` state is shared."""
-    d = starts.problem.dimension
-    unguided = _without(_cheapest(stored.unguided), unseen, d)
+    """`held_out` are the starts that a fit from nothing would hold out. No path from an `unseen` state is shared.
+
+    The stored paths may fill most of the memory. So they are put in order where they lie, and the shares are views.
+    """
+    d, paths = starts.problem.dimension, stored.paths
+    unguided = paths.starts[_cheapest(paths, ~stored.is_guided & ~_is_among(paths.starts[:, :d], unseen[:, :d]))]
     draw, found = _stored_held_out(unguided, starts)
-    stand_ins = unguided.starts[: min(len(unguided) // _HELD_OUT_SHARE, first_count(starts))]
+    stand_ins = unguided[: min(len(unguided) // _HELD_OUT_SHARE, first_count(starts))]
     if only:
         held_out = found if len(found) >= len(stand_ins) else stand_ins
     elif len(found) >= len(held_out):
@@ -59,38 +62,41 @@ def share_out(stored: StoredPaths, starts: Starts, held_out: Array, unseen: Arra
     else:
         draw = 0
     unseen = np.vstack([unseen, held_out, starts(Use.HELD_OUT, MOST_HELD_OUT, draw)])
-    paths = _without(_cheapest(Paths.join(stored)), unseen, d)
-    pool = starts(Use.FITTED, len(paths) + 1, 0)
-    used_starts = _leading(_is_among(pool[:, :d], paths.starts[:, :d]))
-    paths = paths.take(paths.solved & (paths.costs > 0))
-    is_typical = _is_among(paths.starts, unguided.starts) & _is_like(paths.starts, held_out)
+    rows = _cheapest(paths, ~_is_among(paths.starts[:, :d], unseen[:, :d]))
+    pool = starts(Use.FITTED, len(rows) + 1, 0)
+    used_starts = _leading(_is_among(pool[:, :d], paths.starts[rows, :d]))
+    rows = rows[(paths.solved & (paths.costs > 0))[rows]]
+    is_typical = _is_among(paths.starts[rows], unguided) & _is_like(paths.starts[rows], held_out)
     if is_typical.sum() < _FEWEST_TYPICAL:
         is_typical[:] = True
-    typical = paths.take(is_typical)
-    others = paths.take(~is_typical)
+    _move_to_front(paths, np.r_[rows[is_typical], rows[~is_typical]])
+    typical = paths.take(slice(is_typical.sum()))
+    others = paths.take(slice(len(typical), len(rows)))
     # The store does not say which run a path began on. A small cost is taken for the remainder of a usual one.
     low_cost = np.quantile(typical.costs, _LOW_COST) if len(typical) else 0.0
     return Shares(held_out, draw, typical, others, np.maximum(others.costs, low_cost), used_starts)
 
 
-def _stored_held_out(unguided: Paths, starts: Starts) -> tuple[int, Array]:
-    """A draw of held-out starts for this domain, and as many of them as have their paths in the store."""
-    known = set(_keys(unguided.starts).tolist())
+def _stored_held_out(stored: Array, starts: Starts) -> tuple[int, Array]:
+    """A draw of held-out starts for this domain, and as many of them as are among the stored starts."""
+    known = set(_keys(stored).tolist())
     firsts = ((draw, starts(Use.HELD_OUT, 1, draw)) for draw in range(_EARLIER_DRAWS))
     draw = next((draw for draw, first in firsts if int(_keys(first)[0]) in known), 0)
     drawn = starts(Use.HELD_OUT, MOST_HELD_OUT, draw)
-    return draw, drawn[: _leading(_is_among(drawn, unguided.starts))]
+    return draw, drawn[: _leading(_is_among(drawn, stored))]
 
 
-def _cheapest(paths: Paths) -> Paths:
-    """One for each start, in an order that does not depend on the store's."""
+def _cheapest(paths: Paths, is_allowed: np.ndarray) -> Indices:
+    """The row of one path for each start, in an order that does not depend on the store's."""
     keys = _keys(paths.starts)
     order = np.lexsort([paths.costs, keys])
-    return paths.take(order[np.unique(keys[order], return_index=True)[1]])
+    order = order[is_allowed[order]]
+    return np.asarray(order[np.unique(keys[order], return_index=True)[1]])
 
 
-def _without(paths: Paths, starts: Array, d: int) -> Paths:
-    return paths.take(~_is_among(paths.starts[:, :d], starts[:, :d]))
+def _move_to_front(paths: Paths, rows: Indices) -> None:
+    for part in (paths.starts, paths.costs, *paths.table.swapaxes(0, 1)):
+        part[: len(rows)] = part[rows]
 
 
 def _is_like(rows: Array, sample: Array) -> np.ndarray:

@@ -1,23 +1,37 @@
-"""Stored paths as CSV and NPZ files, with one row for each point."""
+"""The samples or paths of a collection as a CSV, NPZ or Zarr file, with one row for each point."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ttgc.errors import InputError
-from ttgc.runtime.arrays import Array
 from ttgc.samplers.paths.records import POINTS, Layout
 from ttgc.work.sampling import Samples
+from ttgc_storage.data_sets import Table, save_data_set
 from ttgc_storage.rows import PathRows
 from ttgc_storage.tables import output_file, sample_columns, save_csv, unused_name
 
 
+def format_of(path: Path) -> str:
+    if (suffix := path.suffix.lower()) not in (".csv", ".npz", ".zarr"):
+        raise InputError(f"{path}: the name must end in .csv, .npz or .zarr.")
+    return suffix
+
+
+def save_samples(path: Path, label: Mapping[str, Any], dimension: int, parts: Iterable[Samples]) -> None:
+    """`label` is that of the collection."""
+    states = label.get("states") or [f"x{i + 1}" for i in range(dimension)]
+    if format_of(path) == ".csv":
+        save_csv(path, sample_columns(states), (row for part in parts for row in np.column_stack(part).tolist()))
+    else:
+        tables = (part._asdict() for each in ([Samples.empty(dimension)], parts) for part in each)
+        _save_arrays(path, label, {"state": states}, tables)
+
+
 def save_paths(path: Path, label: Mapping[str, Any], parts: Iterable[Samples]) -> int:
-    """`label` is that of the collection. Returns the number of paths; starts without one are left out."""
-    if path.suffix.lower() not in (".csv", ".npz"):
-        raise InputError(f"{path}: the name must end in .csv or .npz.")
+    """Returns the number of paths; starts without one are left out."""
     if not all(key in label for key in ("states", "controls", "varying")):
         raise InputError("the label of these paths is damaged. Run `ttgc store compact --drop-damaged`, and fit again.")
     states, controls, varying = label["states"], label["controls"], label["varying"]
@@ -27,7 +41,7 @@ def save_paths(path: Path, label: Mapping[str, Any], parts: Iterable[Samples]) -
     layout = Layout(len(states), len(controls), bool(settings.get("constrained")))
     count = 0
 
-    def tables() -> Iterable[dict[str, Array]]:
+    def tables() -> Iterator[Table]:
         nonlocal count
         for part in parts:
             paths = PathRows(layout).decode(part)
@@ -44,7 +58,7 @@ def save_paths(path: Path, label: Mapping[str, Any], parts: Iterable[Samples]) -
                 columns["inside"] = np.repeat(paths.inside[:, None], POINTS, axis=1)
             yield {name: column[distinct] for name, column in columns.items()}
 
-    if path.suffix.lower() == ".csv":
+    if format_of(path) == ".csv":
         names = [*sample_columns(states), *controls, *varying]
         names += [unused_name("inside", names)] * layout.is_constrained
         rows = (row for table in tables() for row in np.column_stack(list(table.values())).tolist())
@@ -54,8 +68,17 @@ def save_paths(path: Path, label: Mapping[str, Any], parts: Iterable[Samples]) -
             ([int(row[0]), *row[1:]] for row in rows),
         )
     else:
-        read = list(tables())
-        arrays: dict[str, Any] = {name: np.concatenate([table[name] for table in read]) for name in (read or [{}])[0]}
-        with output_file(path) as file:
-            np.savez(file, states=np.array(states), **arrays)
+        _save_arrays(path, label, {"state": states, "control": controls, "parameter": varying}, tables())
     return count
+
+
+def _save_arrays(
+    path: Path, label: Mapping[str, Any], names: Mapping[str, Sequence[str]], tables: Iterable[Table]
+) -> None:
+    if format_of(path) == ".zarr":
+        save_data_set(path, label, names, tables)
+        return
+    read = list(tables)
+    arrays: dict[str, Any] = {name: np.concatenate([table[name] for table in read]) for name in (read or [{}])[0]}
+    with output_file(path) as file:
+        np.savez(file, states=np.array(names["state"]), **arrays)
