@@ -156,7 +156,7 @@ def test_a_failure_that_only_the_screening_could_find_is_not_held_against_a_roun
 
 def test_a_round_that_keeps_the_limits_is_saved_although_lqr_is_as_cheap():
     """LQR is optimal wherever it keeps the limit, as it does from over nine starts in ten."""
-    result = ttgc.synthesize(sprung_mass(0.95), max_paths=600, gap=0.05, verdict_starts=100)
+    result = ttgc.synthesize(sprung_mass(0.8), max_paths=600, gap=0.05, verdict_starts=100)
     verdict = result.verdict
     assert 0.9 < verdict.lqr_kept < 1
     assert (result.converged, verdict.kept, verdict.is_worse_than_lqr) == (True, 1, False)
