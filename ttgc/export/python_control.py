@@ -166,14 +166,21 @@ def to_control(controller: Controller, name: str = "controller", *, plant: Any =
             ", ".join(unmeasured[:8]),
         )
 
-    def command(_: float, state: Any, inputs: Any, __: Any) -> Any:
-        last = problem.holding + state if controller.needs_last else None
+    def control_at(inputs: Any, last: Any) -> Any:
         return controller(inputs[:d], inputs[d:] if problem.varying else None, last=last)
 
+    def command(_: float, state: Any, inputs: Any, __: Any) -> Any:
+        last = problem.holding + state if controller.needs_last else None
+        try:
+            return control_at(inputs, last)
+        except InputError:
+            # `interconnect` first gives zero for signals that it has not computed. The plant may be singular there.
+            return control_at(np.where(inputs == 0, np.r_[problem.equilibrium, problem.defaults], inputs), last)
+
     labels = [*(signal or state for signal, state in zip(signals, problem.states)), *problem.varying]
-    named = {"inputs": labels, "outputs": controls, "name": name} | (
-        {"dt": problem.sample_time} if problem.sample_time else {}
-    )
+    named: dict[str, Any] = {"inputs": labels, "outputs": controls, "name": name}
+    if problem.sample_time:
+        named["dt"] = problem.is_untimed or problem.sample_time
     if not controller.needs_last:
         return _library().nlsys(None, command, **named)
     states = [f"last_{control}" for control in controls]

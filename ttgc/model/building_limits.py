@@ -43,7 +43,7 @@ def build_limits(
     statement: Statement, written: Mapping[str, Any], states: Sequence[str], controls: Sequence[str], loop: Loop
 ) -> Callable[[Tape, Array, np.ndarray], Limits] | None:
     """Checks the keywords. What is returned finishes the work from the dynamics, the equilibrium and the angles."""
-    d, m = len(states), len(controls)
+    m = len(controls)
     rates = _rates(statement, written["rates"], controls, loop)
     change = change_of(statement, written["change"], m, loop)
     change_in_p = statement.entries(written["change"], "[cost] change", partial(fields.square, size=m), change)
@@ -62,7 +62,7 @@ def build_limits(
 
     def finish(dynamics: Tape, equilibrium: Array, is_angle: np.ndarray) -> Limits:
         x, u = statement.x, statement.u
-        steered = _steered(dynamics, statement, d)
+        steered = steered_states(dynamics, m, statement.p.numel())
         for key, row in rows:
             if not ca.depends_on(row, ca.vertcat(x[steered], u)):
                 raise InputError(
@@ -139,10 +139,11 @@ def _reads(row: Any, x: Any, u: Any) -> Reads:
     return Reads.BOTH if ca.depends_on(row, x) else Reads.CONTROLS
 
 
-def _steered(dynamics: Tape, statement: Statement, d: int) -> list[int]:
-    """The states that a control reaches through the equations."""
-    w = ca.vertcat(statement.x, statement.u)
-    links = np.array(ca.DM(ca.jacobian_sparsity(dynamics.expression(ca.vertcat(w, statement.p)), w), 1).full(), bool)
+def steered_states(dynamics: Tape, m: int, q: int = 0) -> list[int]:
+    """The states that one of the m controls reaches through the equations. They take q varying parameters."""
+    d = dynamics.shape[0]
+    w, p = ca.SX.sym("w", d + m), ca.SX.sym("p", q)
+    links = np.array(ca.DM(ca.jacobian_sparsity(dynamics.expression(ca.vertcat(w, p)), w), 1).full(), bool)
     steered = links[:, d:].any(axis=1)
     while not np.array_equal(further := steered | links[:, :d][:, steered].any(axis=1), steered):
         steered = further

@@ -11,12 +11,15 @@ import numpy as np
 import scipy.linalg
 
 from ttgc.model.loop import Loop
-from ttgc.model.lqr import RiccatiError, hidden_modes
+from ttgc.model.lqr import RiccatiError, hidden_states
 from ttgc.runtime.arrays import Array
 
 _NEWTON_STEPS = 12
 _ACCURACY = 1e-9
 _QUICKEST = 1.0  # a mode that decays by more than exp(-this) in a sample counts as decaying by that much
+# If only the controls' changes cost anything, the plant may rest at no cost in many places, and no gain is best. This
+# share of `change` then weighs the controls themselves. They return by about its root in a sample.
+_PULL = 1e-12
 
 
 class SampleTimeError(RiccatiError):
@@ -30,6 +33,7 @@ class SampledLqr(NamedTuple):
     gain: Array
     poles: np.ndarray  # of the closed loop, as rates in continuous time
     control_weights: Array  # (m,): what a squared error of each control costs per unit of time
+    costed_modes: tuple[float, float]  # as `lqr.costed_modes`
 
 
 def held(A: Array, B: Array, weights: Array, time: float) -> tuple[Array, Array]:
@@ -80,22 +84,28 @@ def sampled_lqr(
     B = B * control_units / half_widths[:, None]
     weights = weights * np.outer(units, units)
     with np.errstate(all="ignore"):
-        flow, cost = one_sample(A, B, weights, change * np.outer(control_units, control_units), loop)
+        change = change * np.outer(control_units, control_units)
+        flow, cost = one_sample(A, B, weights, change, loop)
         kept = np.r_[:size, d + m : d + 2 * m]
         flow = flow[:size, kept]
         cost = cost[np.ix_(kept, kept)]
         solution = _riccati(flow, cost)
+        if solution is None and change.any():
+            cost[size:, size:] += _PULL * change
+            solution = _riccati(flow, cost)
     if solution is None:
         raise _refusal(A, B, weights[:d, :d], loop)
     P, gain = solution
     factors = np.linalg.eigvals(flow @ np.vstack([np.eye(size), -gain]))
     decays = np.log(np.maximum(np.abs(factors), np.exp(-_QUICKEST)))
+    is_free = (decays > -2 * np.sqrt(_PULL)) & (decays > decays.min()) & change.any()
     curvatures = np.diag(cost + flow.T @ P @ flow)[size:]
     return SampledLqr(
         P / np.outer(units[:size], units[:size]),
         gain * control_units[:, None] / units[:size],
         (decays + 1j * np.angle(factors)) / loop.sample_time,
         curvatures / control_units**2 / loop.sample_time,
+        (-loop.sample_time / decays[~is_free].max(), np.linalg.eigvalsh(P[:d, :d])[-1] if is_free.any() else 0.0),
     )
 
 
@@ -123,15 +133,18 @@ def _riccati(flow: Array, cost: Array) -> tuple[Array, Array] | None:
 def _refusal(A: Array, B: Array, Q: Array, loop: Loop) -> RiccatiError:
     if loop.discrete:
         return RiccatiError("the discrete Riccati equation has no stabilising solution")
-    if hidden_modes(A, B).size:
+    if hidden_states(A, B).size:
         return RiccatiError("(A, B) is not stabilisable")
-    if hidden_modes(A.T, Q).size:
+    if hidden_states(A.T, Q).size:
         return RiccatiError("(A, Q) is not detectable, so the cost does not see an undamped mode")
     poles = np.linalg.eigvals(A)
     growth = poles.real.max() * (loop.sample_time + loop.delay)
-    cause = "a mode that does not decay turns by a multiple of pi from sample to sample, so the control cannot reach it"
     if growth > 3:
         cause = f"an unstable mode grows by a factor exp({growth:.3g}) before a control can answer"
+    elif (poles[poles.real > -1e-9].imag * loop.sample_time > 3).any():
+        cause = "a mode that does not decay turns by a multiple of pi from sample to sample, out of the control's reach"
+    else:
+        return RiccatiError("the discrete Riccati equation cannot be solved accurately")
     advice = 0.5 / (np.abs(poles[poles.real > -1e-9]).max(initial=0) or 1 / loop.sample_time)
     return SampleTimeError(
         f"sample_time: the plant cannot be stabilised at {loop.sample_time:g}, because {cause}. "

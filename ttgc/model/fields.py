@@ -1,7 +1,8 @@
 """Convert and check the parts of a problem. Messages name the key as a problem file spells it."""
 
+import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import casadi as ca
@@ -9,14 +10,35 @@ import numpy as np
 
 from ttgc.errors import InputError, located, unknown
 from ttgc.runtime.arrays import Array, as_numbers
+from ttgc.symbolic.linear_algebra import dense
 from ttgc.symbolic.tracing import to_matrix
 
 MAX_DIMENSION = 2000
+# What other tools' problems have, by their usual names.
+_LACKING = {
+    "horizon|t_?final|t_?f|final_time|terminal(_cost|_weight)?|Q_?f|N": (
+        "the horizon is infinite, so there is no final time or cost. To settle sooner, raise Q."
+    ),
+    "discount(_factor|_rate)?|gamma": "the horizon is infinite, and the cost is not discounted. Leave it out.",
+    "diffusion|sigma|process_noise": (
+        "the plant is deterministic. Leave it out; `ttgc assess --noise` tries the controller with noisy measurements."
+    ),
+}
+
+
+def unknown_key(kind: str, name: str, known: Iterable[str]) -> InputError:
+    cause = next((cause for names, cause in _LACKING.items() if re.fullmatch(names, name, re.I)), None)
+    return InputError(f"{name}: {cause}") if cause else unknown(kind, name, known)
 
 
 def names_of(given: Any, key: str, stem: str) -> tuple[str, ...]:
     """Names from a list, a count or a vector of CasADi symbols."""
     if isinstance(given, ca.SX | ca.MX):
+        if not given.is_vector():
+            raise InputError(
+                f"{key}: the CasADi symbols form a {given.size1()} x {given.size2()} matrix. Make them one vector, "
+                "ca.reshape that inside the model, and return ca.vec of the result."
+            )
         given = [given.name()] if given.numel() == 1 else given.numel()
     if isinstance(given, int | np.integer) and not isinstance(given, bool):
         given = [f"{stem}{i + 1}" for i in range(min(int(given), MAX_DIMENSION + 1))]
@@ -47,7 +69,7 @@ def by_name(given: Mapping[str, Any], names: Sequence[str], key: str, default: A
 
 def weight_matrix(given: Any, size: int, key: str, *, definite: bool) -> Array:
     """A symmetric matrix from a number, a diagonal or a matrix. Faults of rounding size are forgiven."""
-    matrix = as_numbers(given, f"[cost] {key}:")
+    matrix = as_numbers(dense(given), f"[cost] {key}:")
     if matrix.shape in ((), (size,)):
         matrix = np.diag(np.broadcast_to(matrix, size))
     if matrix.shape != (size, size):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 from ttgc.errors import InputError
@@ -47,6 +48,14 @@ def loop_of(sample_time: Any, delay: Any, discrete: Any) -> Loop:
             "`ttgc assess --delay` tries a fitted controller under any delay."
         )
     return Loop(hold, min(late, hold), discrete)
+
+
+def check_same_map(own: Loop, sample_time: float) -> None:
+    if own.discrete and not math.isclose(one_number(sample_time, "sample_time", may_be_zero=False), own.sample_time):
+        raise InputError(
+            f"sample_time: a plant in discrete time has only its own, {own.sample_time:g}. "
+            f"Leave it out, or write the map for {sample_time:g}."
+        )
 
 
 def needs_sample_time(key: str) -> InputError:

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 import scipy.linalg
 
-from ttgc.runtime.arrays import Array
+from ttgc.runtime.arrays import Array, Indices
 
 ACCURACY = 1e-10
 _NEWTON_STEPS = 8
@@ -61,7 +61,7 @@ def solve_riccati(A: Array, B: Array, Q: Array) -> Array:
     if len(A) >= _LARGE:
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             return _by_doubling(A, B, Q)
-        if hidden_modes(A, B).size:
+        if hidden_states(A, B).size:
             raise RiccatiError("(A, B) is not stabilisable")
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -81,9 +81,9 @@ def solve_riccati(A: Array, B: Array, Q: Array) -> Array:
                     return np.asarray(P)
     except (np.linalg.LinAlgError, ValueError):
         pass
-    if hidden_modes(A, B).size:
+    if hidden_states(A, B).size:
         raise RiccatiError("(A, B) is not stabilisable")
-    if hidden_modes(A.T, Q).size:
+    if hidden_states(A.T, Q).size:
         raise RiccatiError("(A, Q) is not detectable, so the cost does not see an undamped mode")
     raise RiccatiError("(A, B) is so nearly unstabilisable that the solution cannot be computed accurately")
 
@@ -130,17 +130,20 @@ def _flushed(matrix: np.ndarray) -> Array:
     return np.where(np.abs(matrix) < 1e-60 * np.abs(matrix).max(), 0.0, matrix)
 
 
-def hidden_modes(A: Array, B: Array) -> Array:
-    """Real parts of the eigenvalues of A that do not decay and that B does not reach (the Hautus test)."""
+def hidden_states(A: Array, B: Array, *, is_map: bool = False) -> Indices:
+    """The states that make up the modes of A that do not decay and that B does not reach (the Hautus test).
+
+    A map steps by A z.
+    """
     A, (scale, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
     B = B / scale[:, None]
     size = np.linalg.norm(A, 2) or 1.0
     lengths = np.linalg.norm(B, axis=0)
     B = B[:, lengths > 0] / lengths[lengths > 0]
     poles = np.unique(np.linalg.eigvals(A / size).round(12))
-    hidden = [
-        pole.real * size
-        for pole in poles[poles.real > -1e-9]
-        if np.linalg.svdvals(np.hstack([A / size - pole * np.eye(len(A)), B]))[-1] < 1e-9
-    ]
-    return np.array(hidden)
+    shares = np.zeros(len(A))
+    for pole in poles[np.abs(1 + size * poles) > 1 - 1e-9 if is_map else poles.real > -1e-9]:
+        pencil = np.hstack([A / size - pole * np.eye(len(A)), B])
+        if count := (np.linalg.svdvals(pencil) < 1e-9).sum():
+            shares += np.abs(np.linalg.svd(pencil, full_matrices=False)[0][:, -count:]).sum(axis=1)
+    return np.flatnonzero(shares > 1e-6)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import hashlib
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from operator import attrgetter
-from typing import Any, Generic, TypeVar, cast
+from typing import Any, Generic, Never, TypeVar, cast
 
 import casadi as ca
 import numpy as np
@@ -19,8 +20,9 @@ from ttgc.model.building import Parts, build, hull_of, parts_at
 from ttgc.model.cost import extra_about, wrapped
 from ttgc.model.family import Rest
 from ttgc.model.feasibility import check_room
+from ttgc.model.fields import unknown_key
 from ttgc.model.limits import Limits, Numbers, no_limits
-from ttgc.model.loop import loop_of
+from ttgc.model.loop import check_same_map, loop_of
 from ttgc.model.moving_equilibrium import values_between
 from ttgc.model.records import as_json, parts_from, record_of
 from ttgc.model.regulator import Regulator
@@ -75,6 +77,7 @@ class Problem:
     """
 
     outputs: list[str | None] | None = None  # the outputs of a python-control plant that equal the states
+    is_untimed = False  # a map whose sample time was not stated, and counts as 1
     _stored_lqr: Array | None = None
 
     def __init__(
@@ -103,7 +106,11 @@ class Problem:
         rates: Any = None,
         constraints: Mapping[str, Any] | None = None,
         margin: Any = None,
+        **others: Never,
     ) -> None:
+        for key in others:
+            raise unknown_key("keyword", key, inspect.getfullargspec(Problem.__init__).kwonlyargs)
+        self.is_untimed = discrete is True and sample_time is None
         self.name, self.parameters, self.fit = name, dict(parameters or {}), dict(fit or {})
         written = {
             "states": states, "controls": controls, "domain": domain, "Q": Q, "R": R, "extra": extra, "bounds": bounds,
@@ -161,6 +168,8 @@ class Problem:
         """The same problem in another loop. None keeps its own value."""
         if sample_time is None and delay is None:
             return self
+        if sample_time is not None and not self.is_untimed:
+            check_same_map(self.loop, sample_time)
         given = (self.sample_time if sample_time is None else sample_time, self.delay if delay is None else delay)
         problem = Problem.__new__(Problem)
         problem.name, problem.fit, problem.parameters, problem._rebuild = self.name, self.fit, self.parameters, None
@@ -405,6 +414,7 @@ class Problem:
         parameters = {name: as_json(value) for name, value in self.parameters.items()}
         own: dict[str, Any] = {"name": self.name, "parameters": parameters, "lqr": self.lqr}
         own |= {"signals": self.outputs} if self.outputs else {}
+        own |= {"untimed": True} if self.is_untimed else {}
         return own | record_of(self._parts, is_plain=not self.affine.obstacle)
 
     @staticmethod
@@ -412,7 +422,7 @@ class Problem:
         problem = Problem.__new__(Problem)
         problem.name, problem.parameters = record["name"], record["parameters"]
         problem.fit, problem._rebuild = dict(record.get("fit", {})), None
-        problem.outputs = record.get("signals")
+        problem.outputs, problem.is_untimed = record.get("signals"), record.get("untimed", False)
         problem._adopt(parts_from(record))
         problem._stored_lqr = frozen(np.array(record["lqr"], dtype=float))
         return problem

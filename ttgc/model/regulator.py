@@ -57,7 +57,7 @@ class Regulator:
     def costed_modes(self) -> tuple[float, float]:
         """See `lqr.costed_modes`."""
         if self.loop.sample_time:
-            return float(-1 / self.poles.real.max()), 0.0
+            return self._sampled.costed_modes
         return costed_modes(self.A - self.B @ self.gain, self.P, self.half_widths)
 
     def modes_under(self, gain: Array) -> tuple[Array, np.ndarray]:

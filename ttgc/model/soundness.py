@@ -9,12 +9,13 @@ import numpy as np
 
 from ttgc.errors import InputError
 from ttgc.model.building import Parts
+from ttgc.model.building_limits import steered_states
 from ttgc.model.cost import TURN
 from ttgc.model.discrete_lqr import SampleTimeError
 from ttgc.model.equilibrium import check_inside, probes_between
-from ttgc.model.lqr import RiccatiError
+from ttgc.model.lqr import RiccatiError, hidden_states
 from ttgc.model.regulator import Regulator
-from ttgc.runtime.arrays import Array, uniform
+from ttgc.runtime.arrays import Array, Indices, uniform
 from ttgc.symbolic.tape import Tape
 from ttgc.work.sampling import describe_point
 
@@ -49,6 +50,8 @@ def check_soundness(problem: Parts, regulator: Regulator, cost: Cost) -> None:
     if problem.not_affine and np.isfinite(problem.control_bounds).all():
         rates = _rates(problem, points, controls)
         _refuse(problem, np.hstack([points, controls]), ~np.isfinite(rates), "the equation is NaN or infinite at")
+    if problem.not_affine:
+        _check_slopes(problem, points, controls)
     for angle in problem.angles:
         rates = _rates(problem, points, controls)
         changes = _rates(problem, points + TURN * (np.array(problem.states) == angle), controls) - rates
@@ -65,10 +68,59 @@ def check_soundness(problem: Parts, regulator: Regulator, cost: Cost) -> None:
     except SampleTimeError as error:
         raise InputError(f"{error}.") from None
     except RiccatiError as error:
+        cause = _why_unstabilisable(problem, regulator) or (
+            f"{error}. The controls must reach, and Q must weigh, every mode that does not decay by itself."
+        )
         raise InputError(
-            f"[dynamics] and [cost]: the system cannot be stabilised at the equilibrium: {error}. "
-            "The controls must reach, and Q must weigh, every mode that does not decay by itself."
+            f"[dynamics] and [cost]: the system cannot be stabilised at the equilibrium: {cause}"
         ) from None
+
+
+def _why_unstabilisable(problem: Parts, regulator: Regulator) -> str | None:
+    """The states at fault, and the way out."""
+    d, is_map = len(problem.states), problem.loop.discrete
+
+    def named(places: Indices) -> str:
+        return ", ".join(problem.states[place] for place in places[:8]) + ", ..." * (len(places) > 8)
+
+    unreached = hidden_states(regulator.A, regulator.B, is_map=is_map)
+    if len(signals := np.setdiff1d(unreached, steered_states(problem.dynamics, len(problem.controls)))):
+        return (
+            f"no control affects {named(signals)}, which will not come to rest unaided. A load or a reference is no "
+            "state: take it out of `states`, and give it a default in [parameters] and a range in [varying]. "
+            "Otherwise, look for a missing control in the equations."
+        )
+    if len(unreached):
+        return (
+            f"to first order the controls cannot bring back {named(unreached)} there, as wheels cannot move a vehicle "
+            "sideways at a standstill. Choose an [equilibrium] in motion, add a control, or leave such a state out."
+        )
+    if len(unseen := hidden_states(regulator.A.T, regulator.weights[:d, :d], is_map=is_map)):
+        return f"the cost does not see {named(unseen)}, which will not come to rest unaided. Give it a weight in Q."
+    return None
+
+
+def _check_slopes(problem: Parts, states: Array, controls: Array) -> None:
+    """Where a control acts but has no slope, as in a dead zone, leaving it alone is a local optimum from any state."""
+    d, m = len(problem.states), len(problem.controls)
+    w = ca.SX.sym("w", d + m)
+    slopes_at = Tape.record(w, ca.jacobian(problem.dynamics.expression(w), w[d:]))
+    far = np.clip(problem.holding + 30 * (controls - problem.holding), *problem.control_bounds.T)
+    states, controls = np.vstack([states, states]), np.vstack([controls, far])
+    # Each control alone is put back, and then all of them, since a product of two has a slope unless both are.
+    for held in (*np.eye(m, dtype=bool), np.ones(m, dtype=bool)):
+        idle = np.where(held, problem.holding, controls)
+        with np.errstate(invalid="ignore"):
+            effects = np.abs(_rates(problem, states, controls) - _rates(problem, states, idle))
+            linear = np.einsum("nij,nj->ni", np.abs(slopes_at(np.hstack([states, idle]))), np.abs(controls - idle))
+        if (effects > 0).any() and not (linear > _NEGLIGIBLE * effects)[effects > 0].any():
+            state = problem.states[int((effects > 0).any(axis=0).argmax())]
+            where = describe_point(problem.holding[held], np.array(problem.controls)[held].tolist())
+            raise InputError(
+                f"[dynamics] {state}: it has no slope in the control at the equilibrium input, {where}, as with a dead "
+                "zone or a cube. Doing nothing would pass for the optimum. Make the actuator's effect the control, "
+                "with its own [bounds], and turn that into the command outside the controller."
+            )
 
 
 def _rates(problem: Parts, states: Array, controls: Array) -> Array:

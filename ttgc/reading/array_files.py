@@ -25,7 +25,7 @@ def read_array_file(path: Path, states: Sequence[str], varying: Sequence[str]) -
 
 
 def _arrays(path: Path) -> dict[str, np.ndarray]:
-    """By name. The one of a .npy file has none."""
+    """By name. The one of a .npy file has none. Text is left out, and so are the bytes that MATLAB adds."""
     from scipy.io import loadmat
 
     is_matlab = path.suffix.lower() == ".mat"
@@ -37,7 +37,7 @@ def _arrays(path: Path) -> dict[str, np.ndarray]:
             return {
                 name: each
                 for name, each in content.items()
-                if isinstance(each, np.ndarray) and each.dtype.kind in "iuf"
+                if isinstance(each, np.ndarray) and each.dtype.kind in "iufOV" and not name.startswith("__")
             }
     except NotImplementedError:
         raise InputError("this is MATLAB's format 7.3. Save the states with save(file, name, '-v7').") from None
@@ -64,20 +64,35 @@ def _side_by_side(arrays: Mapping[str, np.ndarray], states: Sequence[str]) -> Ar
 
 def _only_table(arrays: Mapping[str, np.ndarray], states: Sequence[str]) -> Array:
     d = len(states)
-    if len(arrays) == 1:
+    numeric = {name: array for name, array in arrays.items() if array.dtype.kind in "iuf" or not name}
+    if len(arrays) == len(numeric) == 1:
         [(name, array)] = arrays.items()
         if _is_vector(array) and d in (1, array.size):
             array = array.reshape(-1, d)
         if array.ndim == 2 and len(array) == d != array.shape[1]:
-            raise InputError(f"the array must have shape (N, {d}), not {array.shape}. Transpose it.")
+            raise InputError(f"{name or 'the array'} must have shape (N, {d}), not {array.shape}. Transpose it.")
         return np.atleast_2d(as_points(array, d, name or "the array"))
-    fitting = [name for name, array in arrays.items() if array.ndim in (1, 2) and array.shape[-1] == d]
-    if len(fitting) == 1:
-        return np.atleast_2d(as_points(arrays[fitting[0]], d, fitting[0]))
-    if fitting:
+    fitting = [name for name, array in numeric.items() if array.ndim in (1, 2) and array.shape[-1] == d]
+    if len(fitting) > 1:
         raise InputError(f"{listed(fitting)} could each be the states. Save only one of them.")
-    found = ", ".join(f"{name} of shape {array.shape}" for name, array in list(arrays.items())[:8])
-    raise InputError(
-        f"no array has {d} columns; the file holds {found or 'no plain array of numbers'}. "
-        f"Save one with a state in each row, or a vector for each of {listed(states)}."
+    if fitting and not any(
+        _is_rival(array, arrays[fitting[0]]) for name, array in arrays.items() if name != fitting[0]
+    ):
+        return np.atleast_2d(as_points(arrays[fitting[0]], d, fitting[0]))
+    cause = f"{fitting[0]!r} may be a gain or a weight, and not the states" if fitting else f"no array has {d} columns"
+    found = ", ".join(
+        f"{name} of shape {array.shape}" if name in numeric else f"{name}, which is no plain array"
+        for name, array in list(arrays.items())[:8]
     )
+    raise InputError(
+        f"{cause}; the file holds {found or 'no plain array of numbers'}. "
+        f"Save one array alone, with a state in each row, or a vector for each of {listed(states)}."
+    )
+
+
+def _is_rival(other: np.ndarray, table: np.ndarray) -> bool:
+    """Whether `other` may hold the states instead. A `table` with no more rows than columns has a gain's shape."""
+    d = table.shape[-1]
+    if table.size <= d * d:
+        return other.size > 1 or other.dtype.kind in "OV"
+    return other.shape[:1] == (d,) and other.size > table.size

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ttgc.errors import InputError
-from ttgc.reading.names import loosely
+from ttgc.reading.names import joined, loosely
 
 COMMENT_MARKS = ("#", "%", "//")
-_NUMBER_LIKE = re.compile(r"[-+]?(?:[0-9.,]+(?:e[-+]?[0-9]+)?|nan|inf|infinity)", re.I)
+_NUMBER_LIKE = re.compile(r"[-+]?(?:[0-9.,]+(?:[ed][-+]?[0-9]+)?|nan|inf|infinity)", re.I)
 _MISSING = re.compile(r"n[./]?[ad]\.?|null|none|missing|err(?:or|:\d+)|[-–—?]+", re.I)
 _FORMULA = re.compile(r"[-+=(]*(?:[0-9.]+\S*|(?:pi|π)(?:\W.*)?|\w+\([-0-9.pi/*]+\))", re.I)
 # Spreadsheets write their errors in capitals in every language, and fill a narrow column with #.
@@ -32,6 +32,7 @@ _log = logging.getLogger("ttgc")
 class Row(NamedTuple):
     line: int
     cells: list[str]
+    is_quoted: bool = False  # its first cell
 
     @property
     def is_marked(self) -> bool:
@@ -60,6 +61,14 @@ class Layout:
             return True
         return not any(map(_NUMBER_LIKE.fullmatch, others))
 
+    def is_contradicted(self, comment: Row, states: Sequence[str]) -> bool:
+        """Whether the comment is a header that has the columns elsewhere, as when two logs were joined."""
+        wanted = [*states, *self.parameters]
+        names = _header_names(comment, set(map(joined, wanted)), self.width)
+        if not set(map(joined, states)) <= _meanings(names):
+            return False
+        return [_candidates(names, name, wanted) for name in wanted] != [[column] for column in self.columns]
+
 
 def _is_error(cell: str, *, alone: bool) -> bool:
     """Alone in its row, #TODO or a rule of # is a comment."""
@@ -78,13 +87,22 @@ def find_layout(rows: Sequence[Row], states: Sequence[str], parameters: Sequence
     present = tuple(name for name in parameters if header and _candidates(header.cells, name, [*states, *parameters]))
     if (header := _header(rows, [*states, *present])) is None:
         return _unnamed(rows, states)
-    columns = _columns(header, [*states, *present])
     below = [row for row in rows if row.line > header.line]
+    if _has_row_names(header, [row for row in below if not row.is_marked]):
+        header = Row(header.line, ["", *header.cells])
+    columns = _columns(header, [*states, *present])
     units = below[0] if below and _holds_units(below[0], columns) else None
     labels = [row for row in rows if row.line == header.line or row is units]
     if any(_NOT_RADIANS.search(cell) for row in labels for cell in row.cells):
         _log.warning("Line %d names a unit such as degrees. The numbers are taken as they are.", labels[-1].line)
     return Layout(labels[-1].line, columns, len(header.cells), named=True, parameters=present)
+
+
+def _has_row_names(header: Row, rows: Sequence[Row]) -> bool:
+    """R's write.table starts each row with its name, in quotes, and gives that column no heading."""
+    is_wider = all(len(row.cells) == len(header.cells) + 1 for row in rows)
+    is_counted = len(rows) > 2 and all(row.cells[0] == str(number) for number, row in enumerate(rows, 1))
+    return bool(rows) and is_wider and (all(row.is_quoted for row in rows) or (is_counted and len(header.cells) > 1))
 
 
 def _has_number(row: Row) -> bool:
@@ -99,19 +117,24 @@ def _is_value(cell: str) -> bool:
 
 def _header(rows: Sequence[Row], states: Sequence[str]) -> Row | None:
     """The row that names the most states. A plain row goes before a comment, and then a later before an earlier."""
-    wanted, found = set(map(loosely, states)), list[tuple[int, bool, Row]]()
+    wanted, found = set(map(joined, states)), list[tuple[int, bool, Row]]()
     width = max((len(row.cells) for row in rows if _has_number(row)), default=len(states))
     for row in rows:
         filled = [cell for cell in row.cells if cell]
         complete = any(count == len(wanted) for count, _, _ in found)
         if (complete and _has_number(row)) or (len(filled) >= len(states) and all(map(_is_value, filled))):
             break
-        names = _names(row, wanted)
-        if row.is_marked and len(names) > width:  # prose, unless it starts as a header
-            names = names[:width] if wanted <= _meanings(names[:width]) else []
+        names = _header_names(row, wanted, width)
         if (count := len(wanted & _meanings(names))) and (len(names) > 1 or len(states) == 1):
             found.append((count, not row.is_marked, Row(row.line, names)))
     return max(found)[2] if found else None
+
+
+def _header_names(row: Row, wanted: set[str], width: int) -> list[str]:
+    names = _names(row, wanted)
+    if row.is_marked and len(names) > width:  # prose, unless it starts as a header
+        return names[:width] if wanted <= _meanings(names[:width]) else []
+    return names
 
 
 def _names(row: Row, wanted: set[str]) -> list[str]:
@@ -122,8 +145,8 @@ def _names(row: Row, wanted: set[str]) -> list[str]:
         plain = _BRACKETED.sub("", cell).strip()
         shorter = [cell, plain, _UNIT_AFTER_NAME.sub("", plain).strip()]
         paths = [cell, plain, _UNIT_AFTER_PATH.sub("", plain)]
-        names = [name for name in shorter if loosely(name) in wanted]
-        names += [path for path in paths if loosely(_last_part(path)) in wanted]
+        names = [name for name in shorter if joined(name) in wanted]
+        names += [path for path in paths if joined(_last_part(path)) in wanted]
         return names[0] if names else plain
 
     cells = [row.cells[0].lstrip("#%/ "), *row.cells[1:]] if row.is_marked else row.cells
@@ -135,9 +158,9 @@ def _names(row: Row, wanted: set[str]) -> list[str]:
     # NumPy and people write the header with another delimiter than the rows, or with a label or spaced units.
     text = _BRACKETED.sub("", " ".join(cells)).rpartition(":")[2]
     words = [bare(word) for word in re.split(r"[\s,;|]+", text.strip(" ,;|"))]
-    if all(cells) and wanted & set(map(loosely, words)) and len(words) == len(wanted):
+    if all(cells) and wanted & set(map(joined, words)) and len(words) == len(wanted):
         return words
-    return words if (len(cells) == 1 or spaced_units) and wanted <= set(map(loosely, words)) else names
+    return words if (len(cells) == 1 or spaced_units) and wanted <= set(map(joined, words)) else names
 
 
 def _last_part(name: str) -> str:
@@ -145,7 +168,7 @@ def _last_part(name: str) -> str:
 
 
 def _meanings(names: Sequence[str]) -> set[str]:
-    return {loosely(form) for name in names for form in (name, _last_part(name))}
+    return {joined(form) for name in names for form in (name, _last_part(name))}
 
 
 def _candidates(names: Sequence[str], state: str, states: Sequence[str]) -> list[int]:
@@ -156,7 +179,7 @@ def _candidates(names: Sequence[str], state: str, states: Sequence[str]) -> list
         loose = [
             i
             for i, form in enumerate(forms)
-            if loosely(form) == loosely(state) and form not in states and {form, state} != {"t", "T"}  # one is the time
+            if joined(form) == joined(state) and form not in states and {form, state} != {"t", "T"}  # one is the time
         ]
         if exact or loose:
             return exact or loose
@@ -191,17 +214,21 @@ def _columns(header: Row, states: Sequence[str]) -> list[int]:
         if len(state) == 1 and name == state.swapcase() != state and has_spare and not is_recased:
             raise refusal("no column", state)
     if paths := [
-        f"{state} from {names[i]!r}" for state, i in zip(states, columns) if loosely(names[i]) != loosely(state)
+        f"{state} from {names[i]!r}" for state, i in zip(states, columns) if joined(names[i]) != joined(state)
     ]:
         _log.info("Reading %s.", ", ".join(paths[:8]) + ", ..." * (len(paths) > 8))
     return columns
 
 
 def _holds_units(row: Row, columns: Sequence[int]) -> bool:
-    cells = [row.cells[k] for k in columns if k < len(row.cells) and row.cells[k] not in ("", "-")]
-    return bool(cells) and all(
+    """A dash stands for no unit, unless the row has a number: then it stands for a missing one."""
+    cells = [row.cells[k] for k in columns if k < len(row.cells) and row.cells[k]]
+    units = [cell for cell in cells if cell.strip("-–—")]
+    if not units:
+        return len(cells) == len(columns) and not _has_number(row)
+    return all(
         (_UNIT.fullmatch(cell) or _BRACKETED.fullmatch(cell)) and not _is_value(cell) and cell.strip("[()]") != "NA"
-        for cell in cells
+        for cell in units
     )
 
 

@@ -1,5 +1,6 @@
 """Parse the expressions of a problem file into CasADi. They are never given to Python."""
 
+import logging
 import math
 import operator
 import re
@@ -37,6 +38,8 @@ _BINARY: dict[str, tuple[int, int, Callable[..., Any]]] = {
 }
 _BINARY |= {"." + sign: _BINARY[sign] for sign in "*/^"}  # MATLAB's, which for scalars are the same
 _SIGN = 5  # tighter than a product and looser than a power: -x^2 is -(x^2)
+_ONLY_MATLAB = re.compile(r"\.\^|[^\d\s]\s*\.[*/]|\s\.[*/]")  # in 2.*x the point may belong to the number
+_log = logging.getLogger("ttgc")
 
 
 def _of_degrees(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -139,28 +142,40 @@ def _checked_knots(knots: list[Any], table: str) -> Array:
 class _Parser:
     def __init__(self, text: str, scope: Mapping[str, Any]) -> None:
         self._tokens, self._scope, self._next = [*_tokens(text, scope), ""], scope, 0
+        self._text = text
 
     def whole(self) -> Any:
         result = self._expression(0, 0)
         self._expect("")
         return result
 
-    def _expression(self, binding: int, depth: int) -> Any:
+    def _expression(self, binding: int, depth: int, *, is_exponent: bool = False) -> Any:
         if depth > MAX_NESTING:
             raise InputError(f"the expression is nested deeper than the limit of {MAX_NESTING} levels.")
-        left = self._operand(depth + 1)
+        left = self._operand(depth + 1, is_exponent=is_exponent)
         while (entry := _BINARY.get(self._tokens[self._next])) and entry[0] >= binding:
+            if is_exponent:
+                self._check_chain()
             self._next += 1
-            left = entry[2](left, self._expression(entry[1], depth + (entry[0] > entry[1])))
+            is_power = entry[0] > entry[1]
+            left = entry[2](left, self._expression(entry[1], depth + is_power, is_exponent=is_power))
         return left
 
-    def _operand(self, depth: int) -> Any:
+    def _check_chain(self) -> None:
+        """Mathematics and Python group two powers in a row from the right, and MATLAB from the left."""
+        way_out = "Write (a^b)^c or a^(b^c)."
+        if _ONLY_MATLAB.search(self._text):
+            raise InputError(f"MATLAB groups two powers in a row from the left, and others from the right. {way_out}")
+        if self._tokens[self._next] == "^":
+            _log.warning("In %r, a^b^c is read as a^(b^c), unlike in MATLAB. %s", self._text[:60], way_out)
+
+    def _operand(self, depth: int, *, is_exponent: bool) -> Any:
         token = self._tokens[self._next]
         if not (token in ("+", "-", "(") or _NUMBER.fullmatch(token) or NAME.fullmatch(token)):
             raise self._syntax_error("a number, a name or '('")
         self._next += 1
         if token in ("+", "-"):
-            operand = self._expression(_SIGN, depth)
+            operand = self._expression(_SIGN, depth, is_exponent=is_exponent)
             return -operand if token == "-" else operand
         if token == "(":
             inner = self._expression(0, depth)

@@ -53,11 +53,10 @@ def load_problem(
         raise unknown("problem", text, BUILT_IN)
     with located(text):
         tables = read_toml(path)
-    tables |= {key: time for key, time in (("sample_time", sample_time), ("delay", delay)) if time is not None}
     if isinstance(fit := tables.get("fit"), dict) and isinstance(fit.get("starts"), str):
         fit["starts"] = str((path.parent / Path(fit["starts"]).expanduser()).absolute())
     with located(text, ", "):
-        return problem_from_tables(tables, changes, path.stem)
+        return problem_from_tables(tables, changes, path.stem, sample_time=sample_time, delay=delay)
 
 
 def split_source(source: str) -> tuple[Path, str]:

@@ -1,10 +1,13 @@
 """Match a name as it was typed with the name as it was declared."""
 
+import re
 import unicodedata
 from collections.abc import Collection, Mapping
 from typing import Any
 
 from ttgc.errors import InputError
+
+_JOINT = r"[\s_.-]"
 
 
 def declared(name: str, known: Collection[str]) -> str:
@@ -32,3 +35,14 @@ def loosely(name: str) -> str:
         unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda") if "α" <= letter <= "ω" else letter
         for letter in letters
     )
+
+
+def joined(name: str) -> str:
+    """The loose form, in which `last_steer`, `Last Steer` and `lastSteer` are one name."""
+    return re.sub(rf"(?<=[^\W_]){_JOINT}+(?=[^\W_])", "", loosely(name))
+
+
+def mentions(text: str, name: str) -> bool:
+    """Whether the text holds the name in any such form."""
+    letters = f"{_JOINT}*".join(map(re.escape, joined(name)))
+    return bool(re.search(rf"(?<!\w){letters}(?!\w)", loosely(text)))

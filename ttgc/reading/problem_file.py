@@ -9,11 +9,12 @@ import casadi as ca
 
 from ttgc.errors import InputError, located, unknown
 from ttgc.model import fields
+from ttgc.model.loop import check_same_map, loop_of
 from ttgc.model.problem import Problem
 from ttgc.reading.expressions import NAME, evaluate, names_in, parse
 from ttgc.reading.inequalities import inequality_rows
 from ttgc.reading.matrices import evaluate_array
-from ttgc.reading.names import declared, with_declared_keys
+from ttgc.reading.names import declared, joined, with_declared_keys
 from ttgc.symbolic.tracing import to_matrix
 
 _TABLES = (
@@ -24,24 +25,41 @@ _REQUIRED = ("states", "controls", "cost", "domain")
 _LOOP_KEYS = ("sample_time", "delay", "margin")
 _COST_KEYS = ("Q", "R", "extra", "change")
 _SAMPLE_TIMES = ("dt", "ts", "t_s", "h", "tsample", "t_sample", "sampling_time", "period", "timestep", "time_step")
+# What an unused parameter of these names was meant to be. `h` and `period` may well be something else.
+_MEANT = {
+    **{joined(name): "sample_time" for name in {*_SAMPLE_TIMES, "sample_time", "sample_period"} - {"h", "period"}},
+    **dict.fromkeys(("delay", "deadtime", "timedelay", "inputdelay", "latency"), "delay"),
+    **{key: key for key in ("margin", "rates", "change")},
+}
+_PLACES = {"rates": "in [rates], by the control's name", "change": "in [cost]"}
 
 
-def problem_from_tables(tables: Mapping[str, Any], overrides: Mapping[str, Any], default_name: str) -> Problem:
+def problem_from_tables(
+    tables: Mapping[str, Any], overrides: Mapping[str, Any], default_name: str, **timing: float | None
+) -> Problem:
+    """`timing` goes before the file's own sample_time and delay, unless it is None."""
     check_keys(tables)
     try:
-        return _problem(tables, overrides, default_name)
+        return _problem(
+            tables, overrides, default_name, {key: time for key, time in timing.items() if time is not None}
+        )
     except InputError as error:
         if "next" not in tables:
             raise
         raise InputError(str(error).replace("[dynamics]", "[next]")) from None
 
 
-def _problem(tables: Mapping[str, Any], overrides: Mapping[str, Any], default_name: str) -> Problem:
+def _problem(
+    tables: Mapping[str, Any], overrides: Mapping[str, Any], default_name: str, timing: Mapping[str, float]
+) -> Problem:
     file = ProblemFile(tables, overrides)
+    _check_misplaced(tables)
+    if "next" in tables and "sample_time" in tables and "sample_time" in timing:
+        check_same_map(loop_of(file.time("sample_time"), None, True), timing["sample_time"])
     cost = dict(tables["cost"])
     with located("[cost]"):
         for key in cost.keys() - set(_COST_KEYS):
-            raise unknown("name", key, _COST_KEYS)
+            raise fields.unknown_key("name", key, _COST_KEYS)
     extra = cost.pop("extra", None)
     change = cost.pop("change", None)
     weights = dict(zip("QR", fields.by_name(cost, ["Q", "R"], "[cost]")))
@@ -62,8 +80,8 @@ def _problem(tables: Mapping[str, Any], overrides: Mapping[str, Any], default_na
         parameters=file.parameters,
         fit=tables.get("fit"),
         name=tables.get("name", default_name),
-        sample_time=file.time("sample_time"),
-        delay=file.time("delay"),
+        sample_time=timing["sample_time"] if "sample_time" in timing else file.time("sample_time"),
+        delay=timing["delay"] if "delay" in timing else file.time("delay"),
         discrete="next" in tables,
         change=None if change is None else file.following(partial(file.array, "[cost] change", change)),
         rates=file.following(partial(file.numbers, "rates")),
@@ -233,7 +251,7 @@ def check_keys(tables: Mapping[str, Any]) -> None:
         if key.lower() in _SAMPLE_TIMES:
             raise InputError(f"unknown key {key!r}. The time between two samples is called sample_time.")
         if key not in known:
-            raise unknown("key", key, known)
+            raise fields.unknown_key("key", key, known)
         if key in _TABLES and not isinstance(value, dict):
             raise InputError(f"{key}: expected a table that starts with the line [{key}].")
     for table in ("dynamics", "next", "cost", "domain", "bounds", "equilibrium", "rates", "fit"):
@@ -252,6 +270,28 @@ def check_keys(tables: Mapping[str, Any]) -> None:
             )
     if not isinstance(tables.get("name", ""), str):
         raise InputError("name: expected text in quotes.")
+
+
+def _check_misplaced(tables: Mapping[str, Any]) -> None:
+    """A line that is typed below [parameters] belongs to that table, so a key of the loop would be lost there."""
+    stated = {**tables, **tables["cost"]}
+    for table in ("parameters", "definitions"):
+        for name, value in tables.get(table, {}).items():
+            if (key := _MEANT.get(joined(name))) is None or _uses({**tables, "name": ""}, name):
+                continue
+            if key not in stated or (name == key and stated[key] != value):
+                place = _PLACES.get(key, f"as {key} above the tables, beside states and controls")
+                raise InputError(
+                    f"[{table}] {name}: nothing uses it, so the loop lacks it. Give it {place}, or remove it."
+                )
+
+
+def _uses(entry: Any, name: str) -> bool:
+    if isinstance(entry, str):
+        return bool(names_in(entry, [name]))
+    return isinstance(entry, dict | list) and any(
+        _uses(inner, name) for inner in (entry.values() if isinstance(entry, dict) else entry)
+    )
 
 
 def _listed(tables: Mapping[str, Any], key: str) -> list[Any]:

@@ -1,4 +1,4 @@
-"""Let np.linalg.solve, inv and det take symbols.
+"""Let np.linalg.solve, inv and det, and products with SciPy's sparse matrices, take symbols.
 
 `np.array([...])` of symbols is a plain array of objects, so NumPy offers no hook when it reaches these functions, and a
 model may have bound them to names of its own long before. What they all pass through is NumPy's table of LAPACK
@@ -12,8 +12,10 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 _TABLE = "_umath_linalg"
+_PRODUCT = "_matmul_dispatch"  # what `@`, `dot` and the `*` of a sparse matrix pass through
 _SYMBOLIC = {"solve": "solve", "solve1": "solve", "inv": "inv", "det": "det"}
 _lock = threading.RLock()
 
@@ -54,3 +56,25 @@ def symbolic_routines(symbolic: Callable[..., Any]) -> Iterator[None]:
             yield
         finally:
             names[_TABLE] = numeric
+
+
+def dense(matrix: Any) -> Any:
+    """Anything but a sparse matrix stays as it is."""
+    return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+
+
+@contextmanager
+def symbolic_products(is_symbolic: Callable[[Any], bool], symbolic: Callable[[Any, Any], Any]) -> Iterator[None]:
+    """Inside, a sparse matrix times symbols is `symbolic(matrix, symbols)`. SciPy's own loops take only numbers."""
+    base = next(kind for kind in scipy.sparse.csr_array.__mro__[::-1] if _PRODUCT in vars(kind))
+
+    def product(matrix: Any, other: Any) -> Any:
+        return (symbolic if not scipy.sparse.issparse(other) and is_symbolic(other) else numeric)(matrix, other)
+
+    with _lock:
+        numeric = getattr(base, _PRODUCT)
+        setattr(base, _PRODUCT, product)
+        try:
+            yield
+        finally:
+            setattr(base, _PRODUCT, numeric)

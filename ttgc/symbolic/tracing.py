@@ -12,9 +12,11 @@ import numpy as np
 
 from ttgc.errors import InputError
 from ttgc.runtime.arrays import Array
-from ttgc.symbolic.linear_algebra import symbolic_routines
+from ttgc.symbolic.linear_algebra import dense, symbolic_products, symbolic_routines
 from ttgc.symbolic.tables import spline_entries, symbolic_splines
 from ttgc.symbolic.tape import unsupported
+
+_REPEATED_STEPS, _MOST_REPEATS = 1000, 12  # a coin is found out but for one time in 4,000
 
 
 def _remainder(a: Any, b: Any) -> Any:
@@ -88,7 +90,7 @@ def _plain(item: Any) -> Any:
         holder = np.empty((), dtype=object)
         holder[()] = Symbol(_scalar(item))
         return holder
-    return np.asarray(item)
+    return np.asarray(dense(item))
 
 
 def _traced(result: Any) -> Any:
@@ -149,6 +151,17 @@ def _linear_algebra(name: str, *arrays: Any) -> Any:
     result = ca.densify(getattr(ca, name)(*(ca.sparsify(to_matrix(array)) for array in arrays)))
     entries = [Symbol(entry) for entry in ca.vertsplit(ca.vec(result.T))]
     return entries[0] if name == "det" else _traced(np.array(entries, dtype=object).reshape(np.shape(arrays[-1])))
+
+
+def _sparse_product(matrix: Any, other: Any) -> Any:
+    if isinstance(other, Symbol):
+        return other * matrix
+    sparse = ca.sparsify(ca.DM(np.atleast_2d(matrix.toarray()).astype(float)))
+    if isinstance(other, ca.SX):
+        return sparse @ other
+    entries = ca.vertsplit(ca.vec(ca.densify(sparse @ to_matrix(other)).T))
+    shape = matrix.shape[:-1] + np.shape(other)[1:]
+    return _traced(np.array(list(map(Symbol, entries)), dtype=object).reshape(shape)[()])
 
 
 def _reduce(function: Callable[..., Any], array: Any, axis: Any = 0, **options: Any) -> Any:
@@ -241,7 +254,7 @@ def to_matrix(result: Any) -> Any:
     """A CasADi matrix from a scalar, an array or nested lists. A flat sequence becomes a column."""
     if isinstance(result, ca.SX | ca.DM):
         return ca.SX(result)
-    if isinstance(result, np.ndarray):
+    if isinstance(result := dense(result), np.ndarray):
         result = result.tolist()
     if isinstance(result, list | tuple):
         return ca.vertcat(*(row.T if isinstance(item, list | tuple | np.ndarray) else row
@@ -267,6 +280,8 @@ def expanded(function: Any) -> Any:
 def trace(function: Callable[..., Any], *vectors: Any) -> Any:
     """The CasADi expression of `function(*vectors)`, whether it is written for NumPy or for CasADi."""
     if isinstance(function, ca.Function):
+        if any(min(function.size_in(place)) > 1 for place in range(function.n_in())):
+            raise InputError("the CasADi function takes a matrix. Let it take vectors, and ca.reshape them inside.")
         function, attempts = expanded(function), [vectors]
     else:
         arrays = [np.array([Symbol(entry) for entry in ca.vertsplit(vector)], dtype=object) for vector in vectors]
@@ -274,17 +289,40 @@ def trace(function: Callable[..., Any], *vectors: Any) -> Any:
     failure: BaseException | None = None
     for arguments in attempts:
         try:
-            with np.errstate(all="ignore"), symbolic_routines(_linear_algebra), symbolic_splines(_is_symbolic, _spline):
-                expression = to_matrix(function(*arguments))
+            expression = _result(function, arguments)
         except InputError:
             raise
         except Exception as error:
             failure = failure or error.__cause__ or error
             continue
         if failure is None or not _holds_nan(expression):
+            if not isinstance(function, ca.Function):
+                _check_repeatable(expression, functools.partial(_result, function, arguments))
             return expression
     reason = str(failure).strip().splitlines()[-1:] or [""]
     raise InputError(f"the function cannot be traced: {type(failure).__name__}: {reason[0]}.") from failure
+
+
+def _result(function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
+    """The function gets copies, which it may change."""
+    with (
+        np.errstate(all="ignore"),
+        symbolic_routines(_linear_algebra),
+        symbolic_splines(_is_symbolic, _spline),
+        symbolic_products(_is_symbolic, _sparse_product),
+    ):
+        return to_matrix(function(*(ca.SX(each) if isinstance(each, ca.SX) else each.copy() for each in arguments)))
+
+
+def _check_repeatable(expression: Any, again: Callable[[], Any]) -> None:
+    """One draw of a random number would become a constant of the model. A small model is tried more often."""
+    first = ca.Function("f", ca.symvar(expression), [expression])
+    for _ in range(int(np.clip(_REPEATED_STEPS // (first.n_instructions() + 1), 1, _MOST_REPEATS))):
+        if ca.Function("f", ca.symvar(other := again()), [other]).serialize() != first.serialize():
+            raise InputError(
+                "the function gives another result each time, as it does if it draws random numbers. The plant must be "
+                "deterministic: leave the noise out, or draw constants once, outside the function."
+            )
 
 
 def _holds_nan(expression: Any) -> bool:

@@ -59,12 +59,12 @@ def sample(
 ) -> None:
     """Print V and its gradient at the given states as CSV, solving only what the store lacks.
 
-    Named columns may give varying parameters, which are then printed last.
+    Named columns may give varying parameters and last controls, which are then printed last.
     """
     import numpy as np
 
     from ttgc.errors import located
-    from ttgc.reading.points import read_points_and_parameters
+    from ttgc.reading.last_controls import read_columns
     from ttgc_flows.fitting.job import FitJob
     from ttgc_flows.solving.cluster import Cluster, ClusterSettings
     from ttgc_flows.solving.varying_samples import path_cache, starts_of, values_and_gradients
@@ -74,7 +74,7 @@ def sample(
     given = flag.assignments(parameters, "-p")
     job = FitJob.prepare(source, given, {"sampler": sampler, "horizon": horizon})
     problem = job.problem
-    states, columns = read_points_and_parameters(points, problem.states, problem.varying)
+    states, columns = read_columns(points, problem)
     flag.check_given_once(given, columns, points)
     with located(points):
         starts = starts_of(problem, states, columns) if columns else states
@@ -88,5 +88,6 @@ def sample(
             cache = CachedSampler(solving.sampler(job.sampler), store, read_from=read_from or ())
             values, gradients = cache(starts)
     table = np.column_stack([states, values, gradients, *columns.values()])
-    write_csv(sys.stdout, [*sample_columns(problem.states), *columns], (row.tolist() for row in table))
+    names = [f"last_{name}" if name in problem.controls else name for name in columns]
+    write_csv(sys.stdout, [*sample_columns(problem.states), *names], (row.tolist() for row in table))
     logging.getLogger("ttgc").info("%d solved, %d from the store %s.", cache.solved, cache.cached, store)

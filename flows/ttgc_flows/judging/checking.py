@@ -18,7 +18,7 @@ from ttgc.evaluation.weak_values import unstabilisable_values
 from ttgc.evaluation.wording import percent
 from ttgc.kernels.integration import Runs, Stepping
 from ttgc.model.equilibrium import probes_between
-from ttgc.model.lqr import hidden_modes
+from ttgc.model.lqr import hidden_states
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array
 from ttgc.runtime.threads import one_thread
@@ -61,7 +61,8 @@ def check_problem(job: FitJob) -> dict[str, Any]:
             if trial and isinstance(job.sampler, SDRESampler) and not result["failures"]:
                 result["failures"] = _try_sdre_loop(job.sampler, trial[0])
         weak = [dict(zip(problem.varying, p.tolist())) for p in unstabilisable_values(problem)]
-    result["failures"] = [*map(_cannot_be_stabilised, weak), *result["failures"]]
+    unsolved = _mostly_unsolved(trial[0]) if trial else []
+    result["failures"] = [*map(_cannot_be_stabilised, weak), *result["failures"], *unsolved]
     result |= _of_lqr(trial[0]) if trial else {}
     result |= {"sample_time": problem.sample_time, "delay": problem.delay, "constrained": problem.is_constrained}
     if problem.is_constrained and job.starts is None:
@@ -71,7 +72,7 @@ def check_problem(job: FitJob) -> dict[str, Any]:
         "choice": choice.reason if choice.kind == Kind.LOOP else None,
         "unstabilisable_at": weak,
         "sound": not result["failures"],
-        "detectable": not hidden_modes(
+        "detectable": not hidden_states(
             problem.linearisation[0].T, problem.weights[: problem.dimension, : problem.dimension]
         ).size,
         "time_constant": problem.time_constant,
@@ -92,9 +93,24 @@ def _cannot_be_stabilised(values: dict[str, float]) -> str:
     )
 
 
+def _most_failed(verdict: Verdict) -> bool:
+    return bool(2 * verdict.paths.inside.sum() < verdict.starts)
+
+
+def _mostly_unsolved(verdict: Verdict) -> list[str]:
+    """LQR's runs may settle where the solver fails, but then nothing is known of the optimum."""
+    if not _most_failed(verdict):
+        return []
+    kept = " that keeps the constraints with their margin" * verdict.problem.is_constrained
+    return [
+        f"From only {verdict.paths.inside.sum()} of {verdict.starts} starts was an optimal path found{kept}, too few "
+        "to fit or to judge LQR by. Shrink [domain], loosen the limits, or smooth any steps and kinks in the model."
+    ]
+
+
 def _of_lqr(verdict: Verdict) -> dict[str, Any]:
     """Without a path, LQR would be compared with itself. So such a start's gap counts as unbounded."""
-    gaps = np.where(verdict.unproven, np.inf, verdict.lqr_gaps)
+    gaps = np.where(verdict.unproven | _most_failed(verdict), np.inf, verdict.lqr_gaps)
     quantiles = {"lqr_gap_median": quantile(gaps, 0.5), "lqr_gap_p90": quantile(gaps, 0.9)}
     figures = {key: getattr(verdict, key) for key in _LQR_KEYS}
     return figures | {key: gap if np.isfinite(gap) else None for key, gap in quantiles.items()}
@@ -127,13 +143,8 @@ def _of_paths(verdict: Verdict, pace: float) -> dict[str, Any]:
         f"A fit counts and skips such starts; to be rid of them, {way_out}."
         for point in points[~verdict.reachable]
     ]
-    if problem.is_constrained and verdict.reachable.any():
+    if problem.is_constrained:
         failures = []  # some starts near a limit are bound to pass it, which is no fault of the problem
-    elif problem.is_constrained:
-        failures = [
-            f"From none of {verdict.starts} starts was a path found that keeps the constraints with their margin. "
-            "Shrink [domain], or loosen the limits."
-        ]
     distance = lqr_control_error(problem, paths.take(paths.solved)) if paths.solved.any() else None
     return {
         "sampler": "paths",
@@ -266,7 +277,9 @@ def check_facts(problem: Problem, result: dict[str, Any], gap: float) -> list[tu
     ]
     if problem.is_constrained and "starts" in result:
         facts.append(("reachable", _reachable_in_words(result)))
-    if count := round(result.get("starts", 0) * (1 - result.get("unreachable", 0))):
+    if 2 * result["solved"] < result["trials"]:
+        facts.append(("LQR", "not judged, since most trials failed"))
+    elif count := round(result.get("starts", 0) * (1 - result.get("unreachable", 0))):
         facts.append(("LQR", _lqr_in_words(result, count, gap)))
     elif distance is not None:
         facts.append(("LQR", f"its control is {percent(distance)} from the samples"))

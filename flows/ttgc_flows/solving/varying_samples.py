@@ -1,4 +1,4 @@
-"""V and its gradient at states that each have their own values of the varying parameters."""
+"""V and its gradient at states that each have their own last controls and values of the varying parameters."""
 
 from collections.abc import Mapping, Sequence
 
@@ -15,17 +15,25 @@ from ttgc_storage.cache import CachedSampler, of_paths
 
 
 def starts_of(problem: Problem, states: Array, columns: Mapping[str, Array]) -> Array:
-    """A parameter without a column has its default."""
-    assert problem.family
-    values = []
-    for name, default, low, high in zip(problem.varying, problem.defaults, problem.family.lower, problem.family.upper):
-        column = columns.get(name, np.full(len(states), default))
-        if len(outside := column[(column < low) | (column > high)]):
-            raise InputError(
-                f"{name} = {outside[0]:g} is outside its range, [{low:g}, {high:g}]. Correct it, or widen [varying]."
-            )
-        values.append(column)
-    return problem.starts_at(states, np.column_stack(values))
+    """A parameter without a column has its default, and a last control the equilibrium input."""
+    d, family = problem.dimension, problem.family
+    p = np.tile(problem.defaults, (len(states), 1))
+    for k, name in enumerate(problem.varying):
+        if family and name in columns:
+            p[:, k] = _within(columns[name], name, family.lower[k], family.upper[k], "[varying]")
+    starts, rest = problem.starts_at(states, p), problem.rest_at(p)
+    for j, name in enumerate(problem.controls):
+        if name in columns:
+            starts[:, d + j] = _within(columns[name], f"last_{name}", rest.low[:, j], rest.high[:, j], "[bounds]")
+    return starts
+
+
+def _within(column: Array, name: str, low: Array, high: Array, table: str) -> Array:
+    for value, least, most in np.column_stack(np.broadcast_arrays(column, low, high))[(column < low) | (column > high)]:
+        raise InputError(
+            f"{name} = {value:g} is outside its range, [{least:g}, {most:g}]. Correct it, or widen {table}."
+        )
+    return column
 
 
 def path_cache(problem: Problem, cluster: Cluster, store: str, read_from: Sequence[str]) -> CachedSampler:
