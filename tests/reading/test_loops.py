@@ -9,7 +9,7 @@ from support import cli, example, variant
 import ttgc
 
 MISTAKES = [
-    ("cart-pole-50hz", "delay = 0.02", "delay = 0.03", "delay: 0.03 is longer than the sample time, 0.02"),
+    ("cart-pole-50hz", "delay = 0.02", "delay = 30", "delay: 30 spans 1,500 samples, and the limit is 1,000"),
     ("cart-pole-50hz", "sample_time = 0.02", "", "delay: it needs a sample time"),
     ("cart-pole-50hz", "sample_time =", "dt =", "is called sample_time"),
     ("cart-pole-50hz", "sample_time =", "Ts =", "is called sample_time"),
@@ -20,7 +20,7 @@ MISTAKES = [
     ("f8-slew", "sample_time = 0.1", "", "[rates] u: it needs a sample time"),
     ("f8-slew", "u = 1\n", "u = 0\n", "[rates] u: it must be positive"),
     ("f8-slew", "u = 1\n", "a = 1\n", "[rates]: unknown name 'a'"),
-    ("masses", "sample_time = 0.5", "delay = 0.5", "discrete time has none"),
+    ("masses", "sample_time = 0.5", "delay = 0.5", "discrete time takes whole samples"),
     ("masses", "change = 1e-4", "", "[cost] R: the matrix is not positive definite"),
     ("masses", 'v2 = "0.42', 'v2 = "q + 0.42', "[next] v2: unknown name 'q'"),
     ("cstr-slew", "sample_time = 0.25", "", "[cost] change: it needs a sample time"),

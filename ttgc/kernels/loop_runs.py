@@ -126,8 +126,8 @@ def _sample(plant: Plant, limits: LoopPlant, feedback: NativeFeedback, runner: R
             v = 0.0
             for i in range(len(s)):
                 v -= limits.gain[j, i] * s[i] * feedback.context[0] / 100
-        move = limits.rates[j] * runner.loop.sample_time
-        command[j] = _clipped(_clipped(v, last[j] - move, last[j] + move), plant.low[j], plant.high[j])
+        fall, rise = limits.falls[j] * runner.loop.sample_time, limits.rises[j] * runner.loop.sample_time
+        command[j] = _clipped(_clipped(v, last[j] - fall, last[j] + rise), plant.low[j], plant.high[j])
     if limits.hard and not feedback.address:
         _draw_in(plant, limits, signals, last, command)
     for j in range(len(last)):

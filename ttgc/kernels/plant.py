@@ -39,7 +39,7 @@ class Plant(NamedTuple):
     """For one value of the varying parameters."""
 
     rates: int  # native: (y, unused, context) -> [dz/dt | L]
-    context: Array  # [p | equilibrium | holding | the rates' rounding error there | rooms]; unused if nothing varies
+    context: Array  # see `CompiledProblem.contexts`; unused if nothing varies
     P: Array  # (d, d); LQR's value is z'Pz
     gain: Array  # (m, d); its control is v = -gain z
     low: Array  # (m,) limits on v
@@ -69,7 +69,9 @@ class LoopPlant(NamedTuple):
     hard: int  # the first so many are on controls alone
     direct: int  # the first so many read a control
     margin: float
-    rates: Array  # (m,) limits on the change of v per unit of time
+    rates: Array  # (m,) the smaller of the next two
+    falls: Array  # limits on the change of v per unit of time
+    rises: Array
     change: Array  # (m, m)
     P: Array  # LQR's value is s'Ps
     gain: Array  # its control is v = -gain s
@@ -103,10 +105,11 @@ class CompiledProblem:
     def __init__(self, problem: Problem) -> None:
         self._problem, family, d, m = problem, problem.family, problem.dimension, len(problem.controls)
         self._y, w = ca.SX.sym("y", d + m), ca.SX.sym("w", d + m)
+        rates = ca.SX.sym("rates", len(problem.signals.previewed))
         if family:
             p, rest, residual = ca.SX.sym("p", len(family.names)), ca.SX.sym("rest", d + m), ca.SX.sym("residual", d)
             self._rooms = ca.SX.sym("rooms", len(problem.constraints.keys) if problem.constraints else 0)
-            self._context, weights = ca.vertcat(p, rest, residual, self._rooms), family.weights.expression(p)
+            self._context, weights = ca.vertcat(p, rest, residual, self._rooms, rates), family.weights.expression(p)
             dynamics, extra = family.dynamics, family.extra
         else:
             p = self._context = ca.SX(0, 1)
@@ -120,6 +123,8 @@ class CompiledProblem:
         offsets = wrapped_symbols(offsets, problem.is_angle)
         self._quadratic = ca.bilin(ca.sparsify(weights), offsets, offsets)
         self._extra = extra_about(extra.expression(ca.vertcat(w, p)), w, rest, offsets) if extra else ca.SX(1, 1)
+        if rate_cost := problem.signals.rate_cost:
+            self._extra += rate_cost.expression(ca.vertcat(rest + offsets, p, rates))
         self._code: list[Native] = []
         self._rates = self._keep(ca.densify(ca.vertcat(self._f, self._quadratic + self._extra)))
         self._plants = lru_cache(_KEPT_PLANTS)(self._plant)
@@ -136,6 +141,20 @@ class CompiledProblem:
             self._other_rates[key] = self._keep(ca.densify(rates))
         return self._other_rates[key]
 
+    def contexts(self, p: Array, rates: Array | None = None) -> Array:
+        """Rows [p | equilibrium | holding | f's rounding error there | rooms | rates], for values (N, q).
+
+        `rates` are those of the previewed parameters, which rest by default.
+        """
+        problem = self._problem
+        if problem.family is None:
+            return np.zeros((len(p), 1))
+        rest = np.hstack(problem.rest_at(p)[:2])
+        residual = problem.family.dynamics(np.hstack([rest, p]))[:, :, 0]
+        rooms = problem.room_tape(p)[:, :, 0] if problem.is_constrained else np.empty((len(p), 0))
+        rates = np.zeros((len(p), len(problem.signals.previewed))) if rates is None else rates
+        return np.hstack([p, rest, residual, rooms, rates])
+
     def plant_at(self, p: Array) -> Plant:
         return self._plants(tuple(p.tolist()))[0]
 
@@ -145,7 +164,7 @@ class CompiledProblem:
     def _plant(self, values: tuple[float, ...]) -> tuple[Plant, LoopPlant]:
         problem, p, d = self._problem, np.array(values), self._problem.dimension
         scales, rest = problem.scales, [np.array(part[0]) for part in problem.rest_at(p[None])]
-        units, context = np.r_[scales, np.ones(problem.order - d)], np.zeros(1)
+        units = np.r_[scales, np.ones(problem.order - d)]
         numbers, lqr = problem.numbers_at(p), problem.regulator_at(p)
         try:
             P, gain = lqr.P * np.outer(units, units), lqr.gain * units
@@ -153,11 +172,7 @@ class CompiledProblem:
                 raise RiccatiError("the equilibrium input is not inside [bounds]")
         except (RiccatiError, np.linalg.LinAlgError) as error:
             where = describe_point(p, problem.varying)
-            raise InputError(f"[varying]: at {where} the equilibrium cannot be held: {error}.") from None
-        if problem.family:
-            residual = problem.family.dynamics(np.r_[rest[0], rest[1], p][None])[0, :, 0]
-            rooms = problem.room_tape(p[None])[0, :, 0] if problem.is_constrained else np.empty(0)
-            context = np.r_[p, rest[0], rest[1], residual, rooms]
+            raise InputError(f"{problem.signals.tables}: at {where} the equilibrium cannot be held: {error}.") from None
         slowest, least_value = lqr.costed_modes
         limits = problem.constraints or no_limits(d, len(problem.controls))
         loop_plant = LoopPlant(
@@ -167,6 +182,8 @@ class CompiledProblem:
             direct=limits.direct,
             margin=float(numbers.margin),
             rates=np.array(numbers.rate_limits),
+            falls=np.array(numbers.falls),
+            rises=np.array(numbers.rises),
             change=np.array(numbers.change, order="C"),
             P=np.array(P, order="C"),
             gain=np.array(gain, order="C"),
@@ -174,7 +191,7 @@ class CompiledProblem:
         )
         plant = Plant(
             rates=self._rates,
-            context=context,
+            context=self.contexts(p[None])[0],
             P=np.array(P[:d, :d], order="C"),
             gain=np.array(gain[:, :d], order="C"),
             low=rest[2] - rest[1],
@@ -251,12 +268,12 @@ class CompiledProblem:
         return native.address
 
 
-_compiled, _lock = OrderedDict[tuple[str, bytes], CompiledProblem](), threading.Lock()
+_compiled, _lock = OrderedDict[tuple[str, bytes, tuple[int, ...]], CompiledProblem](), threading.Lock()
 
 
 def compiled(problem: Problem) -> CompiledProblem:
     """Equal problems share their code, since a worker gets a new copy of the problem with each round."""
-    key = problem.digest, (problem.upper - problem.lower).tobytes()
+    key = problem.digest, (problem.upper - problem.lower).tobytes(), problem.signals.previewed
     with _lock:
         code = _compiled[key] = _compiled.pop(key) if key in _compiled else CompiledProblem(problem)
         if len(_compiled) > _KEPT_PROBLEMS:

@@ -52,6 +52,17 @@ def takes_control_first(function: Callable[..., Any], declared: Sequence[Any]) -
     return [_role(name, declared) for name in names] == [_CONTROL, _STATE]
 
 
+def takes_control(function: Any) -> bool:
+    """Of a function that may leave it out: (x, u) and (x, u, p) take it, but (x) and (x, p) do not."""
+    if isinstance(function, ca.SX | ca.MX) or not callable(function):
+        return True
+    if isinstance(function, ca.Function):
+        roles = [_input(function, place, ())[1] for place in range(function.n_in())]
+    else:
+        roles = [_role(name, ()) for name in inspect.signature(function).parameters]
+    return len(roles) > 2 or _CONTROL in roles
+
+
 def _input(function: Any, place: int, declared: Sequence[Any]) -> tuple[str, int | None]:
     """Its name and its role. An input without a name goes by its symbol's, unless that has two meanings."""
     if (name := function.name_in(place)) != f"i{place}":

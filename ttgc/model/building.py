@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -13,13 +13,15 @@ import numpy as np
 
 from ttgc.errors import InputError, located
 from ttgc.model import fields
-from ttgc.model.building_limits import bounds_of, build_limits, change_of
+from ttgc.model.building_limits import bounds_of, build_limits, change_of, rates_of
 from ttgc.model.equilibrium import Balance, Search, describe_changes, probes_between
 from ttgc.model.family import Family, Rest, with_values
 from ttgc.model.limits import Limits
-from ttgc.model.loop import IDEAL, Loop, loop_of
+from ttgc.model.loop import IDEAL, Loop, loop_of, needs_sample_time
 from ttgc.model.mass import with_mass
 from ttgc.model.moving_equilibrium import rest_in
+from ttgc.model.sensors import Sensors, stated_sensors
+from ttgc.model.signals import Signals, previews_of, ranges_of, rate_name
 from ttgc.model.statement import Statement
 from ttgc.runtime.arrays import Array, frozen, uniform
 from ttgc.symbolic.tape import Tape
@@ -48,21 +50,25 @@ class Parts:
     extra: Tape | None  # [x | u] -> the further running cost
     semilinear: Tape | None = None
     family: Family | None = None
-    loop: Loop = IDEAL
+    loop: Loop = IDEAL  # with the whole delay
     constraints: Limits | None = None  # for a sampled loop, or one with constraints
+    signals: Signals = field(default_factory=Signals)
+    sensors: Sensors | None = None  # unless every state is measured exactly
 
 
 def build(dynamics: Any, parameters: Mapping[str, Any], **written: Any) -> Parts:
     states = fields.names_of(written["states"], "states", "x")
     controls = fields.names_of(written["controls"], "controls", "u")
     fields.check_distinct([*states, *controls, *parameters])
-    d, m, names, varying = len(states), len(controls), states + controls, tuple(written["varying"] or ())
-    ranges = fields.ranges_of(written["varying"] or {}, parameters)
+    signals, ranges = ranges_of(written["varying"], written["disturbances"], parameters)
+    d, m, names, varying = len(states), len(controls), states + controls, signals.names
     statement = Statement((d, m), [written["states"], written["controls"]], parameters, varying)
     Q = fields.weight_matrix(statement.at_defaults(written["Q"]), d, "Q", definite=False)
     loop = loop_of(written["sample_time"], written["delay"], written["discrete"])
     R = _control_weight(statement.at_defaults(written["R"]), change_of(statement, written["change"], m, loop))
-    finish_limits = build_limits(statement, written, states, controls, loop)
+    control_rates, signal_rates = rates_of(statement, written["rates"], controls, loop)
+    signals = _timed(replace(signals, rates=signal_rates), written["preview"], statement, loop)
+    finish_limits = build_limits(statement, written, states, controls, loop, control_rates)
     written["bounds"] = bounds_of(written["bounds"], controls, states)
     lower, upper = fields.box_of(written["domain"], states)
     given = fields.rest_numbers(statement.at_defaults(written["equilibrium"]), names)
@@ -78,20 +84,27 @@ def build(dynamics: Any, parameters: Mapping[str, Any], **written: Any) -> Parts
         if written["mass"] is not None:
             raise InputError("[mass]: it belongs to rates in continuous time. Solve the map for the next state.")
         rates = rates - statement.x
+    low, high = np.r_[lower, ranges[1]], np.r_[upper, ranges[2]]
     if written["mass"] is not None:
-        low, high = np.r_[lower, ranges[1]], np.r_[upper, ranges[2]]
         probes = np.vstack([(low + high) / 2, probes_between(low, high)])
         rates = with_mass(
             rates, written["mass"], statement, states, probes, lambda at: describe_point(at, states + varying)
         )
     with located("[dynamics]"):
         tape = Tape.record(symbols, rates)
-    extra = _extra(statement, written["extra"], symbols)
+    extra, rate_cost = _extra(statement, written["extra"], symbols, signals.columns)
+    signals, is_angle = replace(signals, rate_cost=rate_cost), np.isin(states, angles)
+    sensors = None
+    if written["measurements"] is not None:
+        probes = probes_between(low, high)
+        sensors = stated_sensors(statement, written["measurements"], states + varying, is_angle, probes, loop)
+    if written["noise"] is not None:
+        sensors = (sensors or Sensors.exact(states, is_angle)).with_noise(statement.at_defaults(written["noise"]), loop)
     hull = hull_of(lower, upper, given[:d]) if finish_limits else (lower, upper)
     balance = Balance(tape, names, *hull, probes_between(lower, upper), len(varying))
 
     if varying:
-        family = _family(statement, written, balance, ranges, extra, (Q, R, given, limits))
+        family = _family(statement, written, signals, balance, ranges, extra, (Q, R, given, limits))
         parts = replace(parts_at(family, ranges[0], states, controls, angles, lower, upper), family=family)
     else:
         rest = Search(balance, given, limits, ranges[0]).solve()
@@ -102,11 +115,18 @@ def build(dynamics: Any, parameters: Mapping[str, Any], **written: Any) -> Parts
             not_affine=None if not_affine is None else states[not_affine],
             semilinear=_semilinear(statement, written["semilinear"]),
         )  # fmt: skip
-    constraints = finish_limits and finish_limits(tape, parts.equilibrium, np.isin(states, angles))
-    if parts.family:
-        _check_used(parts.family, constraints, d + m)
+    constraints = finish_limits and finish_limits(tape, parts.equilibrium, is_angle)
+    parts = replace(parts, loop=loop, constraints=constraints, signals=signals, sensors=sensors)
+    _check_used(parts)
     _tell_rest(given, np.r_[parts.equilibrium, parts.holding], names)
-    return replace(parts, loop=loop, constraints=constraints)
+    return parts
+
+
+def _timed(signals: Signals, preview: Any, statement: Statement, loop: Loop) -> Signals:
+    if signals.disturbances and not loop.sample_time:
+        raise needs_sample_time("[disturbances]")
+    times = previews_of(statement.at_defaults(preview), signals, statement.parameters, loop)
+    return replace(signals, previewed=tuple(times), previews=tuple(times.values()), sample_time=loop.sample_time)
 
 
 def hull_of(lower: Array, upper: Array, equilibrium: Array) -> tuple[Array, Array]:
@@ -160,13 +180,22 @@ def _input(rates: Any, x: Any, u: Any, holding: Array, tape: Tape, probes: Array
     return inputs, int(np.argmax(curved)) if curved.any() else None
 
 
-def _extra(statement: Statement, given: Any, symbols: Any) -> Tape | None:
+def _extra(statement: Statement, given: Any, symbols: Any, previewed: Sequence[str]) -> tuple[Tape | None, Tape | None]:
+    """With the previewed parameters at rest, and what their rates add to that."""
     if given is None:
-        return None
+        return None, None
+    rates = ca.SX.sym("rates", len(previewed))
+    takes_only_p = isinstance(given, ca.Function) and given.n_in() == 3 and given.numel_in(2) == statement.p.numel()
+    if previewed and not takes_only_p:
+        statement = statement.with_further(list(map(rate_name, previewed)), rates)
     with located("[cost] extra"):
         if (extra := statement.expression(given, 2)).numel() != 1:
             raise InputError(f"expected one number, not {extra.numel()}.")
-        return None if extra.is_zero() else Tape.record(symbols, extra)
+        rate_cost = None
+        if previewed and ca.depends_on(extra, rates):
+            moving, extra = extra, ca.substitute(extra, rates, ca.SX.zeros(len(previewed)))
+            rate_cost = Tape.record(ca.vertcat(symbols, rates), moving - extra)
+        return None if extra.is_zero() else Tape.record(symbols, extra), rate_cost
 
 
 def _semilinear(statement: Statement, given: Any) -> Tape | None:
@@ -182,12 +211,13 @@ def _semilinear(statement: Statement, given: Any) -> Tape | None:
 def _family(
     statement: Statement,
     written: Mapping[str, Any],
+    signals: Signals,
     balance: Balance,
     ranges: Array,
     extra: Tape | None,
     at_defaults: Sequence[Array],
 ) -> Family:
-    (Q, R, given, limits), p, names, varying = at_defaults, statement.p, balance.names, tuple(written["varying"])
+    (Q, R, given, limits), p, names, varying = at_defaults, statement.p, balance.names, signals.names
 
     def at_rest(table: Any) -> list[Any]:
         return [0.0 if is_free else value for is_free, value in zip(np.isnan(given), fields.rest_of(table, names))]
@@ -201,7 +231,13 @@ def _family(
     )
     stated = statement.entries(written["equilibrium"], "[equilibrium]", at_rest, np.nan_to_num(given))
     rest = rest_in(
-        p, stated, ends, np.isnan(given), balance, ranges, lambda at: f"[varying] at {describe_point(at, varying)}"
+        p,
+        stated,
+        ends,
+        np.isnan(given),
+        balance,
+        ranges,
+        lambda at: f"{signals.tables} at {describe_point(at, varying)}",
     )
     weights = ca.sparsify(ca.diagcat(*blocks))
     return Family(
@@ -211,15 +247,19 @@ def _family(
     )  # fmt: skip
 
 
-def _check_used(family: Family, constraints: Limits | None, size: int) -> None:
-    """`size` counts the states and the controls."""
+def _check_used(parts: Parts) -> None:
+    family, constraints, signals, d = parts.family, parts.constraints, parts.signals, len(parts.states)
+    if family is None:
+        return
     used = family.weights.inputs | family.rest.inputs | (constraints.numbers.inputs if constraints else set())
-    tapes = (family.dynamics, family.extra, constraints and constraints.tape)
-    used |= {place - size for tape in tapes if tape for place in tape.inputs}
+    tapes = (family.dynamics, family.extra, constraints and constraints.tape, signals.rate_cost)
+    read = {place - d - len(parts.controls) for tape in tapes if tape for place in tape.inputs}
+    used |= read | {place for column, place in enumerate(signals.previewed) if len(family.names) + column in read}
+    used |= {place - d for place in parts.sensors.tape.inputs} if parts.sensors else set()
     if unused := [name for place, name in enumerate(family.names) if place not in used]:
         raise InputError(
-            f"[varying] {unused[0]}: nothing depends on it. Use it in the dynamics, the cost, the equilibrium or the "
-            "bounds, which in Python are then functions of the parameters."
+            f"{signals.table_of(unused[0])} {unused[0]}: nothing depends on it. Use it in the dynamics, the cost, the "
+            "equilibrium or the bounds, which in Python are then functions of the parameters."
         )
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import casadi as ca
@@ -15,7 +16,7 @@ from ttgc.model.cost import wrapped_symbols
 from ttgc.model.limits import MARGIN, Limits, Reads
 from ttgc.model.loop import Loop, needs_sample_time, one_number
 from ttgc.model.statement import Statement
-from ttgc.runtime.arrays import Array
+from ttgc.runtime.arrays import Array, frozen
 from ttgc.symbolic.tape import Tape
 
 _WIDEST_MARGIN = 0.5
@@ -40,11 +41,15 @@ def change_of(statement: Statement, given: Any, m: int, loop: Loop) -> Array:
 
 
 def build_limits(
-    statement: Statement, written: Mapping[str, Any], states: Sequence[str], controls: Sequence[str], loop: Loop
+    statement: Statement,
+    written: Mapping[str, Any],
+    states: Sequence[str],
+    controls: Sequence[str],
+    loop: Loop,
+    rates: Any,
 ) -> Callable[[Tape, Array, np.ndarray], Limits] | None:
     """Checks the keywords. What is returned finishes the work from the dynamics, the equilibrium and the angles."""
     m = len(controls)
-    rates = _rates(statement, written["rates"], controls, loop)
     change = change_of(statement, written["change"], m, loop)
     change_in_p = statement.entries(written["change"], "[cost] change", partial(fields.square, size=m), change)
     margin = MARGIN if written["margin"] is None else written["margin"]
@@ -58,7 +63,10 @@ def build_limits(
     if not (rows or loop.sample_time):
         return None
     margin_in_p = statement.entries(margin, "margin", lambda number: [number], np.array([usual]))
-    numbers = ca.vertcat(rates, margin_in_p, ca.vec(ends), ca.vec(change_in_p + change_in_p.T) / 2)
+    falls, rises = ca.horzsplit(rates)
+    numbers = ca.vertcat(rises, margin_in_p, ca.vec(ends), ca.vec(change_in_p + change_in_p.T) / 2)
+    if Tape.record(statement.p, falls).digest() != Tape.record(statement.p, rises).digest():
+        numbers = ca.vertcat(numbers, falls)
 
     def finish(dynamics: Tape, equilibrium: Array, is_angle: np.ndarray) -> Limits:
         x, u = statement.x, statement.u
@@ -83,27 +91,54 @@ def build_limits(
     return finish
 
 
-def _rates(statement: Statement, given: Any, controls: Sequence[str], loop: Loop) -> Any:
-    def listed(table: Any) -> list[Any]:
-        if isinstance(table, Mapping):
-            return fields.by_name(table, controls, "[rates]", np.inf)
-        if not isinstance(table, list | tuple | np.ndarray):
-            table = [table] * len(controls)
-        if len(table) != len(controls):
-            raise InputError(f"[rates]: expected one rate, or one for each of the {len(controls)} controls.")
-        return [np.inf if rate is None else rate for rate in table]
+def rates_of(statement: Statement, given: Any, controls: Sequence[str], loop: Loop) -> tuple[Any, Array]:
+    """The controls' rows [fall, rise], as a matrix in p; and the varying parameters' rows [-fall, rise]."""
+    m, names = len(controls), [*controls, *statement.varying]
 
-    usual = np.array(
-        [
-            np.inf
-            if isinstance(rate, float) and rate == np.inf
-            else one_number(rate, f"[rates] {name}", may_be_zero=False)
-            for name, rate in zip(controls, listed(statement.at_defaults(given)))
-        ]
-    )
-    if np.isfinite(usual).any() and not loop.sample_time:
-        raise needs_sample_time(f"[rates] {controls[int(np.argmin(usual))]}")
-    return statement.entries(given, "[rates]", listed, usual)
+    def listed(table: Any) -> list[tuple[Any, Any]]:
+        if isinstance(table, Mapping):
+            for name in table.keys() & statement.parameters.keys() - set(names):
+                raise InputError(f"[rates] {name}: it does not vary. Give it a range in [varying] or [disturbances].")
+            return list(map(_down_and_up, fields.by_name(table, names, "[rates]", np.inf)))
+        if not _is_list(table) or (m, len(table)) == (1, 2):
+            table = [table] * m
+        if len(table) != m:
+            raise InputError(f"[rates]: expected one rate, or one for each of the {m} controls.")
+        return [*map(_down_and_up, table), *[(np.inf, np.inf)] * len(statement.varying)]
+
+    def checked(name: str, speeds: tuple[Any, Any]) -> list[float]:
+        key = f"[rates] {name}"
+        if speeds[0] is not speeds[1] and not all(isinstance(each, Real) and each > 0 for each in speeds):
+            raise InputError(f"{key}: expected one positive number, or [down, up] with down below 0 and up above.")
+        numbers = [np.inf if _is_infinite(each) else one_number(each, key, may_be_zero=False) for each in speeds]
+        if min(numbers) < np.inf and not loop.sample_time:
+            raise needs_sample_time(key)
+        return numbers
+
+    usual = np.array(list(map(checked, names, listed(statement.at_defaults(given)))))
+    speeds = statement.entries(given, "[rates]", listed, usual)
+    for name, row in zip(statement.varying, ca.vertsplit(speeds[m:, :])):
+        if not row.is_constant():
+            raise InputError(f"[rates] {name}: a signal's rate cannot follow a varying parameter. Give its largest.")
+    return speeds[:m, :], frozen(usual[m:] * [-1, 1])
+
+
+def _is_list(given: Any) -> bool:
+    return isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim > 0)
+
+
+def _is_infinite(given: Any) -> bool:
+    return isinstance(given, float) and given == np.inf
+
+
+def _down_and_up(rate: Any) -> tuple[Any, Any]:
+    """Both as speeds, which are positive. What cannot be read comes out as None."""
+    if not _is_list(rate):
+        speed = np.inf if rate is None else rate
+        return speed, speed
+    if len(rate) != 2 or not (rate[0] is None or hasattr(rate[0], "__neg__")):
+        return None, np.inf
+    return np.inf if rate[0] is None else -rate[0], np.inf if rate[1] is None else rate[1]
 
 
 def _state_bounds(

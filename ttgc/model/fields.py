@@ -21,7 +21,7 @@ _LACKING = {
     ),
     "discount(_factor|_rate)?|gamma": "the horizon is infinite, and the cost is not discounted. Leave it out.",
     "diffusion|sigma|process_noise": (
-        "the plant is deterministic. Leave it out; `ttgc assess --noise` tries the controller with noisy measurements."
+        "the plant is deterministic. Leave it out. An unknown load goes in [disturbances], a sensor's noise in [noise]."
     ),
 }
 
@@ -179,23 +179,21 @@ def angles_of(given: Any, states: Sequence[str]) -> tuple[str, ...]:
     return tuple(state for state in states if state in given)
 
 
-def ranges_of(given: Any, parameters: Mapping[str, Any]) -> Array:
+def ranges_of(given: Any, parameters: Mapping[str, Any], key: str) -> Array:
     """The rows defaults, lower and upper, with a column for each varying parameter."""
     if not isinstance(given, Mapping):
-        raise InputError("[varying]: expected a dict from names of parameters to [lower, upper].")
+        raise InputError(f"{key}: expected a dict from names of parameters to [lower, upper].")
     columns = []
     for name, interval in given.items():
         if name not in parameters:
-            raise InputError(
-                f"[varying]: {unknown('parameter', str(name), parameters)} Give its default in [parameters]."
-            )
-        ends = as_numbers(interval, f"[varying] {name}:")
+            raise InputError(f"{key}: {unknown('parameter', str(name), parameters)} Give its default in [parameters].")
+        ends = as_numbers(interval, f"{key} {name}:")
         default = as_numbers(parameters[name], f"[parameters] {name}:")
         if ends.shape != (2,) or not ends[0] < ends[1]:
-            raise InputError(f"[varying] {name}: expected [lower, upper], in that order.")
+            raise InputError(f"{key} {name}: expected [lower, upper], in that order.")
         if default.ndim or not ends[0] <= default <= ends[1]:
             raise InputError(
-                f"[varying] {name}: [{ends[0]:g}, {ends[1]:g}] does not hold the default, {name} = {parameters[name]}."
+                f"{key} {name}: [{ends[0]:g}, {ends[1]:g}] does not hold the default, {name} = {parameters[name]}."
             )
         columns.append([float(default), *ends])
     return np.array(columns).reshape(-1, 3).T

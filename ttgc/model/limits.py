@@ -29,11 +29,17 @@ class Reads(IntEnum):
 class Numbers(NamedTuple):
     """For one value of the varying parameters, or with a first axis over several."""
 
-    rate_limits: Array  # (m,), infinite where there is no limit
+    falls: Array  # (m,) how fast each control may fall; infinite where there is no limit
+    rises: Array
     margin: Array
     low: Array  # (d,) the states' bounds, which are rows of the constraints too
     high: Array
     change: Array  # (m, m)
+
+    @property
+    def rate_limits(self) -> Array:
+        """How fast each control may move either way."""
+        return np.minimum(self.falls, self.rises)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +49,7 @@ class Limits:
     keys: tuple[str, ...]  # as a file has them, such as "[bounds] x"
     reads: tuple[int, ...]
     tape: Tape  # [x | u | p] -> (c, 1)
-    numbers: Tape  # p -> the entries of `Numbers`
+    numbers: Tape  # p -> [rises | margin | low | high | change | falls, unless they equal the rises]
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -62,8 +68,9 @@ class Limits:
     def numbers_at(self, p: Array, d: int, m: int) -> Numbers:
         """For p of shape (q,) or (N, q)."""
         rows = self.numbers(np.atleast_2d(p))[:, :, 0].reshape(*p.shape[:-1], self.numbers.shape[0])
-        rates, margin, low, high, change = np.split(rows, np.cumsum([m, 1, d, d]), axis=-1)
-        return Numbers(rates, margin[..., 0], low, high, change.reshape(*p.shape[:-1], m, m))
+        rises, margin, low, high, change, falls = np.split(rows, np.cumsum([m, 1, d, d, m * m]), axis=-1)
+        change = change.reshape(*p.shape[:-1], m, m)
+        return Numbers(falls if falls.shape[-1] else rises, rises, margin[..., 0], low, high, change)
 
     def fixed(self, size: int, p: Array) -> Limits:
         """With the varying parameters at p. `size` counts the states and the controls."""
@@ -81,7 +88,8 @@ class Limits:
         constraints = Tape.from_record(record["constraints"], d + m + q)
         numbers = Tape.from_record(record["numbers"], q)
         rows = len(record["keys"])
-        if (constraints.shape, len(record["reads"]), numbers.shape) != ((rows, 1), rows, (m + 1 + 2 * d + m * m, 1)):
+        shapes = [(count * m + 1 + 2 * d + m * m, 1) for count in (1, 2)]
+        if (constraints.shape, len(record["reads"])) != ((rows, 1), rows) or numbers.shape not in shapes:
             raise ValueError("the limits do not match the problem")
         return Limits(tuple(record["keys"]), tuple(record["reads"]), constraints, numbers)
 

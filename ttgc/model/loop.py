@@ -8,6 +8,9 @@ from typing import Any, NamedTuple
 from ttgc.errors import InputError
 from ttgc.runtime.arrays import as_numbers
 
+MOST_SAMPLES_AHEAD = 1000  # in a delay, and in a window
+_ROUNDING = 1e-9
+
 
 class Loop(NamedTuple):
     """The path solver, the compiled runs and `simulate` all read this. A problem's own has only the first three."""
@@ -38,16 +41,29 @@ def loop_of(sample_time: Any, delay: Any, discrete: Any) -> Loop:
         raise InputError(f"discrete: expected True or False, not {discrete!r}.")
     hold = float(discrete) if sample_time is None else one_number(sample_time, "sample_time", may_be_zero=False)
     late = 0.0 if delay is None else one_number(delay, "delay", may_be_zero=True)
-    if late and discrete:
-        raise InputError("delay: a plant in discrete time has none. Add a state to [next] that holds the last control.")
     if late and not hold:
         raise needs_sample_time("delay")
-    if late > hold * (1 + 1e-9):
+    if late > hold * MOST_SAMPLES_AHEAD * (1 + _ROUNDING):
         raise InputError(
-            f"delay: {late:g} is longer than the sample time, {hold:g}. Shorten it, or lengthen sample_time. "
-            "`ttgc assess --delay` tries a fitted controller under any delay."
+            f"delay: {late:g} spans {late / hold:,.0f} samples, and the limit is {MOST_SAMPLES_AHEAD:,}. "
+            "Give it in the problem's unit of time, or lengthen sample_time."
         )
-    return Loop(hold, min(late, hold), discrete)
+    loop = Loop(hold, hold if hold < late <= hold * (1 + _ROUNDING) else late, discrete)
+    if discrete and split_delay(loop)[0].delay:
+        raise InputError(f"delay: a plant in discrete time takes whole samples. Give a multiple of {hold:g}.")
+    return loop
+
+
+def split_delay(loop: Loop) -> tuple[Loop, int]:
+    """The loop that is left once a predictor has passed the delay's whole samples, and their number.
+
+    A delay of up to one sample is left to the policy, which takes the last control.
+    """
+    if not loop.delay or (loop.delay <= loop.sample_time and not loop.discrete):
+        return loop, 0
+    samples = math.floor(loop.delay / loop.sample_time * (1 + _ROUNDING))
+    remainder = float(f"{loop.delay - samples * loop.sample_time:.10g}")
+    return loop._replace(delay=remainder if remainder > _ROUNDING * loop.delay else 0.0), samples
 
 
 def check_same_map(own: Loop, sample_time: float) -> None:

@@ -18,14 +18,15 @@ from ttgc.errors import located, unknown
 from ttgc.model.affine import AffineForm
 from ttgc.model.building import Parts, build, hull_of, parts_at
 from ttgc.model.cost import extra_about, wrapped
-from ttgc.model.family import Rest
+from ttgc.model.family import Rest, with_values
 from ttgc.model.feasibility import check_room
 from ttgc.model.fields import unknown_key
 from ttgc.model.limits import Limits, Numbers, no_limits
-from ttgc.model.loop import check_same_map, loop_of
+from ttgc.model.loop import check_same_map, loop_of, split_delay
 from ttgc.model.moving_equilibrium import values_between
 from ttgc.model.records import as_json, parts_from, record_of
 from ttgc.model.regulator import Regulator
+from ttgc.model.sensors import Sensors
 from ttgc.model.soundness import check_soundness
 from ttgc.model.statement import takes_parameters
 from ttgc.runtime.arrays import Array, frozen
@@ -63,8 +64,9 @@ class Problem:
         constraints: a dict by name of functions in the same form as `dynamics`, which must be at most zero.
         margin: the share of each state constraint's room that the optimum keeps free; 0.02 by default.
         sample_time: the state is measured this often, and the control is held in between.
-        delay: from a measurement until its control acts; at most the sample time.
+        delay: from a measurement until its control acts. It may span many samples.
         rates: r for |u - last| <= r sample_time; one number, one per control, or a dict by name.
+            (down, up) may stand for r. A dict may name varying parameters and disturbances too.
         change: like R, for the cost (u - last)' change (u - last) at each sample. R may then be zero.
         discrete: `dynamics` gives the next state, and the cost is a sum over the samples.
         equilibrium: a dict by name of the states and controls that are not zero at rest, or are "free".
@@ -72,6 +74,11 @@ class Problem:
         angles: the names of the states that are the same every 2 pi.
         varying: a dict from parameters that the controller takes at run time to their (lower, upper).
             Weights, bounds, rates, margin and equilibrium may be functions of the `parameters`, to vary too.
+        preview: a dict from varying parameters to how long ahead they are known. `extra` may then read
+            parameters["rate(name)"]: the change until the next sample, over the sample time.
+        disturbances: a dict from parameters that vary, and are never told, to their (lower, upper).
+        measurements: a dict by name of functions of (x) or (x, parameters), or a list of states. All states by default.
+        noise: standard deviations; one number, one per measurement, or a dict by name.
         semilinear: x -> A(x) with f = A(x) z, in the same form as `dynamics`. Derived if not given.
         fit: defaults for the options of `synthesize`.
     """
@@ -106,6 +113,10 @@ class Problem:
         rates: Any = None,
         constraints: Mapping[str, Any] | None = None,
         margin: Any = None,
+        preview: Any = None,
+        disturbances: Mapping[str, Any] | None = None,
+        measurements: Any = None,
+        noise: Any = None,
         **others: Never,
     ) -> None:
         for key in others:
@@ -116,16 +127,18 @@ class Problem:
             "states": states, "controls": controls, "domain": domain, "Q": Q, "R": R, "extra": extra, "bounds": bounds,
             "equilibrium": equilibrium, "mass": mass, "angles": angles, "varying": varying, "semilinear": semilinear,
             "sample_time": sample_time, "delay": delay, "discrete": discrete, "change": change, "rates": rates,
-            "constraints": constraints, "margin": margin,
+            "constraints": constraints, "margin": margin, "preview": preview, "disturbances": disturbances,
+            "measurements": measurements, "noise": noise,
         }  # fmt: skip
         self._adopt(build(dynamics, self.parameters, **written))
         self._check()
         if family := self.family:
             for p in values_between(family.lower, family.upper, _CHECKED_VALUES, 17):
-                with located(f"[varying] at {describe_point(p, family.names)}", ", "):
+                with located(f"{self.signals.tables} at {describe_point(p, family.names)}", ", "):
                     self.at(p)._check()
         counts = [(dynamics, 2), (extra, 2), (mass, 1), *((each, 2) for each in (constraints or {}).values())]
-        counts += [(each, 0) for each in (Q, R, bounds, equilibrium, change, rates, margin)]
+        counts += [(each, 0) for each in (Q, R, bounds, equilibrium, change, rates, margin, preview, noise)]
+        counts += [(each, 1) for each in measurements.values()] if isinstance(measurements, Mapping) else []
         follows = not isinstance(dynamics, ca.Function) and any(takes_parameters(*each) for each in counts)
         self._rebuild: Callable[..., Problem] | None = (
             partial(Problem, dynamics, **written, fit=fit, name=name) if follows else None
@@ -150,18 +163,27 @@ class Problem:
         self.control_bounds = frozen(parts.control_bounds)
         self.dynamics_tape, self.input_tape, self.semilinear_tape = parts.dynamics, parts.input, parts.semilinear
         self.extra_tape, self.not_affine, self.family = parts.extra, parts.not_affine, parts.family
-        self.loop, self.constraints, self.affine = parts.loop, parts.constraints, AffineForm(parts)
+        self.signals, self.constraints, self.affine = parts.signals, parts.constraints, AffineForm(parts)
+        # The policy and the paths see `loop`, once a predictor has passed the dead samples.
+        self.whole_loop, (self.loop, self.dead_samples) = parts.loop, split_delay(parts.loop)
+
+    def _with_parts(self, parts: Parts) -> Problem:
+        problem = Problem.__new__(Problem)
+        problem.name, problem.fit, problem.parameters, problem._rebuild = self.name, self.fit, self.parameters, None
+        problem.outputs, problem.is_untimed = self.outputs, self.is_untimed
+        problem._adopt(parts)
+        return problem
 
     def at(self, p: Array) -> Problem:
         """The problem with its varying parameters fixed at p. It is not checked."""
         if self.family is None:
             return self
-        problem = Problem.__new__(Problem)
-        problem.name, problem.fit, problem._rebuild = self.name, self.fit, None
-        problem.parameters = self.parameters | dict(zip(self.varying, p.tolist()))
         parts = parts_at(self.family, p, self.states, self.controls, self.angles, self.lower, self.upper)
         constraints = self.constraints and self.constraints.fixed(self.dimension + len(self.controls), p)
-        problem._adopt(replace(parts, loop=self.loop, constraints=constraints))
+        sensors = self._parts.sensors
+        sensors = sensors and replace(sensors, tape=with_values(sensors.tape, self.dimension, p))
+        problem = self._with_parts(replace(parts, loop=self.whole_loop, constraints=constraints, sensors=sensors))
+        problem.parameters = self.parameters | dict(zip(self.varying, p.tolist()))
         return problem
 
     def with_timing(self, sample_time: float | None, delay: float | None) -> Problem:
@@ -171,13 +193,19 @@ class Problem:
         if sample_time is not None and not self.is_untimed:
             check_same_map(self.loop, sample_time)
         given = (self.sample_time if sample_time is None else sample_time, self.delay if delay is None else delay)
-        problem = Problem.__new__(Problem)
-        problem.name, problem.fit, problem.parameters, problem._rebuild = self.name, self.fit, self.parameters, None
         loop = loop_of(*given, self.loop.discrete)
         constraints = self.constraints or (no_limits(self.dimension, len(self.controls)) if loop.sample_time else None)
-        problem._adopt(replace(self._parts, loop=loop, constraints=constraints))
+        signals = replace(self.signals, sample_time=loop.sample_time)
+        problem = self._with_parts(replace(self._parts, loop=loop, constraints=constraints, signals=signals))
+        problem.is_untimed = self.is_untimed and sample_time is None
         problem._check()
         return problem
+
+    def with_noise(self, noise: Mapping[str, Any]) -> Problem:
+        """The same problem with other noise on the measurements that are named."""
+        if not noise:
+            return self
+        return self._with_parts(replace(self._parts, sensors=self.sensors.with_noise(noise, self.loop)))
 
     def with_parameters(self, changes: Mapping[str, Any]) -> Problem:
         """The same problem with other values of the parameters that its dynamics receive."""
@@ -209,7 +237,18 @@ class Problem:
 
     @property
     def delay(self) -> float:
-        return self.loop.delay
+        return self.whole_loop.delay
+
+    @cached_property
+    def sensors(self) -> Sensors:
+        return self._parts.sensors or Sensors.exact(self.states, self.is_angle)
+
+    @property
+    def needs_estimator(self) -> bool:
+        return bool(self.signals.disturbances or self.sensors.is_stated or self.sensors.noise.any())
+
+    def checked_window(self, ahead: Any) -> Array:
+        return self.signals.checked_window(ahead)
 
     @cached_property
     def numbers(self) -> Numbers:
@@ -228,7 +267,7 @@ class Problem:
         numbers = self.numbers_at(
             values_between(self.family.lower, self.family.upper, 4, 17) if self.family else self.defaults
         )
-        return bool(self.delay or numbers.change.any() or np.isfinite(numbers.rate_limits).any())
+        return bool(self.loop.delay or numbers.change.any() or np.isfinite(numbers.rate_limits).any())
 
     @property
     def order(self) -> int:
@@ -275,6 +314,7 @@ class Problem:
 
     @property
     def varying(self) -> tuple[str, ...]:
+        """The names of p: the parameters that are told, and then the disturbances."""
         return self.family.names if self.family else ()
 
     @property
@@ -389,10 +429,22 @@ class Problem:
 
     @cached_property
     def digest(self) -> str:
-        """A hash of the equations, cost, limits, timing and equilibrium. Names and the box are not part of it."""
+        """A hash of what optimal paths depend on: the equations, cost, limits, timing and equilibrium.
+
+        Names and the box are not part of it.
+        """
         if not self.constraints:
             return self._plant_digest
-        return hashlib.sha256(f"{self._plant_digest} {self.loop[:3]} {self.constraints.digest()}".encode()).hexdigest()
+        text = f"{self._plant_digest} {self.loop[:3]} {self.constraints.digest()}"
+        if self.signals.rate_cost:
+            text += f" {self.signals.previewed} {self.signals.rate_cost.digest()}"
+        return hashlib.sha256(text.encode()).hexdigest()
+
+    @cached_property
+    def line_digest(self) -> str:
+        """The same for the whole controller, with its signals, sensors and dead time."""
+        further = self.signals.digest(), self.sensors.digest(), self.dead_samples
+        return hashlib.sha256(f"{self.digest} {further}".encode()).hexdigest() if any(further) else self.digest
 
     @property
     def _plant_digest(self) -> str:

@@ -9,6 +9,8 @@ from ttgc.model.building import Parts
 from ttgc.model.family import Family
 from ttgc.model.limits import Limits
 from ttgc.model.loop import Loop
+from ttgc.model.sensors import Sensors
+from ttgc.model.signals import Signals
 from ttgc.symbolic.tape import Tape
 
 _ARRAYS = ("Q", "R", "lower", "upper", "equilibrium", "holding")
@@ -28,6 +30,10 @@ def record_of(parts: Parts, *, is_plain: bool) -> dict[str, Any]:
         return record
     if parts.constraints:
         record |= {"loop": list(parts.loop[:3]), "further": parts.constraints.to_record()}
+    if not parts.signals.are_plain:
+        record["moving"] = parts.signals.to_record()
+    if parts.sensors:
+        record["sensors"] = parts.sensors.to_record()
     return record | {"limits": parts.control_bounds, "angles": list(parts.angles), "not_affine": parts.not_affine}
 
 
@@ -37,9 +43,15 @@ def parts_from(record: Mapping[str, Any]) -> Parts:
     for key, inputs in (("dynamics", d + m), ("input", d), ("semilinear", d), ("extra", d + m)):
         named[key] = record.get(key) and Tape.from_record(record[key], inputs)
     family = Family.from_record(record["family"], d, m) if record.get("family") else None
+    varying = family.names if family else ()
     if "further" in record:
         named["loop"] = Loop(*record["loop"])
-        named["constraints"] = Limits.from_record(record["further"], d, m, len(family.names) if family else 0)
+        named["constraints"] = Limits.from_record(record["further"], d, m, len(varying))
+    if "sensors" in record:
+        named["sensors"] = Sensors.from_record(record["sensors"], d + len(varying))
+    named["signals"] = Signals.stepping(varying)
+    if "moving" in record:
+        named["signals"] = Signals.from_record(record["moving"], varying, d + m, named["loop"].sample_time)
     return Parts(
         states=tuple(record["states"]),
         controls=tuple(record["controls"]),

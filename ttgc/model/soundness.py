@@ -87,7 +87,8 @@ def _why_unstabilisable(problem: Parts, regulator: Regulator) -> str | None:
     if len(signals := np.setdiff1d(unreached, steered_states(problem.dynamics, len(problem.controls)))):
         return (
             f"no control affects {named(signals)}, which will not come to rest unaided. A load or a reference is no "
-            "state: take it out of `states`, and give it a default in [parameters] and a range in [varying]. "
+            "state: take it out of `states`, and give it a default in [parameters]. A load that is not measured gets a "
+            "range in [disturbances]; a reference gets one in [varying], and a [preview] if it is known ahead. "
             "Otherwise, look for a missing control in the equations."
         )
     if len(unreached):

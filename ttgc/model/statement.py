@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from typing import Any
 
 import casadi as ca
@@ -26,7 +27,13 @@ class Statement:
         self, sizes: tuple[int, int], symbols: Sequence[Any], parameters: Mapping[str, Any], varying: Sequence[str]
     ) -> None:
         self.x, self.u, self.p = ca.SX.sym("x", sizes[0]), ca.SX.sym("u", sizes[1]), ca.SX.sym("p", len(varying))
-        self._symbols, self._parameters, self._varying = symbols, dict(parameters), varying
+        self._symbols, self.parameters, self.varying = symbols, dict(parameters), varying
+
+    def with_further(self, names: Sequence[str], symbols: Any) -> Statement:
+        """The same, where the parameters also hold these symbols."""
+        wider = copy(self)
+        wider.p, wider.varying = ca.vertcat(self.p, symbols), (*self.varying, *names)
+        return wider
 
     def expression(self, given: Any, count: int) -> Any:
         """`given` is a function of the first `count` of x and u, and perhaps of the parameters."""
@@ -40,24 +47,24 @@ class Statement:
         if not callable(given):
             raise InputError(f"expected a function or a CasADi expression, not {type(given).__name__}.")
         if isinstance(given, ca.Function):
-            if given.n_in() > count and self._varying:
+            if given.n_in() > count and self.varying:
                 vectors.append(self.p)
             order = casadi_order(given, [vector.numel() for vector in vectors], self._symbols) if count == 2 else None
             return trace(given, *(vectors if order is None else [vectors[role] for role in order]))
         if count == 2 and takes_control_first(given, self._symbols):
             vectors.reverse()
-        if not (self._parameters and takes_parameters(given, count)):
+        if not (self.parameters and takes_parameters(given, count)):
             return trace(given, *vectors)
-        if not self._varying:
-            return trace(lambda *vectors: given(*vectors, self._parameters), *vectors)
+        if not self.varying:
+            return trace(lambda *vectors: given(*vectors, self.parameters), *vectors)
         return trace(lambda *vectors: given(*vectors[:-1], self._with(vectors[-1])), *vectors, self.p)
 
     def _with(self, p: Any) -> dict[str, Any]:
-        return self._parameters | {name: p[i] for i, name in enumerate(self._varying)}
+        return self.parameters | {name: p[i] for i, name in enumerate(self.varying)}
 
     def at_defaults(self, given: Any) -> Any:
         """Weights, bounds and the equilibrium may be functions of the parameters."""
-        return given(self._parameters) if callable(given) else given
+        return given(self.parameters) if callable(given) else given
 
     def entries(self, given: Any, key: str, arrange: Callable[[Any], Any], at_defaults: np.ndarray) -> Any:
         """The same as a matrix in p. `arrange` puts what the function returns into rows."""

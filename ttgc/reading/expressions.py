@@ -14,6 +14,7 @@ import casadi as ca
 import numpy as np
 
 from ttgc.errors import InputError, unknown
+from ttgc.model.signals import rate_name
 from ttgc.reading.names import declared
 from ttgc.reading.text import MAX_NESTING
 from ttgc.runtime.arrays import Array
@@ -39,6 +40,7 @@ _BINARY: dict[str, tuple[int, int, Callable[..., Any]]] = {
 _BINARY |= {"." + sign: _BINARY[sign] for sign in "*/^"}  # MATLAB's, which for scalars are the same
 _SIGN = 5  # tighter than a product and looser than a power: -x^2 is -(x^2)
 _ONLY_MATLAB = re.compile(r"\.\^|[^\d\s]\s*\.[*/]|\s\.[*/]")  # in 2.*x the point may belong to the number
+RATE_USE = "rate takes the name of a parameter in [preview], and only [cost] extra may use it."
 _log = logging.getLogger("ttgc")
 
 
@@ -94,6 +96,10 @@ def names_in(text: str, known: Collection[str]) -> set[str]:
     """The known names that an expression uses."""
     names = {declared(token, known) for token in set(_tokens(text, known)) if NAME.fullmatch(token)}
     return {name for name in names if name in known}
+
+
+def reads_rate(text: str) -> bool:
+    return ("rate", "(") in pairwise(_tokens(text, ()))
 
 
 def parse(given: Any, scope: Mapping[str, Any]) -> Any:
@@ -197,7 +203,10 @@ class _Parser:
         if name in ("np", "numpy", "math") and self._tokens[self._next] == ".":
             raise InputError(f"write functions and pi without '{name}.'.")
         if name in ("t", "time"):
-            raise InputError(f"unknown name {name!r}. A problem must not depend on time.")
+            raise InputError(
+                f"unknown name {name!r}. A problem must not depend on time. Make what changes a parameter: in "
+                "[varying] if it is told, with a [preview] if it is known ahead, or else in [disturbances]."
+            )
         foreign = [letter for letter in name if not letter.isascii() and letter not in "".join(self._scope)]
         letter = f" Its {foreign[0]!r} is {unicodedata.name(foreign[0], 'unnamed').lower()}." if foreign else ""
         raise InputError(f"{unknown('name', name, [*self._scope, 'pi'])}{letter}")
@@ -205,6 +214,8 @@ class _Parser:
     def _call(self, name: str, depth: int) -> Any:
         if name in _TABLES:
             return self._table(name, depth)
+        if name == "rate" and (name not in self._scope or self._rate_ahead() in self._scope):
+            return self._rate()
         if name not in _FUNCTIONS:
             if name in self._scope:
                 raise InputError(f"{name!r} is not a function; for a product write {name}*(...).")
@@ -214,6 +225,16 @@ class _Parser:
         if len(arguments) != count:
             raise InputError(f"{name} takes {count} argument{'s' * (count > 1)}, not {len(arguments)}.")
         return function(*arguments)
+
+    def _rate_ahead(self) -> str | None:
+        inside = self._tokens[self._next + 1 : self._next + 3]
+        return rate_name(declared(inside[0], self._scope)) if inside[1:] == [")"] else None
+
+    def _rate(self) -> Any:
+        if (name := self._rate_ahead()) is None or name not in self._scope:
+            raise InputError(f"{name or 'rate(...)'}: {RATE_USE}")
+        self._next += 3
+        return self._scope[name]
 
     def _list(self, closing: str, depth: int) -> list[Any]:
         """The expressions from the opening bracket, which is next, up to `closing`."""

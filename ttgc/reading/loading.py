@@ -22,6 +22,7 @@ from ttgc.reading.problem_file import problem_from_tables
 from ttgc.reading.text import read_toml
 from ttgc.work.scalars import yes_or_no
 
+_NOISE = "noise."
 BUILT_IN: dict[str, Callable[..., Problem]] = {
     name.replace("_", "-"): getattr(problems, name) for name in problems.__all__
 }
@@ -36,12 +37,25 @@ def load_problem(
 ) -> Problem:
     """`source` is a built-in name, a TOML file, or `file.py:name`. The other arguments override the problem's own.
 
+    A parameter called `noise.NAME` sets that measurement's noise.
     In a Python file, `name` is a Problem or a function that returns one. That file is run; a TOML file runs nothing.
     """
     text = os.fspath(source)
     changes = {
         name: value.item() if isinstance(value, np.generic) else value for name, value in (parameters or {}).items()
     }
+    with located(text, ", "):
+        noise = {
+            name[len(_NOISE) :]: _like(0.0, changes.pop(name), name)
+            for name in list(changes)
+            if name.startswith(_NOISE)
+        }
+    problem = _load(text, changes, sample_time, delay)
+    with located(text, ", "):
+        return problem.with_noise(noise)
+
+
+def _load(text: str, changes: Mapping[str, Any], sample_time: float | None, delay: float | None) -> Problem:
     if (builder := BUILT_IN.get(text.replace("_", "-"))) is not None:
         with located(text):
             return _build(builder, _arguments(builder, changes)).with_timing(sample_time, delay)

@@ -187,7 +187,7 @@ class _BlockReader:
         return None
 
     def _state(self, row: Row) -> list[float]:
-        (number, cells), layout = row, self._layout
+        number, cells, layout = row.line, row.cells, self._layout
         if layout.named and layout.width == 1 and self._delimiter == ",":  # a comma can only be a decimal one
             cells = [",".join(cells)]
         # Spaces do not show where a cell is empty.

@@ -1,7 +1,7 @@
 """Build a problem from the tables of a TOML file."""
 
 import graphlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,9 +9,10 @@ import casadi as ca
 
 from ttgc.errors import InputError, located, unknown
 from ttgc.model import fields
-from ttgc.model.loop import check_same_map, loop_of
+from ttgc.model.loop import Loop, check_same_map, loop_of
 from ttgc.model.problem import Problem
-from ttgc.reading.expressions import NAME, evaluate, names_in, parse
+from ttgc.model.signals import previews_of, ranges_of, rate_name
+from ttgc.reading.expressions import NAME, RATE_USE, evaluate, names_in, parse, reads_rate
 from ttgc.reading.inequalities import inequality_rows
 from ttgc.reading.matrices import evaluate_array
 from ttgc.reading.names import declared, joined, with_declared_keys
@@ -19,7 +20,7 @@ from ttgc.symbolic.tracing import to_matrix
 
 _TABLES = (
     "parameters", "definitions", "mass", "dynamics", "cost", "domain", "bounds", "equilibrium", "varying",
-    "fit", "semilinear", "next", "rates", "constraints",
+    "fit", "semilinear", "next", "rates", "constraints", "preview", "disturbances", "measurements", "noise",
 )  # fmt: skip
 _REQUIRED = ("states", "controls", "cost", "domain")
 _LOOP_KEYS = ("sample_time", "delay", "margin")
@@ -29,9 +30,9 @@ _SAMPLE_TIMES = ("dt", "ts", "t_s", "h", "tsample", "t_sample", "sampling_time",
 _MEANT = {
     **{joined(name): "sample_time" for name in {*_SAMPLE_TIMES, "sample_time", "sample_period"} - {"h", "period"}},
     **dict.fromkeys(("delay", "deadtime", "timedelay", "inputdelay", "latency"), "delay"),
-    **{key: key for key in ("margin", "rates", "change")},
+    **{key: key for key in ("margin", "rates", "change", "preview", "noise")},
 }
-_PLACES = {"rates": "in [rates], by the control's name", "change": "in [cost]"}
+_PLACES = {"change": "in [cost]", **{key: f"in [{key}], by name" for key in ("rates", "preview", "noise")}}
 
 
 def problem_from_tables(
@@ -75,7 +76,11 @@ def _problem(
         equilibrium=file.following(partial(file.numbers, "equilibrium")),
         mass=file.mass() if "mass" in tables else None,
         angles=file.named(tables.get("angles", [])),
-        varying=file.varying,
+        varying=file.ranges["varying"],
+        disturbances=file.ranges["disturbances"],
+        preview=file.preview,
+        measurements=file.measurements() if "measurements" in tables else None,
+        noise=file.fixed("noise", tables.get("measurements", file.states)) or None,
         semilinear=file.semilinear() if "semilinear" in tables else None,
         parameters=file.parameters,
         fit=tables.get("fit"),
@@ -104,21 +109,40 @@ class ProblemFile:
         self._given = _with_overrides(own, overrides)
         self._order, changing = _in_order(self._given, "[parameters]"), {*self.states, *self.controls}
         for name in _in_order(self._definitions, "[definitions]"):
-            if names_in(str(self._definitions[name]), changing):
+            if names_in(str(self._definitions[name]), changing) or reads_rate(str(self._definitions[name])):
                 changing.add(name)
             else:
                 self._order.append(name)
         self.constants = self._constants({})
         self.parameters = {name: self.constants[name] for name in own}
-        with located("[varying]"):
-            ranges = with_declared_keys(tables.get("varying", {}), own)
-        self.varying = {name: self.array(f"[varying] {name}", ends, self.constants) for name, ends in ranges.items()}
-        fields.ranges_of(self.varying, self.parameters)
+        self.ranges = {key: self._values(key, own, self.constants) for key in ("varying", "disturbances")}
+        signals = ranges_of(self.ranges["varying"], self.ranges["disturbances"], self.parameters)[0]
+        self.varying = signals.names
         self._x, self._u, self._p = map(ca.SX.sym, "xup", map(len, (self.states, self.controls, self.varying)))
+        self.preview = self.fixed("preview", own)
+        previews = previews_of(self.preview, signals, self.parameters, Loop(sample_time=1.0))
+        self._rates = ca.SX.sym("rates", len(previews))
+        # Without preview a listed parameter is taken to rest, so that a sweep over the preview may start at 0.
+        rates = {rate_name(name): ca.SX(0) for name in self.preview}
+        rates |= {rate_name(self.varying[place]): self._rates[k] for k, place in enumerate(previews)}
         self._scope = self._with_definitions(
             self._constants({name: self._p[i] for i, name in enumerate(self.varying)})
             | dict(zip(self.states + self.controls, ca.vertsplit(ca.vertcat(self._x, self._u))))
+            | rates
         )
+
+    def _values(self, key: str, known: Collection[str], parameters: Mapping[str, Any]) -> dict[str, Any]:
+        with located(f"[{key}]"):
+            table = with_declared_keys(self._tables.get(key, {}), known)
+        return {name: self.array(f"[{key}] {name}", given, parameters) for name, given in table.items()}
+
+    def fixed(self, key: str, known: Collection[str]) -> dict[str, Any]:
+        """A table of numbers that the fit takes as they are."""
+        moving = self._constants({name: self._p[i] for i, name in enumerate(self.varying)})
+        for name, value in (values := self._values(key, known, moving)).items():
+            if isinstance(value, ca.SX):
+                raise InputError(f"[{key}] {name}: it is fixed when the controller is fitted, so it cannot vary.")
+        return values
 
     def _constants(self, fixed: Mapping[str, Any]) -> dict[str, Any]:
         """The parameters, and the definitions without states or controls. Those in `fixed` have these values."""
@@ -171,17 +195,25 @@ class ProblemFile:
 
     def _table(self, key: str) -> dict[str, Any]:
         with located(f"[{key}]"):
-            return with_declared_keys(self._tables.get(key, {}), dict.fromkeys(self.states + self.controls))
+            return with_declared_keys(
+                self._tables.get(key, {}), dict.fromkeys(self.states + self.controls + self.varying)
+            )
+
+    def _without_rates(self, expression: Any) -> Any:
+        if self._rates.numel() and ca.depends_on(expression, self._rates):
+            raise InputError(RATE_USE)
+        return expression
 
     def _function(self, expression: Any, *vectors: Any) -> Any:
-        return ca.Function("f", [*vectors, *[self._p] * bool(self.varying)], [expression])
+        inputs = [*vectors, *[self._p] * bool(self.varying)]
+        return ca.Function("f", inputs, [self._without_rates(expression)])
 
     def dynamics(self) -> Any:
         rates = []
         table = self._table("next" if "next" in self._tables else "dynamics")
         for state, equation in zip(self.states, fields.by_name(table, self.states, "[dynamics]")):
             with located(f"[dynamics] {state}"):
-                rates.append(parse(equation, self._scope))
+                rates.append(self._without_rates(parse(equation, self._scope)))
         return self._function(ca.vertcat(*rates), self._x, self._u)
 
     def time(self, key: str) -> Any:
@@ -202,7 +234,17 @@ class ProblemFile:
 
     def extra(self, given: Any) -> Any:
         with located("[cost] extra"):
-            return self._function(parse(given, self._scope), self._x, self._u)
+            extra = parse(given, self._scope)
+        return ca.Function("f", [self._x, self._u, *[ca.vertcat(self._p, self._rates)] * bool(self.varying)], [extra])
+
+    def measurements(self) -> dict[str, Any]:
+        functions = {}
+        for name, text in self._tables["measurements"].items():
+            with located(f"[measurements] {name}"):
+                if not NAME.fullmatch(name):
+                    raise InputError("that is not a name. Start with a letter; use letters, digits and _.")
+                functions[name] = self._function(parse(text, self._scope), self._x, self._u)
+        return functions
 
     def mass(self) -> dict[str, Any]:
         names, rows = fields.by_name(
@@ -229,7 +271,7 @@ class ProblemFile:
             with located(f"{key}, row {number}"):
                 if ca.depends_on(parsed := ca.horzcat(*(parse(entry, self._scope) for entry in entries)), self._u):
                     raise InputError("it must not depend on the controls.")
-                return parsed
+                return self._without_rates(parsed)
 
         return self._function(ca.vertcat(*(row(number, entries) for number, entries in enumerate(rows, 1))), self._x)
 
@@ -254,9 +296,9 @@ def check_keys(tables: Mapping[str, Any]) -> None:
             raise fields.unknown_key("key", key, known)
         if key in _TABLES and not isinstance(value, dict):
             raise InputError(f"{key}: expected a table that starts with the line [{key}].")
-    for table in ("dynamics", "next", "cost", "domain", "bounds", "equilibrium", "rates", "fit"):
+    for table in ("dynamics", "next", "cost", "domain", "bounds", "equilibrium", "rates", "fit", "preview", "noise"):
         for key in tables.get(table, {}).keys() & set(_LOOP_KEYS):
-            if key not in (*_listed(tables, "states"), *_listed(tables, "controls")):
+            if key not in (*_listed(tables, "states"), *_listed(tables, "controls"), *tables.get("parameters", ())):
                 raise InputError(f"[{table}] {key}: it goes above the tables, beside states and controls.")
     if "next" in tables and "dynamics" in tables:
         raise InputError(

@@ -12,7 +12,7 @@ from ttgc.reading.loading import anchored
 from ttgc_flows.fitting.job import TIMING
 
 MAX_CASES = 100_000
-_KEYS = ("name", "problem", "parameters", "fit")
+_KEYS = ("name", "problem", "parameters", "fit", "noise")
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ def cases_of(tables: Mapping[str, Any], folder: Path, reserved: frozenset[str] =
         for values in itertools.product(*grid.values()):
             chosen = dict(zip(grid, values))
             parameters, settings = (
-                {name: value for (t, name), value in chosen.items() if t == table} for table in _KEYS[2:]
+                {name: value for (t, name), value in chosen.items() if t == table} for table in _KEYS[2:4]
             )
             axes = {name: chosen[key] for key, name in columns.items() if key in grid}
             telling = [name for key, name in columns.items() if key in grid and (key[0] != "fit" or len(grid[key]) > 1)]
@@ -64,7 +64,9 @@ def cases_of(tables: Mapping[str, Any], folder: Path, reserved: frozenset[str] =
 
 
 def _table(tables: Mapping[str, Any], name: str) -> dict[str, Any]:
-    """The timing may stand at the top, as in a problem file."""
+    """The timing may stand at the top, as in a problem file. [noise] sets the parameters `noise.NAME`."""
+    if name == "parameters":
+        return dict(tables.get(name, {})) | {f"noise.{key}": value for key, value in tables.get("noise", {}).items()}
     timing = {key: tables[key] for key in TIMING if key in tables and name == "fit"}
     return timing | dict(tables.get(name, {}))
 

@@ -31,7 +31,7 @@ class PathSampler(ProblemSampler):
     def _loop_settings(self) -> dict[str, Any]:
         """They tell a reader of the store the layout."""
         problem = self.problem
-        own = {"sample_time": problem.sample_time, "delay": problem.delay, "last": problem.needs_last}
+        own = {"sample_time": problem.sample_time, "delay": problem.loop.delay, "last": problem.needs_last}
         return own | {"constrained": problem.is_constrained} if problem.constraints else {}
 
     @property

@@ -64,8 +64,9 @@ def plan_rows(model: Model, steps: Array, samples: int, price: float, rows: Rows
     for side in range(sides):
         for j in range(m):
             at = order + side * m + j
-            move = limits.rates[j] * model.pacing.tick * (samples - 1 if side else 1)
-            for limit, minus in ((plant.low[j], -1), (plant.high[j], -1), (-move, at - m), (move, at - m)):
+            span = model.pacing.tick * (samples - 1 if side else 1)
+            fall, rise = limits.falls[j] * span, limits.rises[j] * span
+            for limit, minus in ((plant.low[j], -1), (plant.high[j], -1), (-fall, at - m), (rise, at - m)):
                 row = _linear_row(rows, row, at, minus, limit, order + 2 * m)
     linear = row
     for _ in range(sides * limits.hard):
