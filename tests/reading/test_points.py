@@ -30,7 +30,7 @@ def read(text, states=STATES):
 def test_a_row_without_its_numbers_is_refused_wherever_it_is(cell, row):
     row = row.format(cell)
     for header in (["theta,omega"], []):
-        for place in range(3):
+        for place in range(bool(header) and row == "-,-", 3):  # right below a header, dashes are a row of units
             rows = ["1,0", "3,4"]
             rows.insert(place, row)
             with pytest.raises(ttgc.InputError, match=rf"points\.csv: line {len(header) + place + 1}\b"):

@@ -121,7 +121,7 @@ def test_semidefinite_and_rounded_costs_are_accepted(Q):
         ("R = 0.5", 'R = 0.5\n[semilinear]\nA = [["0", "1"], ["g", "0"]]', "[semilinear] A"),
         (EQUATION, "__import__('os').mkdir('ran')", "unknown function"),
         (EQUATION, "u.real", "syntax error"),
-        (EQUATION, "9^9^9^9*theta + u", "NaN or infinite"),
+        (EQUATION, "9^(9^(9^9))*theta + u", "NaN or infinite"),
         pytest.param(EQUATION, "(" * 5000 + "u" + ")" * 5000, "limit of 100", id="deep expression"),
         pytest.param("[1, 0.1]", "[" * 5000 + "]" * 5000, "limit of 100", id="deep list"),
         pytest.param("g = 9.81", "#" * 9_000_000, "limit of 8 MB", id="large"),

@@ -148,7 +148,7 @@ def _checked_knots(knots: list[Any], table: str) -> Array:
 class _Parser:
     def __init__(self, text: str, scope: Mapping[str, Any]) -> None:
         self._tokens, self._scope, self._next = [*_tokens(text, scope), ""], scope, 0
-        self._text = text
+        self._text, self._has_warned = text, False
 
     def whole(self) -> Any:
         result = self._expression(0, 0)
@@ -172,7 +172,8 @@ class _Parser:
         way_out = "Write (a^b)^c or a^(b^c)."
         if _ONLY_MATLAB.search(self._text):
             raise InputError(f"MATLAB groups two powers in a row from the left, and others from the right. {way_out}")
-        if self._tokens[self._next] == "^":
+        if self._tokens[self._next] == "^" and not self._has_warned:
+            self._has_warned = True
             _log.warning("In %r, a^b^c is read as a^(b^c), unlike in MATLAB. %s", self._text[:60], way_out)
 
     def _operand(self, depth: int, *, is_exponent: bool) -> Any:
