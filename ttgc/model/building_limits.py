@@ -108,7 +108,7 @@ def rates_of(statement: Statement, given: Any, controls: Sequence[str], loop: Lo
 
     def checked(name: str, speeds: tuple[Any, Any]) -> list[float]:
         key = f"[rates] {name}"
-        if speeds[0] is not speeds[1] and not all(isinstance(each, Real) and each > 0 for each in speeds):
+        if speeds[0] is not speeds[1] and not all(isinstance(each, Real) and float(each) > 0 for each in speeds):
             raise InputError(f"{key}: expected one positive number, or [down, up] with down below 0 and up above.")
         numbers = [np.inf if _is_infinite(each) else one_number(each, key, may_be_zero=False) for each in speeds]
         if min(numbers) < np.inf and not loop.sample_time:
