@@ -306,6 +306,12 @@ class Problem:
         return self.excess_tape(np.hstack([states, controls, p]))[:, :, 0]
 
     @cached_property
+    def unknowns_box(self) -> Array:
+        """(2, n): the ranges of what an estimator must find, which are the states and then the disturbances."""
+        ranges = np.array([self.family.lower, self.family.upper]) if self.family else np.empty((2, 0))
+        return np.hstack([[self.lower, self.upper], ranges[:, len(self.signals.told) :]])
+
+    @cached_property
     def control_box(self) -> Array:
         """(2, m): the bounds, and where there is none, as far as LQR goes in the domain."""
         reach = np.abs(self.gain[:, : self.dimension]) @ (self.upper - self.lower) / 2

@@ -11,6 +11,7 @@ from ttgc.control.box_law import Origin
 from ttgc.errors import InputError, located
 from ttgc.evaluation.verdict import GAP
 from ttgc.fit.options import FitOptions
+from ttgc.model.detectability import check_detectable
 from ttgc.model.problem import Problem
 from ttgc.samplers.noise import NoisySampler
 from ttgc.samplers.paths.sampler import PathSampler
@@ -76,6 +77,7 @@ class SynthesisOptions(FitOptions):
         options.node_counts(problem.dimension)
         if options.asks_for == "box":
             problem.affine.require()
+        check_detectable(problem)
         return options
 
     @property
