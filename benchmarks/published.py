@@ -64,22 +64,12 @@ def standing(costs, optimal):
     return f"{np.isfinite(costs).sum()} of {len(costs)}", shown
 
 
-def wait_for_the_recorder():
-    """Prefect's recorder outlasts a short command, and would slow the next."""
-    for process in psutil.process_iter(["cmdline"]):
-        if "ttgc_flows.orchestration.recorder" in (process.info["cmdline"] or ()):
-            with suppress(psutil.Error):
-                while process.status() != psutil.STATUS_ZOMBIE and time.time() < process.create_time() + 600:
-                    time.sleep(0.1)
-
-
 def fit(source, out, *flags, limit=np.inf, checkout=None):
     """The summary, if there is one, with the exit status, the wall time and the peak memory of all its processes.
 
     A `checkout` of another commit is run in place of this one.
     """
     command = [sys.executable, "-m", "ttgc_flows", "fit", source, "--out", out, "--json", *flags]
-    wait_for_the_recorder()
     began, peak = time.perf_counter(), 0
     environment = dict(os.environ)
     if checkout:

@@ -16,7 +16,7 @@ GRID = {"problem": str(EXAMPLES / "pendulum.toml"), "parameters": {"g": [4, 7, 9
 if __name__ == "__main__":
     with (
         tempfile.TemporaryDirectory() as folder,
-        open_services(Path(folder), None, (), {"workers": 2}, direct=True, quiet=True) as services,
+        open_services(Path(folder), None, (), {"workers": 2}, quiet=True) as services,
     ):
         sweep = Sweep.plan(cases_of(GRID, Path()), Path(folder))
         client = services.cluster.client()

@@ -84,7 +84,7 @@ if __name__ == "__main__":
         grid = {"problem": source, "fit": {"seed": list(range(slots)), "max_paths": 600, "verdict_starts": 50}}
         sweep = Sweep.plan(cases_of(grid, Path()), Path(folder), with_own_store)
         where = {"scheduler": cluster.scheduler_address}
-        with open_services(Path(folder), None, (), where, direct=True, quiet=True) as services:
+        with open_services(Path(folder), None, (), where, quiet=True) as services:
             before = time.process_time()
             seconds = timed(lambda: sweep.run("slots", services, None))[1]
             driver = time.process_time() - before

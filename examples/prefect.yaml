@@ -11,4 +11,5 @@ deployments:
       problem: "{{ $PROJECT }}/examples/pendulum.toml"
       out: "{{ $PROJECT }}/runs/nightly"
       settings:
-        tol: 0.001
+        gap: 0.005
+      keep: 30

@@ -4,7 +4,6 @@ from ttgc.errors import InputError, SampleError, SimulationError
 from ttgc_storage.errors import StoreError
 
 CANCELLED = "The flow run was cancelled in Prefect. The samples solved so far are kept."
-NOT_RECORDING = "Prefect is not recording this run (%s). The work does not depend on it."
 
 
 class ServiceError(RuntimeError):

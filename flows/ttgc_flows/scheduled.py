@@ -1,30 +1,29 @@
-"""The flow that a schedule runs: a dated fit, which becomes `latest` if it passes its checks."""
+"""The flow that a schedule runs: a dated fit, which becomes `latest` if it is good enough."""
 
 from ttgc_flows.orchestration.server import prepare_environment
 
 prepare_environment()
 
-import json
 from contextlib import ExitStack
-from pathlib import Path
+from functools import partial
 from typing import Any
 
-from prefect import flow, states
+from prefect import states
 
 from ttgc.errors import InputError
 from ttgc.runtime.locks import locked
 from ttgc_flows.errors import Cancelled
 from ttgc_flows.fitting.job import FitJob
 from ttgc_flows.fitting.services import Services, open_stores
-from ttgc_flows.orchestration.deployments import superseded_state
-from ttgc_flows.orchestration.prefect_runner import PrefectRunner
+from ttgc_flows.orchestration.deployments import superseded_state, tag_running_flow
+from ttgc_flows.orchestration.prefect_runner import AbridgedFlow, prefect_runner
 from ttgc_flows.schedules import dated
+from ttgc_flows.schedules.refit import refit
 from ttgc_flows.solving.cluster import Cluster, ClusterSettings
 from ttgc_storage.folders import local_path
-from ttgc_storage.tables import save_text
 
 
-@flow(name="ttgc-scheduled-fit", persist_result=False)
+@partial(AbridgedFlow, name="ttgc-scheduled-fit", persist_result=False)
 def scheduled_fit(
     problem: str,
     out: str,
@@ -39,7 +38,9 @@ def scheduled_fit(
     min_stabilised: float = 1.0,
     keep: int | None = None,
 ) -> Any:
-    """Fit a controller into a dated folder, and point `latest` at it if it passes its checks.
+    """Fit a controller into a dated folder, and point `latest` at it if it passes its checks and is no worse.
+
+    If nothing has changed, no folder is added.
 
     Args:
         problem: A built-in name, a TOML file or file.py:name. It is read anew for each run.
@@ -61,6 +62,7 @@ def scheduled_fit(
         raise InputError(f"keep: expected 1 or more, not {keep}.")
     folder = local_path(out)
     job = FitJob.prepare(problem, parameters or {}, settings or {})
+    tag_running_flow(job.problem.name)
     where = ClusterSettings.parse(
         {"workers": workers, "scheduler": scheduler, "cluster": cluster, "solve_timeout": solve_timeout}
     )
@@ -72,20 +74,14 @@ def scheduled_fit(
             return states.Cancelled(name="Skipped", message=f"Another run is at work in {folder}. {held}")
         if keep is not None:
             stack.callback(dated.prune, folder, keep)
-        services = Services(stores, stack.enter_context(Cluster(where)), PrefectRunner())
+        runner = stack.enter_context(prefect_runner())
+        services = Services(stores, stack.enter_context(Cluster(where)), runner)
         try:
-            return _fit(job, dated.new_run(folder), services, min_stabilised)
+            done = refit(job, folder, services, min_stabilised)
         except Cancelled as error:
             return states.Cancelled(message=str(error))
-
-
-def _fit(job: FitJob, run: Path, services: Services, min_stabilised: float) -> Any:
-    summary = job.run(run, services, home=run.parent)  # so the next run goes on where this one is killed
-    stabilised = summary["stabilised"] or 0.0
-    summary["passed"] = summary["converged"] and stabilised >= min_stabilised
-    save_text(run / "summary.json", json.dumps(summary, indent=1))
-    if summary["passed"]:
-        dated.make_latest(run)
-        return summary
-    fault = f"It stabilised {stabilised:.0%} of the starts." if summary["converged"] else summary["advice"]
-    return states.Failed(message=f"The controller in {run} failed its checks, so `latest` stays. {fault}")
+    if done.fault:
+        return states.Failed(message=done.fault)
+    if done.is_unchanged:
+        return states.Completed(name="Unchanged", message=f"`latest` stays at {done.run.name}.", data=done.summary)
+    return states.Completed(message=f"`latest` is now {done.run.name}.", data=done.summary)

@@ -9,21 +9,24 @@ import sqlite3
 import subprocess
 import sys
 import threading
-from contextlib import closing
+import time
+from contextlib import closing, contextmanager, suppress
+from datetime import datetime
 from pathlib import Path
+from socketserver import BaseRequestHandler, ThreadingTCPServer
 
 import httpx
-import psutil
 import pytest
 from prefect.settings import PREFECT_API_URL, temporary_settings
-from support import PENDULUM, ROOT, TTGC, alive, background, cli, free_port, listening, wait_for
+from support import PENDULUM, ROOT, TTGC, alive, background, cli, free_port, listening, variant, wait_for
 
-from ttgc_flows.errors import Cancelled
-from ttgc_flows.orchestration import opening, prefect_runner, spooled_runner
+from ttgc_flows.fitting.progress import Progress
+from ttgc_flows.orchestration import connection
+from ttgc_flows.orchestration.prefect_runner import prefect_runner
 from ttgc_flows.orchestration.runner import slug
-from ttgc_flows.orchestration.spool import append, spool_folder
-from ttgc_storage import load_controller
+from ttgc_storage import StoreError, load_controller
 
+PAGE = 5
 QUICK = ["--sampler", "sdre", "--tol", 1e-3, "--set", "verdict_starts=0"]
 
 
@@ -33,13 +36,39 @@ def server(tmp_path_factory):
     port = free_port()
     command = [sys.executable, "-m", "prefect", "server", "start", "--host", "127.0.0.1", "--port", port, "--no-ui"]
     url = f"http://127.0.0.1:{port}/api"
-    with background(command, tmp_path_factory.mktemp("prefect") / "log"), temporary_settings({PREFECT_API_URL: url}):
+    log = tmp_path_factory.mktemp("prefect") / "log"
+    with (
+        background(command, log, PREFECT_SERVER_API_DEFAULT_LIMIT=str(PAGE)),
+        temporary_settings({PREFECT_API_URL: url}),
+    ):
         wait_for(lambda: listening(port))
         yield url
 
 
 def listed(url, what, **filters):
-    return httpx.post(f"{url}/{what}/filter", json=filters, timeout=60).raise_for_status().json()
+    found = []
+    while page := httpx.post(f"{url}/{what}/filter", json=filters | {"offset": len(found)}, timeout=60).json():
+        assert isinstance(page, list), page
+        found += page
+    return found
+
+
+def named(url, name):
+    return listed(url, "flow_runs", flow_runs={"name": {"any_": [name]}})
+
+
+def parts(url, what, run):
+    if what == "logs":
+        return listed(url, what, logs={"flow_run_id": {"any_": [run["id"]]}})
+    return listed(url, what, flow_runs={"id": {"any_": [run["id"]]}})
+
+
+def span(run):
+    return [datetime.fromisoformat(run[key]).timestamp() for key in ("start_time", "end_time")]
+
+
+def pendulum_named(name):
+    return variant("pendulum", '"pendulum"', f'"{name}"')
 
 
 def recorded(query):
@@ -47,87 +76,44 @@ def recorded(query):
         return sorted(database.execute(query).fetchall())
 
 
-def test_commands_need_no_set_up_even_behind_a_proxy_and_share_a_recorder_that_leaves_no_process(monkeypatch):
-    """A third command has died in the middle of a task."""
+def test_a_command_needs_no_set_up_even_behind_a_proxy_and_leaves_a_whole_record_and_no_process(monkeypatch):
     for name in ("no_proxy", "NO_PROXY"):
         monkeypatch.delenv(name, raising=False)
     for name in ("http_proxy", "https_proxy"):
         monkeypatch.setenv(name, f"http://127.0.0.1:{free_port()}")
-    monkeypatch.setattr(opening, "_may_have_server", lambda: False)
-    Path("grid.toml").write_text(
-        'name = "pair"\nproblem = "lorenz"\n[fit]\nsampler = "sdre"\nseed = [0, 1]\nverdict_starts = 0'
-    )
-    before = set(psutil.Process().children(recursive=True))
-    with (spool_folder() / "0.events").open("wb") as events:
-        append(events, "flow", 0, 0.0, None, "fit", "killed", {})
-        append(events, "task", 0, 0.0, "training 1")
-    for command in (["fit", PENDULUM, "--out", "run", *QUICK], ["sweep", "grid.toml", "--workers", 0]):
-        ran = cli(*command)
-        assert (ran.status, "not recording" in ran.err) == (0, False), ran.err
-    wait_for(lambda: not alive(set(psutil.Process().children(recursive=True)) - before), 400)
-    assert [path.name for path in spool_folder().iterdir()] == ["recorder.lock"]
-    assert recorded("select name, state_type, parent_task_run_id is not null from flow_run") == [
-        ("killed", "CRASHED", 0),
-        ("pair", "COMPLETED", 0),
-        ("pendulum", "COMPLETED", 0),
-        ("seed=0", "COMPLETED", 1),
-        ("seed=1", "COMPLETED", 1),
-    ]
-    assert recorded("select state_type from task_run where name = 'save'") == [("COMPLETED",)] * 3
-    assert {("fit-pendulum",), ("sweep-pair",), ("times",)} <= set(recorded("select key from artifact where key > ''"))
+    children = set()
+    with background([*TTGC, "fit", PENDULUM, "--out", "run", "--workers", 0, *QUICK], "log") as command:
+        wait_for(lambda: children.update(command.children(recursive=True)) or not alive([command]))
+        assert (command.wait(), len(children) > 0, alive(children)) == (0, True, []), Path("log").read_text()
+    assert "not recording" not in Path("log").read_text()
+    assert recorded("select name, state_type from flow_run") == [("pendulum", "COMPLETED")]
+    assert recorded("select distinct state_type from task_run") == [("COMPLETED",)]
+    assert recorded("select count(*) from task_run where name = 'save'") == [(1,)]
+    assert recorded("select key from artifact where key > ''") == [("fit-pendulum",)]
 
 
-@pytest.mark.parametrize(
-    ("file", "text", "expected"),
-    [
-        ("pyproject.toml", "[tool.ruff]", False),
-        ("pyproject.toml", "[tool.prefect]", True),
-        ("prefect.toml", "", True),
-        (".env", "PREFECT_API_URL=x", True),
-        ("profiles.toml", 'active = "ephemeral"', False),
-        ("profiles.toml", '[profiles.team]\nPREFECT_API_URL = "x"', True),
-    ],
-)
-def test_settings_that_may_name_a_server_are_left_to_prefect(monkeypatch, tmp_path, file, text, expected):
-    monkeypatch.delitem(sys.modules, "prefect")
-    monkeypatch.setenv("PREFECT_HOME", str(tmp_path))
-    Path(file).write_text(text)
-    assert opening._may_have_server() == expected
-
-
-def test_a_command_hears_that_its_flow_was_cancelled_and_that_its_recorder_died(monkeypatch, tmp_path, caplog):
-    monkeypatch.setattr(spooled_runner, "_NEWS_SECONDS", 0)
-    monkeypatch.setattr(sys, "executable", "true")
-    with closing(spooled_runner.SpooledRunner(tmp_path)) as runner:
-        with next(tmp_path.glob("*.news")).open("ab") as news:
-            append(news, "following", None)
-            append(news, "cancelled", 1)
-        runner.flow("fit", "first", {}, runner.check)
-        with pytest.raises(Cancelled):
-            runner.flow("fit", "second", {}, runner.check)
-    assert "Prefect is not recording this run (its recorder has stopped)" in caplog.text
-
-
-def test_work_does_not_wait_for_a_server_that_never_answers(monkeypatch, caplog):
-    monkeypatch.setattr(prefect_runner, "_START_SECONDS", 0.1)
-    monkeypatch.setattr(prefect_runner, "_SILENT_SECONDS", 0.1)
-    runner = prefect_runner.PrefectRunner()
+def test_a_server_that_never_answers_costs_no_work(monkeypatch, caplog):
+    monkeypatch.setattr(connection, "_POLL_SECONDS", 0.05)
+    monkeypatch.setattr(connection, "_SILENT_SECONDS", 0.1)
 
     def work():
         runner.progress_bar()(0.5, "half")
         runner.publish("key", "title", [])
         return runner.task("phase", lambda: 7)
 
-    with socket.create_server(("127.0.0.1", 0)) as silent:
-        with temporary_settings({PREFECT_API_URL: f"http://127.0.0.1:{silent.getsockname()[1]}/api"}):
-            assert [runner.flow("fit", "label", {}, work) for _ in range(2)] == [7, 7]
-        assert [record.levelno for record in caplog.records if record.name == "ttgc"] == [logging.WARNING]
+    with (
+        socket.create_server(("127.0.0.1", 0)) as silent,
+        temporary_settings({PREFECT_API_URL: f"http://127.0.0.1:{silent.getsockname()[1]}/api"}),
+        prefect_runner() as runner,
+    ):
+        assert [runner.flow("fit", "label", {}, work) for _ in range(2)] == [7, 7]
+    assert [record.levelno for record in caplog.records if record.name == "ttgc"] == [logging.WARNING]
 
 
 OUTLIVING = """
 import sys, tempfile, types, psutil
 from ttgc_flows.cli import main
-from ttgc_flows.orchestration import prefect_runner
+from ttgc_flows.orchestration import connection
 from ttgc_flows.fitting.progress import Progress
 
 def kill_the_server(*arguments, record=Progress.record):
@@ -137,7 +123,7 @@ def kill_the_server(*arguments, record=Progress.record):
 
 mounts = [types.SimpleNamespace(mountpoint=at, fstype=kind) for at, kind in ((sys.argv.pop(1), "nfs4"), ("/", "ext4"))]
 psutil.disk_partitions, tempfile.tempdir, Progress.record = lambda all: mounts, sys.argv.pop(1), kill_the_server
-prefect_runner._RETRIES, prefect_runner._START_SECONDS = 0, 100
+connection._POLL_SECONDS, connection._SILENT_SECONDS = 0.2, 3
 main()
 """
 
@@ -183,11 +169,11 @@ def test_a_schedule_on_a_server_of_our_own():
     shutil.copy(PENDULUM, "mine.toml")
     url = f"http://127.0.0.1:{(port := free_port())}"
     quick = {"PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "2", "PREFECT_RUNNER_POLL_FREQUENCY": "1"}
+    quick["PREFECT_API_URL"] = ""  # which Prefect takes as unset
 
-    def summaries(count):
-        found = sorted(Path("out").glob("2*/summary.json"))
+    def ended():
         assert alive([serving]), Path("log").read_text()
-        return len(found) >= count and [json.loads(path.read_text()) | {"folder": path.parent} for path in found]
+        return re.findall(r"ended after \d+ s: (\w+)", Path("log").read_text())
 
     command = [
         *TTGC,
@@ -206,16 +192,14 @@ def test_a_schedule_on_a_server_of_our_own():
         "--set=verdict_starts=0",
     ]
     with background(command, "log", **quick) as serving:
-        first, second = wait_for(lambda: summaries(2))[:2]
-        assert (first["solved"], second["solved"], second["passed"]) == (first["samples"], 0, True)
-        wait_for(lambda: Path("out/latest").resolve() >= second["folder"].resolve())
+        wait_for(lambda: len(ended()) > 1)
+        assert ended()[:2] == ["Completed", "Unchanged"]
+        assert [path.resolve() for path in Path("out").glob("2*")] == [Path("out/latest").resolve()]
         name = {"name": {"any_": ["ttgc-scheduled-fit"]}}
-        wait_for(
-            lambda: [run["state_type"] for run in listed(f"{url}/api", "flow_runs", flows=name)].count("COMPLETED") > 1
-        )
         runs = listed(f"{url}/api", "flow_runs", flows=name, sort="START_TIME_ASC")
         completed = [run for run in runs if run["state_type"] == "COMPLETED"]
         assert completed[0]["auto_scheduled"]
+        assert "pendulum" in completed[0]["tags"]
         assert completed[0]["end_time"] <= completed[1]["start_time"]
         (deployment,) = listed(f"{url}/api", "deployments")
         assert {"problem", "parameters", "settings"} <= deployment["parameter_openapi_schema"]["properties"].keys()
@@ -229,37 +213,150 @@ def test_a_schedule_on_a_server_of_our_own():
     assert load_controller("out/latest").problem.name == "pendulum"
 
 
-def test_a_fit_and_its_report_are_flows_with_tasks_and_artifacts(server):
-    Path("mine.toml").write_text(PENDULUM.read_text().replace('"pendulum"', '"{my} <b>Arm</b> 5%"'))
-    assert cli("fit", "mine.toml", "--out", "run", "--gap", 0.1, "--json").json["converged"]
+@pytest.fixture
+def phases(monkeypatch):
+    """The label of each phase of a fit, with the times at which its work began and ended."""
+    phases, run = [], Progress.run
+
+    def clocked(progress, label, work):
+        def timed():
+            began = time.time()
+            try:
+                return work()
+            finally:
+                phases.append((label, began, time.time()))
+
+        return run(progress, label, timed)
+
+    monkeypatch.setattr(Progress, "run", clocked)
+    return phases
+
+
+def true_record(server, name, phases, *flags):
+    """Fits, and holds Prefect's times to the clock's at once. Returns the outcome, the run and its tasks' states."""
+    began = time.time()
+    ran = cli("fit", pendulum_named(name), "--out", "run", "--json", *flags)
+    (run,) = named(server, name)
+    tasks = sorted(parts(server, "task_runs", run), key=span)
+    assert [task["name"] for task in tasks] == [label for label, *_ in phases] != []
+    moments = [began, span(run)[0]]
+    for task, (_, first, last) in zip(tasks, phases):
+        moments += [span(task)[0], first, last, span(task)[1]]
+        assert task["total_run_time"] >= last - first - 1e-3
+    moments += [span(run)[1], time.time()]
+    assert moments == sorted(moments)
+    assert run["tags"] == [name]
+    return ran, run, [task["state_type"] for task in tasks]
+
+
+def test_the_record_of_a_fit_that_ends_well(server, phases):
+    ran, run, states = true_record(server, "good", phases, "--gap", 0.1)
+    assert (ran.status, run["state_name"], set(states)) == (0, "Completed", {"COMPLETED"})
+    assert {label for label, *_ in phases} >= {"paths 1", "training 1", "verdict", "save"}
+    rounds = [line for line in ran.err.splitlines() if "settle" in line]
+    assert set(rounds) & {log["message"] for log in parts(server, "logs", run)}
+    assert [each["data"] for each in parts(server, "artifacts", run) if each["type"] == "progress"] == [100]
+
+
+def test_the_record_of_a_fit_that_misses(server, phases):
+    ran, run, states = true_record(server, "short", phases, *QUICK, "--set", "max_samples=16")
+    assert (ran.status, run["state_type"], run["state_name"], set(states)) == (3, "FAILED", "Missed", {"COMPLETED"})
+    assert ran.json["advice"] in run["state"]["message"]
+
+
+def test_the_record_of_a_fit_that_fails(server, phases, monkeypatch):
+    def refuse(*_):
+        raise StoreError("The disk is full.")
+
+    monkeypatch.setattr("ttgc_flows.fitting.job.save_controller", refuse)
+    ran, run, (*before, last) = true_record(server, "broken", phases, *QUICK)
+    assert (ran.status, run["state_name"], run["state"]["message"]) == (1, "Failed", "The disk is full.")
+    assert (set(before), last) == ({"COMPLETED"}, "FAILED")
+
+
+def test_the_record_of_a_fit_that_is_cancelled(server, phases):
+    """The cluster has no worker, so that nothing else can end the fit."""
+    from distributed import LocalCluster
+
+    def cancel():
+        (run,) = wait_for(lambda: [run for run in named(server, "unwanted") if parts(server, "task_runs", run)])
+        httpx.post(f"{server}/flow_runs/{run['id']}/set_state", json={"state": {"type": "CANCELLING"}}, timeout=60)
+
+    threading.Thread(target=cancel, daemon=True).start()
+    with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
+        ran, run, states = true_record(server, "unwanted", phases, "--scheduler", cluster.scheduler_address, *QUICK)
+    assert (ran.status, run["state_type"], states[-1]) == (1, "CANCELLED", "CANCELLED")
+    assert "cancelled in Prefect" in ran.err
+
+
+def test_a_name_stays_text_in_the_artifacts_of_a_fit_and_its_report(server):
+    assert cli("fit", pendulum_named("{my} <b>Arm</b> 5%"), "--out", "run", *QUICK).status == 0
     assert cli("report", "run", "--starts", 2).status == 0
-    artifacts = {artifact["key"]: artifact for artifact in listed(server, "artifacts")}
-    summary = artifacts["fit-my-b-arm-b-5"]
-    assert "<b>" not in summary["data"]
-    assert "stabilises 2 of 2" in artifacts["report-my-b-arm-b-5"]["data"]
-    of_the_fit = {"flow_runs": {"id": {"any_": [summary["flow_run_id"]]}}}
-    assert [each["data"] for each in listed(server, "artifacts", **of_the_fit) if each["type"] == "progress"] == [100]
-    assert listed(server, "flow_runs", **of_the_fit)[0]["state_type"] == "COMPLETED"
-    wait_for(
-        lambda: (
-            {task["name"] for task in listed(server, "task_runs", **of_the_fit)}
-            >= {"paths 1", "training 1", "verdict", "save"}
-        ),
-        60,
-    )
+    artifacts = {artifact["key"]: artifact["data"] for artifact in listed(server, "artifacts")}
+    assert "<b>" not in artifacts["fit-my-b-arm-b-5"]
+    assert "stabilises 2 of 2" in artifacts["report-my-b-arm-b-5"]
 
 
-def test_the_fits_of_a_sweep_are_subflows_on_one_cluster(server):
+@contextmanager
+def busy_at_first(server, refusals):
+    """The server behind a relay, which answers 503 to a request that begins as one of `refusals`, once each."""
+    port = httpx.URL(server).port
+
+    def pass_on(source, target):
+        with suppress(OSError):
+            while data := source.recv(1 << 16):
+                if refusal := next(filter(data.startswith, refusals), None):
+                    refusals.remove(refusal)
+                    source.sendall(
+                        b"HTTP/1.1 503 Busy\r\nRetry-After: 0.01\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"
+                    )
+                    break
+                target.sendall(data)
+        with suppress(OSError):
+            target.shutdown(socket.SHUT_WR)
+
+    class Relay(BaseRequestHandler):
+        def handle(self):
+            with socket.create_connection(("127.0.0.1", port)) as behind:
+                threading.Thread(target=pass_on, args=[self.request, behind], daemon=True).start()
+                pass_on(behind, self.request)
+
+    with ThreadingTCPServer(("127.0.0.1", 0), Relay) as relay:
+        relay.daemon_threads = True
+        threading.Thread(target=relay.serve_forever, daemon=True).start()
+        try:
+            with temporary_settings({PREFECT_API_URL: f"http://127.0.0.1:{relay.server_address[1]}/api"}):
+                yield
+        finally:
+            relay.shutdown()
+
+
+def test_a_sweep_on_a_busy_server_has_all_its_subflows_its_misses_and_its_table(server):
     Path("grid.toml").write_text(
-        'name = "gammas"\nproblem = "lorenz"\n[parameters]\ngamma = [1, 0.1, 0.01]\n'
-        '[fit]\nsampler = "sdre"\nverdict_starts = 0'
+        'name = "budgets"\nproblem = "lorenz"\n[fit]\nsampler = "sdre"\nverdict_starts = 0\nmax_samples = [16, 9000]'
     )
-    assert cli("sweep", "grid.toml", "--workers", 1, "--json").json["ran"] == 3
-    (parent,) = listed(server, "flow_runs", flow_runs={"name": {"any_": ["gammas"]}})
+    refusals = [b"POST /api/task_runs/ ", b"POST /api/flow_runs/ ", b"POST /api/artifacts/ "] * 3
+    with busy_at_first(server, refusals):
+        ran = cli("sweep", "grid.toml", "--workers", 0, "--json")
+    assert (ran.json["ran"], refusals, "not recording" in ran.err) == (2, [], False)
+    (parent,) = named(server, "budgets")
     children = listed(server, "flow_runs", flow_runs={"parent_flow_run_id": {"any_": [parent["id"]]}})
-    assert sorted((run["name"], run["state_type"]) for run in children) == [
-        (f"gamma={g}", "COMPLETED") for g in (0.01, 0.1, 1)
+    assert sorted((run["name"], run["state_name"], *run["tags"]) for run in [parent, *children]) == [
+        ("budgets", "Missed", "lorenz"),
+        ("max_samples=16", "Missed", "lorenz"),
+        ("max_samples=9000", "Completed", "lorenz"),
     ]
+    assert "Of 2 cases, 1 missed" in parent["state"]["message"]
+    (table,) = [json.loads(each["data"]) for each in parts(server, "artifacts", parent) if each["type"] == "table"]
+    assert [(row["max_samples"], row["converged"]) for row in table] == [(16, False), (9000, True)]
+
+
+def test_parameters_beyond_prefects_limit_are_abridged_in_the_record(server):
+    with prefect_runner() as runner:
+        runner.flow("fit", "large", {"parameters": {"A": [0.123456789] * 60_000, "g": 2}}, lambda: None)
+    (run,) = named(server, "large")
+    assert run["state_name"] == "Completed"
+    assert run["parameters"]["settings"]["parameters"] == {"A": "(780,000 bytes, not shown)", "g": 2}
 
 
 def test_an_unreachable_server_is_bad_input():
@@ -303,6 +400,26 @@ def test_each_run_rereads_the_file_and_a_failed_one_leaves_latest_alone(server):
     assert Path("out/latest").resolve() == good < max(Path("out").resolve().glob("2*"))
 
 
+def test_a_changed_setting_promotes_no_worse_controller_and_a_changed_plant_gets_its_own(server):
+    from ttgc_flows import scheduled_fit
+
+    def run(parameters=None, **settings):
+        state = scheduled_fit(str(PENDULUM), "out", parameters, settings, workers=0, return_state=True)
+        return state.name, state.message, Path("out/latest").resolve(), len(list(Path("out").glob("2*")))
+
+    rough = {"sampler": "sdre", "tol": 1e-3, "verdict_starts": 0}
+    *_, first, _ = run(**rough)
+    name, _, good, _ = run(gap=0.1)
+    assert (name, good > first) == ("Completed", True)
+    for _ in range(2):
+        name, message, latest, folders = run(**rough)
+        assert (name, latest, folders) == ("Failed", good, 3)
+        assert "is worse than `latest`" in message
+    assert run(gap=0.1)[::2] == ("Unchanged", good)
+    assert run({"g": 3.71}, gap=0.1)[::3] == ("Completed", 4)
+    assert load_controller("out/latest").problem.to_record()["parameters"]["g"] == 3.71
+
+
 def test_only_the_newest_results_and_latest_are_kept(server):
     from ttgc_flows import scheduled_fit
 
@@ -317,29 +434,6 @@ def test_only_the_newest_results_and_latest_are_kept(server):
     assert (newest / "summary.json").exists()
 
 
-def test_cancelling_a_flow_run_stops_its_fit(server):
-    """The cluster has no worker, so that nothing else can end the fit."""
-    from distributed import LocalCluster
-
-    Path("mine.toml").write_text(PENDULUM.read_text().replace('"pendulum"', '"unwanted"'))
-
-    def runs(state):
-        return listed(
-            server, "flow_runs", flow_runs={"name": {"any_": ["unwanted"]}, "state": {"type": {"any_": [state]}}}
-        )
-
-    def cancel():
-        (run,) = wait_for(lambda: runs("RUNNING"))
-        httpx.post(f"{server}/flow_runs/{run['id']}/set_state", json={"state": {"type": "CANCELLING"}}, timeout=60)
-
-    threading.Thread(target=cancel, daemon=True).start()
-    with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
-        ran = cli("fit", "mine.toml", "--out", "run", "--scheduler", cluster.scheduler_address, *QUICK)
-    assert ran.status == 1
-    assert "cancelled in Prefect" in ran.err
-    assert len(runs("CANCELLED")) == 1
-
-
 def test_no_run_starts_with_other_settings_than_those_served(server):
     from prefect.client.orchestration import get_client
     from prefect.flow_engine import run_flow
@@ -352,12 +446,12 @@ def test_no_run_starts_with_other_settings_than_those_served(server):
     identity = scheduled_fit.to_deployment("振り子", parameters=old).apply()
     command = [*TTGC, "serve", "mine.toml", "--cron", "0 0 29 2 *", "--out", "out", "-p", "g=3.71"]
     with get_client(sync_client=True) as client:
-        due = [client.create_flow_run_from_deployment(identity, state=Scheduled()) for _ in range(2)]
+        due = [client.create_flow_run_from_deployment(identity, state=Scheduled()) for _ in range(PAGE + 1)]
         with background(command, "log", PREFECT_API_URL=server) as serving:
             wait_for(lambda: "Serving" in Path("log").read_text() or not alive([serving]))
             serving.terminate()
             serving.wait(90)
-        assert [client.read_flow_run(run.id).state.name for run in due] == ["Superseded"] * 2
+        assert [client.read_flow_run(run.id).state.name for run in due] == ["Superseded"] * len(due)
         assert client.read_deployment(identity).parameters["parameters"] == {"g": 3.71}
         # The schedule makes a run, and someone then edits the deployment in Prefect.
         hourly = scheduled_fit.to_deployment("hourly", interval=3600, parameters=old).apply()

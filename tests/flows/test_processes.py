@@ -133,6 +133,17 @@ def test_a_stopped_or_killed_driver_resumes_to_the_same_controller():
     assert costs[0] == pytest.approx(costs[1], rel=1e-3)
 
 
+def test_a_second_fit_into_one_folder_is_refused_until_the_first_is_gone():
+    second = ["fit", PENDULUM, "--out", "run", *SDRE, "--set", "verdict_starts=0", *HERE]
+    with background([*TTGC, *LONG_FIT, "--out", "run", "--workers", 0], "log") as first:
+        wait_for(lambda: segments("run"))
+        first.suspend()
+        ran = cli(*second)
+    assert (ran.status, Path("run/controller.zarr").exists()) == (2, False)
+    assert "Another fit is at work in run" in ran.err
+    assert cli(*second).status == 0
+
+
 def test_two_fits_write_one_store():
     common = [
         "fit",

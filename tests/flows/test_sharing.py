@@ -17,6 +17,7 @@ import ttgc
 from ttgc.evaluation.path_source import PathRequest, PathSource, Purpose
 from ttgc.samplers.paths.collocation import search
 from ttgc.simulation.runs import run_from
+from ttgc.synthesis.loop import trainer
 from ttgc.synthesis.loop.visits import ROUGH
 from ttgc.synthesis.options import SynthesisOptions
 from ttgc_flows import DaskSampler
@@ -138,9 +139,18 @@ def test_a_sweep_runs_enough_fits_side_by_side_to_fill_its_cluster(client):
     assert sweep.failures == []
 
 
-def test_the_pieces_that_helpers_compile_run_without_a_path():
+def test_the_pieces_that_are_compiled_ahead_reach_the_runs_and_both_descents_without_a_path(monkeypatch):
+    reached = []
+
+    def noting(module, name):
+        original = getattr(module, name)
+        monkeypatch.setattr(module, name, lambda *given, **named: reached.append(name) or original(*given, **named))
+
+    for place in ((precompiling, "run_from"), (trainer, "descend"), (search, "_search")):
+        noting(*place)
     for piece in (precompiling.try_runs, precompiling.try_training):
         piece(example("pendulum"), SynthesisOptions())
+    assert reached == ["run_from", "descend", "descend"]
 
 
 def test_fits_that_ask_for_the_same_batches_at_once_solve_each_once():

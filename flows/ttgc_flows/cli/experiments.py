@@ -51,9 +51,7 @@ def fit(
     as_json: flag.Json = False,
 ) -> None:
     """Fit a controller, and judge it in closed loop."""
-    from ttgc_flows.fitting.job import FitJob
-    from ttgc_flows.fitting.services import open_services
-    from ttgc_flows.fitting.summary import facts
+    from ttgc_flows.orchestration.opening import starting_runner
 
     settings = flag.fit_settings(
         further, tol=tol, sampler=sampler, horizon=horizon, method=method, nodes=nodes, gradient_weight=gradient_weight,
@@ -61,12 +59,16 @@ def fit(
         sample_time=sample_time, delay=delay,
     )  # fmt: skip
     settings |= {"starts": str(starts)} if starts else {}
-    job = FitJob.prepare(
-        source, flag.assignments(parameters, "-p"), settings, "only" if from_store else "first" * reuse
-    )
     where = flag.cluster_flags(workers, scheduler, cluster, solve_timeout)
-    with open_services(out, store, read_from, where, direct=direct, writing=not from_store) as services:
-        summary = job.run(out, services)
+    stored = "only" if from_store else "first" * reuse
+    with starting_runner(direct) as runner:
+        from ttgc_flows.fitting.job import FitJob
+        from ttgc_flows.fitting.services import open_services
+        from ttgc_flows.fitting.summary import facts
+
+        job = FitJob.prepare(source, flag.assignments(parameters, "-p"), settings, stored)
+        with open_services(out, store, read_from, where, runner, fit=job.identity, writing=not from_store) as services:
+            summary = job.run(out, services)
     flag.show(summary, as_json, [*facts(summary), ("saved", out)])
     raise typer.Exit(0 if summary["converged"] else 3)
 
@@ -85,22 +87,26 @@ def sweep(
     as_json: flag.Json = False,
 ) -> None:
     """Run a grid of fits, or those of them that are missing, and write tables and plots."""
-    from ttgc.reading.text import read_toml
-    from ttgc_flows.fitting.services import open_services
-    from ttgc_flows.sweeps.experiment import cases_of
-    from ttgc_flows.sweeps.results import save_results
-    from ttgc_flows.sweeps.sweep import RESERVED, Sweep
+    from ttgc_flows.orchestration.opening import starting_runner
+    from ttgc_flows.orchestration.runner import Runner
 
     out = out or Path("runs", file.stem)
-    with located(file):
-        tables = read_toml(file)
-        planned = Sweep.plan(cases_of(tables, file.parent, RESERVED), out)
     where = flag.cluster_flags(workers, scheduler, cluster, solve_timeout)
-    direct = direct or not planned.missing
-    with open_services(
-        out, store, read_from, where, direct=direct, quiet=True, eager=len(planned.missing) > 1
-    ) as services:
-        planned.run(tables.get("name", file.stem), services, parallel)
+    with starting_runner(direct) as runner:
+        from ttgc.reading.text import read_toml
+        from ttgc_flows.fitting.services import open_services
+        from ttgc_flows.sweeps.experiment import cases_of
+        from ttgc_flows.sweeps.results import save_results
+        from ttgc_flows.sweeps.sweep import RESERVED, Sweep
+
+        with located(file):
+            tables = read_toml(file)
+            planned = Sweep.plan(cases_of(tables, file.parent, RESERVED), out)
+        count = len(planned.missing)
+        with open_services(
+            out, store, read_from, where, runner if count else Runner, quiet=True, eager=count > 1
+        ) as services:
+            planned.run(tables.get("name", file.stem), services, parallel)
     result = planned.counts | {"files": list(map(str, save_results(planned)))}
     failures = [("FAILED", f"{label}: {cause}") for label, cause in planned.failures]
     flag.show(result, as_json, [*planned.counts.items(), *failures, ("files", ", ".join(result["files"]))])
@@ -120,15 +126,18 @@ def reproduce(
     direct: flag.Direct = False,
 ) -> None:
     """Run the paper's experiments, and write their tables and figures beside its values."""
-    from ttgc_flows.fitting.services import open_services
-    from ttgc_flows.paper.reproduce import plan_reproductions
+    from ttgc_flows.orchestration.opening import starting_runner
 
     out = out or Path("runs", "paper-quick" if quick else "paper")
-    planned = plan_reproductions(name, quick, out)
     where = flag.cluster_flags(workers, scheduler, cluster, solve_timeout)
-    with open_services(out, store, (), where, direct=direct, quiet=True, eager=True) as services:
-        for each in planned:
-            page = each.run(services, parallel)
-            failures = [("FAILED", f"{label}: {cause}") for label, cause in each.page.sweep.failures]
-            flag.show_facts([(each.page.name, page or "incomplete"), *failures])
+    with starting_runner(direct) as runner:
+        from ttgc_flows.fitting.services import open_services
+        from ttgc_flows.paper.reproduce import plan_reproductions
+
+        planned = plan_reproductions(name, quick, out)
+        with open_services(out, store, (), where, runner, quiet=True, eager=True) as services:
+            for each in planned:
+                page = each.run(services, parallel)
+                failures = [("FAILED", f"{label}: {cause}") for label, cause in each.page.sweep.failures]
+                flag.show_facts([(each.page.name, page or "incomplete"), *failures])
     raise typer.Exit(int(any(each.page.sweep.failures for each in planned)))

@@ -32,6 +32,7 @@ from ttgc_flows.fitting.progress import Progress
 from ttgc_flows.fitting.services import Services
 from ttgc_flows.fitting.stored_paths import stock_of
 from ttgc_flows.fitting.summary import Summary, box_check, check_of, facts, outcome_of
+from ttgc_flows.orchestration.runner import Ending, Outcome
 from ttgc_flows.orchestration.waiting import telling
 from ttgc_storage.checkpoints import Checkpoints
 from ttgc_storage.controllers import CONTROLLER, drop_replaced, save_controller
@@ -95,19 +96,27 @@ class FitJob:
             parts += [None if self.starts is None else hashlib.sha256(self.starts.tobytes()).hexdigest()]
             parts += [problem.family.lower.tolist(), problem.family.upper.tolist()] if problem.family else []
         parts += [self.stored] if self.stored and options.asks_for != "box" else []
+        parts += [problem.line_digest] if problem.line_digest != problem.digest else []
         return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:16]
 
     def run(self, out: Path, services: Services, label: str = "", *, home: Path | None = None) -> Summary:
         """Run as a flow, save the controller in `out`, and return the summary. Checkpoints go to `home`, or `out`."""
         described = {"problem": self.problem.name, "out": out} | self.described()
         run = _Run(self, out, services, Checkpoints(home or out, self.identity, self.problem))
-        return services.runner.flow("fit", label or self.problem.name, described, run)
+        name = self.problem.name
+        return services.runner.flow("fit", label or name, described, run, problems=[name], outcome=_outcome)
 
     def described(self) -> dict[str, Any]:
         given = self.options.model_dump(mode="json", exclude_unset=True)
         if isinstance(given.get("starts"), list):
             given["starts"] = f"{len(given['starts'])} states"
         return {"parameters": self.problem.to_record()["parameters"], "settings": given | dict(self.timing)}
+
+
+def _outcome(summary: Summary) -> Outcome:
+    said = dict(facts(summary, table=False))
+    message = said["result"] + (f" Verdict: {said['verdict']}" if "verdict" in said else "")
+    return Outcome(Ending.MET if summary["converged"] else Ending.MISSED, message)
 
 
 @dataclass

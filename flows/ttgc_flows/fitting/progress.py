@@ -33,7 +33,8 @@ class Progress(Monitor):
         self._overlaps, self._owner, self._over = overlaps, threading.current_thread(), False
         self._use: Purpose | None = None  # of the paths that were last waited for; None for single points
         self._watched: Purpose | None = None  # the same, of the sampler that was set up last
-        self._bar, self._live = runner.progress_bar(), sys.stderr.isatty() and not quiet
+        self._bar = (Runner() if quiet else runner).progress_bar()  # a sweep has one bar for all its fits
+        self._live = sys.stderr.isatty() and not quiet
         self._phase, self._done, self._rank, self._standing = "", 0.0, 0, ""
         self._began = self._drawn = self._logged = time.monotonic()
         self._batch = (0, 0.0)  # how much of the batch at work was pending at some time, and that time
@@ -91,8 +92,9 @@ class Progress(Monitor):
             self._inherited = max(self._inherited, step.samples - sum(self.counts(Purpose.FIT)))
             self._standing = f", {math.floor(1000 * step.settled) / 10:g}% settle"
             self._standing += f", gap {percent(step.error)}" * (step.error < 1e300)
+        self._runner.log(line := self._status())
         if not self._quiet:
-            _log.info("%s", self._status())
+            _log.info("%s", line)
 
     def finish(self) -> None:
         self._phase = "done"
@@ -112,9 +114,9 @@ class Progress(Monitor):
         self._tick()
 
     def _tick(self) -> None:
+        self._runner.check()
         if self._stop.is_set():
             raise Stopped(0)
-        self._runner.check()
         now = time.monotonic()
         if now > self._drawn + _TICK:
             self._drawn = now

@@ -2,8 +2,8 @@
 
 import os
 import threading
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,8 +13,8 @@ from ttgc.evaluation.labour import Labour
 from ttgc.evaluation.path_source import PathRequest
 from ttgc.work.sampling import Sampler, Solver
 from ttgc_flows.errors import Stopped
+from ttgc_flows.fitting.claim import claimed
 from ttgc_flows.fitting.progress import Progress
-from ttgc_flows.orchestration.opening import open_runner
 from ttgc_flows.orchestration.runner import Runner
 from ttgc_flows.solving.cluster import Cluster, ClusterSettings
 from ttgc_flows.solving.neighbours import Hinted
@@ -38,10 +38,10 @@ class Services:
 
     def cached(self, sampler: Sampler) -> CachedSampler:
         """The sampler behind the store and on the cluster."""
-        return self._stored(self.cluster.sampler(sampler, self._check))
+        return self._stored(self.cluster.sampler(sampler, self.check))
 
     def cached_paths(self, request: PathRequest) -> CachedSampler:
-        solver = self.cluster.sampler(request, self._check)
+        solver = self.cluster.sampler(request, self.check)
         cache = self._stored(Hinted(solver, request, self.stores) if request.takes_hints else solver)
         return of_paths(cache, request)
 
@@ -54,12 +54,13 @@ class Services:
 
     def labour(self) -> Labour:
         is_delegated = self.in_sweep and self.cluster.solves_elsewhere
-        return (Delegated if is_delegated else Spread)(self.cluster, self._check)
+        return (Delegated if is_delegated else Spread)(self.cluster, self.check)
 
-    def _check(self) -> None:
+    def check(self) -> None:
+        """Raises if the fit is to stop."""
+        self.runner.check()
         if self.stop.is_set():
             raise Stopped(0)
-        self.runner.check()
 
 
 @contextmanager
@@ -68,19 +69,20 @@ def open_services(
     store: str | None,
     read_from: Sequence[str] | None,
     where: Mapping[str, Any],
+    runner: Callable[[], Runner] = Runner,
     *,
-    direct: bool,
+    fit: str | None = None,
     writing: bool = True,
     quiet: bool = False,
     eager: bool = False,
 ) -> Iterator[Services]:
-    """The quick checks come first, and Prefect, which is slow to start, last."""
+    """The quick checks come first, and the wait for the `runner` last. The `fit` of this identity claims `out`."""
     settings = ClusterSettings.parse(where)
     check_writable(out)
     with Cluster(settings, eager=eager) as cluster:
         stores = open_stores(out, store, read_from or (), writing=writing)
-        with open_runner(direct) as runner:
-            yield Services(stores, cluster, runner, quiet, writing=writing)
+        with claimed(out, fit) if fit else nullcontext():
+            yield Services(stores, cluster, runner(), quiet, writing=writing)
 
 
 def check_writable(folder: Path) -> None:

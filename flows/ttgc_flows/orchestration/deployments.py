@@ -8,7 +8,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from contextvars import copy_context
 from datetime import UTC, datetime
-from itertools import count
 from typing import Any
 from uuid import UUID
 
@@ -20,7 +19,8 @@ from prefect.context import FlowRunContext
 from prefect.exceptions import ObjectNotFound
 from prefect.states import Cancelled
 
-_PAGE = 200  # the most that a server lists at once
+from ttgc_flows.orchestration.texts import run_name
+
 _POLL_SECONDS = 2.0
 _log = logging.getLogger("ttgc")
 
@@ -31,11 +31,10 @@ def _superseded() -> State[Any]:
 
 def _runs(client: Any, deployment: UUID, **criteria: Any) -> Iterator[FlowRun]:
     chosen = FlowRunFilter.model_validate({"deployment_id": {"any_": [deployment]}} | criteria)
-    for offset in count(0, _PAGE):
-        page = client.read_flow_runs(flow_run_filter=chosen, sort=FlowRunSort.ID_DESC, limit=_PAGE, offset=offset)
+    offset = 0  # the server sets the size of a page
+    while page := client.read_flow_runs(flow_run_filter=chosen, sort=FlowRunSort.ID_DESC, offset=offset):
         yield from page
-        if len(page) < _PAGE:
-            return
+        offset += len(page)
 
 
 def cancel_outdated(deployment: UUID, parameters: Mapping[str, Any]) -> None:
@@ -59,6 +58,12 @@ def superseded_state() -> State[Any] | None:
         deployment = client.read_deployment(run.deployment_id)
     served = [deployment.parameters | schedule.parameters for schedule in deployment.schedules]
     return None if run.parameters in (served or [deployment.parameters]) else _superseded()
+
+
+def tag_running_flow(tag: str) -> None:
+    if (context := FlowRunContext.get()) and (run := context.flow_run):
+        with suppress(Exception):  # the work does not depend on it
+            context.client.update_flow_run(run.id, tags={*run.tags, run_name(tag)})
 
 
 def warn_of_namesake(name: str, out: str) -> None:

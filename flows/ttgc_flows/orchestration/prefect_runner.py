@@ -1,237 +1,244 @@
-"""Fits as Prefect flows, with their phases as tasks. Solves go straight to Dask, which is far quicker.
-
-Prefect's engine waits for its server, and takes over SIGTERM. So each flow runs in a thread of its own, where it and
-its tasks last as long as the work that they stand for. The work stays in the caller's thread, and never waits for them.
-"""
+"""Fits as Prefect flows, with their phases as tasks. Solves go straight to Dask, which is far quicker."""
 
 from __future__ import annotations
 
 import json
 import logging
-import queue
-import re
+import signal
 import threading
-import time
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
-from contextvars import Context, ContextVar, copy_context
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
+from typing import Any, Generic
 from uuid import UUID
 
-from prefect import flow, states, task
-from prefect.artifacts import create_markdown_artifact, create_progress_artifact, update_progress_artifact
+from prefect import Flow, Task, get_run_logger, states, tags
 from prefect.cache_policies import NO_CACHE
-from prefect.client.orchestration import get_client
+from prefect.client.orchestration import SyncPrefectClient
+from prefect.client.schemas.actions import ArtifactCreate, ArtifactUpdate
 from prefect.client.schemas.objects import State
-from prefect.context import FlowRunContext, TaskRunContext
-from prefect.events.worker import EventsWorker
-from prefect.exceptions import ObjectNotFound
-from prefect.logging.handlers import APILogWorker
-from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, temporary_settings
+from prefect.context import FlowRunContext, SyncClientContext, TagsContext, TaskRunContext
+from prefect.exceptions import ExternalSignal, ObjectNotFound
+from prefect.logging.handlers import APILogHandler
 
-from ttgc_flows.errors import CANCELLED, NOT_RECORDING, Cancelled, one_line
-from ttgc_flows.orchestration.runner import ProgressBar, Result, Runner, slug
+from ttgc_flows.errors import CANCELLED, Cancelled, one_line
+from ttgc_flows.orchestration.connection import Connection
+from ttgc_flows.orchestration.runner import Ending, Outcome, ProgressBar, Result, Runner, slug
+from ttgc_flows.orchestration.texts import abridged, escaped, markdown_facts, plain, run_name
 
-_POLL_SECONDS = 2.0  # between asking whether the run was cancelled
+_STOPPED = "The command was stopped."
+_UNKEPT: dict[str, Any] = {"persist_result": False, "retries": 0}  # whatever Prefect's settings say
 _one_beginning = threading.Lock()  # flows that begin together race in Prefect's lazy imports, and for its database
-_START_SECONDS = 3.0  # the work waits this long for its flow run to begin, so that the times of its tasks are true
-_SILENT_SECONDS = 10.0  # after the work, a server that takes nothing for this long counts as lost
-_RETRIES = 2  # of one request; Prefect's own five take a minute
 _log = logging.getLogger("ttgc")
-_current = ContextVar["_Record | None"]("record", default=None)
-_last_tasks = deque[UUID](maxlen=8)
-_Step = Callable[[], object] | State[Any]  # something to tell Prefect, or how the open task or flow ended
+_enclosing = ContextVar[tuple[UUID, ...]]("the flow runs around this code, the outermost first", default=())
+_recorded = ContextVar[UUID | None]("the innermost flow, if Prefect has a run for it", default=None)
 
 
-class PrefectRunner(Runner):
-    """Results stay in this process: Prefect neither inspects nor stores them.
+class AbridgedFlow(Flow[..., Any]):
+    """Its function gets the parameters whole, and its record those that are short."""
 
-    `patience` is for how many seconds more than usual a server is waited for.
-    """
+    def serialize_parameters(self, parameters: dict[str, Any]) -> dict[str, Any]:
+        return {name: abridged(value) for name, value in super().serialize_parameters(parameters).items()}
 
-    def __init__(self, patience: float = 0.0) -> None:
-        self.patience = patience
-        self.reachable, self._warning = True, threading.Lock()
 
-    def flow(self, name: str, label: str, settings: Mapping[str, Any], work: Callable[[], Result]) -> Result:
-        self.check()
-        record = _Record(self, _current.get())
-        record.start(name, label, json.loads(json.dumps(settings, default=str)))
-        token = _current.set(record)
+@contextmanager
+def prefect_runner() -> Iterator[Runner]:
+    """On the server that Prefect's settings name. Within a flow of the caller's, its flows are subflows."""
+    connection = Connection()
+    runner = _PrefectRunner(connection)
+    warnings = APILogHandler(logging.WARNING)
+    warnings.addFilter(lambda _: _recorded.get() is not None)
+    with connection.opened(), ExitStack() as stack:
+        stack.callback(runner.abandon)
+        _log.addHandler(warnings)
+        stack.callback(_log.removeHandler, warnings)
+        if (outer := FlowRunContext.get()) and outer.flow_run:
+            stack.enter_context(runner.inside(outer.flow_run.id))
+        yield runner
+
+
+class _Work(Generic[Result]):
+    """Done once: inside Prefect's engine if that gets so far, and else after it. Its result stays out of Prefect."""
+
+    def __init__(self, work: Callable[[], Result]) -> None:
+        self._work = [work]
+        self._results: list[Result] = []
+        self._errors: list[BaseException] = []
+
+    def do(self, outcome: Callable[[Result], Outcome] | None = None) -> State[Any]:
         try:
-            return record.ending(work)
-        finally:
-            _current.reset(token)
-            record.wait()
+            self._results.append(self._work.pop()())
+        except ExternalSignal:  # the engine's own SIGTERM
+            raise
+        except BaseException as error:
+            self._errors.append(error)
+            return _state_after(error)
+        ending, message = outcome(self._results[0]) if outcome else Outcome(Ending.MET)
+        return (states.Completed if ending == Ending.MET else states.Failed)(name=ending.value, message=message)
+
+    def result(self) -> Result:
+        if self._work:
+            return self._work.pop()()
+        if self._errors:
+            raise self._errors.pop()
+        return self._results.pop()
+
+
+def _state_after(error: BaseException) -> State[Any]:
+    if isinstance(error, Cancelled):
+        return states.Cancelled(message=str(error))
+    return states.Failed(message=one_line(error)) if isinstance(error, Exception) else states.Crashed(message=_STOPPED)
+
+
+class _PrefectRunner(Runner):
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        self._open_flows: set[UUID] = set()
+        self._open_tasks: set[UUID] = set()
+
+    def flow(
+        self,
+        name: str,
+        label: str,
+        settings: Mapping[str, Any],
+        work: Callable[[], Result],
+        *,
+        problems: Iterable[str] = (),
+        outcome: Callable[[Result], Outcome] | None = None,
+    ) -> Result:
+        once, beginning, handler = _Work(work), ExitStack(), signal.getsignal(signal.SIGTERM)
+        ends: dict[UUID, State[Any]] = {}
+
+        def run(settings: Any) -> Any:
+            beginning.close()
+            with suppress(ValueError, TypeError):  # only the main thread has handlers
+                signal.signal(signal.SIGTERM, handler)  # in the place of the engine's
+            self._open_flows.add(identity := _flow_run())
+            with self.inside(identity), TagsContext(current_tags=set()):  # a task with tags would wait for the server
+                ends[identity] = once.do(outcome)
+            return ends[identity]
+
+        state = None
+        with beginning:
+            beginning.enter_context(_one_beginning)
+            self.check()
+            with self._connection.optional(), tags(*map(run_name, problems or [label])):
+                if not self._connection.is_lost:
+                    named = AbridgedFlow(run, f"ttgc-{name}", flow_run_name=lambda: run_name(label), **_UNKEPT)
+                    state = named(plain(settings), return_state=True)
+        for identity, end in ends.items():
+            self._open_flows.discard(identity)
+            if state is None or not state.is_final():  # the server was away, or a cancellation came too late
+                self._end_flow(identity, end)
+        with _set(_recorded, None):
+            return once.result()
 
     def task(self, label: str, work: Callable[[], Result]) -> Result:
-        if (record := _current.get()) is None:
+        if _recorded.get() is None:
             return work()
-        record.steps.put(partial(record.run_task, label))
-        return record.ending(work)
+        once = _Work(work)
+
+        def run() -> Any:
+            context = TaskRunContext.get()
+            assert context is not None
+            self._open_tasks.add(context.task_run.id)
+            try:
+                return once.do()
+            finally:
+                self._open_tasks.discard(context.task_run.id)
+                self._connection.ended_tasks.append(context.task_run.id)
+
+        with self._connection.optional():
+            named = Task(run, label.rstrip(" 0123456789"), task_run_name=label, cache_policy=NO_CACHE, **_UNKEPT)
+            named(return_state=True)
+        return once.result()
 
     def check(self) -> None:
-        if (record := _current.get()) is not None and record.cancelled:
+        if not self._connection.cancelled.isdisjoint(_enclosing.get()):
             raise Cancelled(CANCELLED)
 
-    def progress_bar(self) -> ProgressBar:
-        record, identity, unsent = _current.get(), list[Any](), [(0.0, "starting")]
-        if record is None:
-            return super().progress_bar()
+    def log(self, line: str) -> None:
+        if _recorded.get() is not None:
+            get_run_logger().info("%s", line)
 
-        def send() -> None:
-            if not (count := len(unsent)):
-                return
-            share, description = unsent[count - 1]  # a slow server gets only the latest
-            del unsent[:count]
-            if identity:
-                update_progress_artifact(identity[0], 100 * share, description=description)
-            else:
-                identity.append(create_progress_artifact(100 * share, description=description))
+    def progress_bar(self) -> ProgressBar:
+        if (run := _recorded.get()) is None:
+            return super().progress_bar()
+        made: list[UUID] = []
 
         def update(share: float, description: str) -> None:
-            unsent.append((share, description))
-            record.steps.put(send)
+            bar: dict[str, Any] = {"data": 100 * share, "description": description}
 
-        record.steps.put(send)
+            def send(client: SyncPrefectClient) -> None:
+                if made:
+                    client.update_artifact(made[0], ArtifactUpdate(**bar))
+                else:
+                    made.append(client.create_artifact(ArtifactCreate(type="progress", flow_run_id=run, **bar)).id)
+
+            self._connection.send_later(update, send)
+
+        update(0.0, "starting")
         return update
 
     def publish(self, key: str, title: str, facts: Iterable[tuple[str, object]]) -> None:
-        rows = "".join(f"| {_escaped(name)} | {_escaped(value)} |\n" for name, value in facts)
-        text = f"## {_escaped(title)}\n\n| | |\n|---|---|\n{rows}"
-        if (record := _current.get()) is not None:
-            record.steps.put(partial(create_markdown_artifact, text, key=slug(key, ascii_only=True)))
+        self._publish(key, "markdown", markdown_facts(title, facts))
 
-    def lose(self, cause: str) -> None:
-        self.reachable = False
-        if self._warning.acquire(blocking=False):
-            _log.warning(NOT_RECORDING, cause)
+    def publish_table(self, key: str, title: str, rows: Sequence[Mapping[str, Any]]) -> None:
+        self._publish(key, "table", json.dumps(plain(rows)), escaped(title))
 
-
-class _Record:
-    """One flow run, which follows the `steps` that the work sends it."""
-
-    def __init__(self, runner: PrefectRunner, parent: _Record | None) -> None:
-        self.steps, self.cancelled = queue.SimpleQueue[_Step](), False
-        self._runner, self._parent = runner, parent
-        self._begun, self._over = threading.Event(), threading.Event()
-        self._context: Context | None = None  # inside the flow; what starts from it is a subflow
-        self._enclosing: list[Any] = []  # the flow run that this is a subflow of, if any
-        self._polled = self._moved = time.monotonic()
-
-    def start(self, name: str, label: str, settings: dict[str, Any]) -> None:
-        context = (self._parent and self._parent._context) or copy_context()
-        thread = threading.Thread(target=context.copy().run, args=[self._run_flow, name, label, settings], daemon=True)
-        with _one_beginning:
-            thread.start()
-            self._begun.wait((_START_SECONDS + self._runner.patience) * self._runner.reachable)
-
-    def ending(self, work: Callable[[], Result]) -> Result:
-        """Do the work, and end the open task or flow as it ends."""
-        try:
-            result = work()
-        except BaseException as error:
-            if isinstance(error, Cancelled):
-                self.steps.put(states.Cancelled(message=str(error)))
-            elif isinstance(error, Exception):
-                self.steps.put(states.Failed(message=one_line(error)))
-            else:
-                self.steps.put(states.Crashed(message="The command was stopped."))
-            raise
-        self.steps.put(states.Completed())
-        return result
-
-    def wait(self) -> None:
-        self._moved = time.monotonic()
-        while self._runner.reachable and not self._over.wait(0.05):
-            if time.monotonic() > self._moved + _SILENT_SECONDS + self._runner.patience:
-                self._runner.lose("its server does not answer")
-
-    def _run_flow(self, name: str, label: str, settings: dict[str, Any]) -> None:
-        def run(settings: dict[str, Any]) -> Any:
-            self._context, self._runner.reachable = copy_context(), True
-            self._begun.set()
-            return self._follow()
-
-        with self._optional(), temporary_settings({PREFECT_CLIENT_MAX_RETRIES: _RETRIES}):
-            self._enclosing = [outer.flow_run.id] if (outer := FlowRunContext.get()) and outer.flow_run else []
-            named = flow(name=f"ttgc-{name}", flow_run_name=lambda: _run_name(label), persist_result=False, retries=0)
-            named(run)(settings, return_state=True)
-        self._begun.set()
-        self._over.set()
-
-    def run_task(self, label: str) -> None:
-        followed = False
-
-        def run() -> Any:
-            nonlocal followed
-            followed = True
-            if context := TaskRunContext.get():
-                _last_tasks.append(context.task_run.id)
-            return self._follow()
-
-        name = label.rstrip(" 0123456789")
-        named = task(name=name, task_run_name=label, cache_policy=NO_CACHE, persist_result=False, retries=0)
-        with self._optional():
-            named(run)(return_state=True)
-        if not followed:  # or the end of this task would be taken for the end of the flow
-            self._follow()
-
-    def _follow(self) -> State[Any] | None:
-        while True:
-            if time.monotonic() > self._polled + _POLL_SECONDS:
-                with self._optional():
-                    self._poll()
-                self._polled = time.monotonic()
-            try:
-                step = self.steps.get(timeout=_POLL_SECONDS / 4)
-            except queue.Empty:
-                continue
-            self._moved = time.monotonic()
-            if isinstance(step, State):
-                return None if step.is_completed() else step
-            with self._optional():
-                step()
-
-    def _poll(self) -> None:
-        """Prefect only marks a run as cancelling. To stop it is left to whoever runs it."""
-        if (context := FlowRunContext.get()) is None or context.flow_run is None:
+    def _publish(self, key: str, kind: str, data: str, description: str | None = None) -> None:
+        if (run := _recorded.get()) is None:
             return
-        for identity in (context.flow_run.id, *self._enclosing):
-            run: Any = context.client.read_flow_run(identity)
-            self.cancelled |= run.state.is_cancelling() or run.state.is_cancelled()
-        self._runner.reachable = True
+        key = slug(key, ascii_only=True)
+        artifact = ArtifactCreate(key=key, type=kind, data=data, description=description, flow_run_id=run)
+        try:
+            with SyncClientContext.get_or_create() as context:
+                context.client.create_artifact(artifact)
+        except Exception:
+            self._connection.send_later((run, key), lambda client: client.create_artifact(artifact))
 
     @contextmanager
-    def _optional(self) -> Iterator[None]:
+    def inside(self, run: UUID) -> Iterator[None]:
+        self._connection.watched.add(run)
         try:
-            yield
-        except BaseException as error:  # Prefect's own signals, such as Abort, are not Exceptions
-            if not self.cancelled:
-                self._runner.lose(one_line(error))
+            with _set(_enclosing, (*_enclosing.get(), run)), _set(_recorded, run):
+                yield
+        finally:
+            self._connection.watched.discard(run)
 
+    def abandon(self) -> None:
+        """The threads of a sweep that was stopped may still be at work. They end with this process."""
+        is_cancelled = bool(self._connection.cancelled)
+        for run in list(self._open_flows):
+            self._end_flow(run, _left_state(is_cancelled))
+        for run in list(self._open_tasks):
+            self._end_task(run, _left_state(is_cancelled))
 
-def flush() -> None:
-    """Send the queued logs and task states, and give the server time to store them before it is ended."""
-    for worker in (APILogWorker, EventsWorker):
-        with suppress(Exception):
-            worker.drain_all(timeout=_SILENT_SECONDS)
-    deadline = time.monotonic() + _SILENT_SECONDS
-    with suppress(Exception), get_client(sync_client=True) as client:
-        while _last_tasks and time.monotonic() < deadline:
+    def _end_flow(self, run: UUID, state: State[Any]) -> None:
+        self._connection.send_later(run, lambda client: client.set_flow_run_state(run, state, force=True))
+
+    def _end_task(self, run: UUID, state: State[Any]) -> None:
+        def send(client: SyncPrefectClient) -> None:
             with suppress(ObjectNotFound):
-                if (state := client.read_task_run(_last_tasks[0]).state) and state.is_final():
-                    _last_tasks.popleft()
-                    continue
-            time.sleep(0.05)
-    _last_tasks.clear()
+                client.set_task_run_state(run, state, force=True)
+
+        self._connection.send_later(run, send)
 
 
-def _run_name(label: str) -> str:
-    return re.sub(r"[/%&<>{}]", "_", label)[:200]
+def _left_state(is_cancelled: bool) -> State[Any]:
+    return states.Cancelled(message=CANCELLED) if is_cancelled else states.Crashed(message=_STOPPED)
 
 
-def _escaped(text: object) -> str:
-    return re.sub(r"[\\`*_\[\]<>|&!~#$]", lambda match: f"&#{ord(match[0])};", " ".join(str(text).split()))
+def _flow_run() -> UUID:
+    context = FlowRunContext.get()
+    assert context is not None and context.flow_run is not None
+    return context.flow_run.id
+
+
+@contextmanager
+def _set(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)

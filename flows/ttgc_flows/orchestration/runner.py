@@ -3,18 +3,42 @@
 import hashlib
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from enum import Enum
+from typing import Any, NamedTuple, TypeVar
 
 Result = TypeVar("Result")
 ProgressBar = Callable[[float, str], None]  # the share that is done, and a description
 _LONGEST_NAME = 60
 
 
+class Ending(Enum):
+    """Of work that raised no error. The values are the names of states in Prefect."""
+
+    MET = "Completed"
+    MISSED = "Missed"
+    FAILED = "Failed"
+
+
+class Outcome(NamedTuple):
+    ending: Ending
+    message: str | None = None
+
+
 class Runner:
     """Runs everything in place and records nothing."""
 
-    def flow(self, name: str, label: str, settings: Mapping[str, Any], work: Callable[[], Result]) -> Result:
+    def flow(
+        self,
+        name: str,
+        label: str,
+        settings: Mapping[str, Any],
+        work: Callable[[], Result],
+        *,
+        problems: Iterable[str] = (),
+        outcome: Callable[[Result], Outcome] | None = None,
+    ) -> Result:
+        """The run is tagged with the names of its `problems`, or else with its label."""
         return work()
 
     def task(self, label: str, work: Callable[[], Result]) -> Result:
@@ -23,11 +47,17 @@ class Runner:
     def check(self) -> None:
         """Raise Cancelled if someone has cancelled the running flow."""
 
+    def log(self, line: str) -> None:
+        """Record a line in the log of the running flow."""
+
     def progress_bar(self) -> ProgressBar:
         return lambda share, description: None
 
     def publish(self, key: str, title: str, facts: Iterable[tuple[str, object]]) -> None:
         """Record a summary of the running flow."""
+
+    def publish_table(self, key: str, title: str, rows: Sequence[Mapping[str, Any]]) -> None:
+        """Record the results of the running flow."""
 
 
 def slug(text: str, *, ascii_only: bool = False) -> str:

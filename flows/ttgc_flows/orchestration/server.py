@@ -7,8 +7,9 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 from urllib.request import getproxies_environment
@@ -39,16 +40,29 @@ def prepare_environment() -> None:
 
 
 @contextmanager
-def prefect_server(*, lasting: bool, port: int = 0) -> Iterator[str]:
-    """Yields the address of the API. A `lasting` server of our own has the UI and runs schedules."""
-    prepare_environment()
-    from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
+def starting_server(*, lasting: bool, port: int = 0) -> Iterator[Callable[[], AbstractContextManager[str]]]:
+    """Yields a function that waits for the server. Within its context Prefect uses that server, at the yielded address.
 
-    if (url := get_current_settings().api.url) is not None:
-        _check_configured(url)
-        yield url
+    A `lasting` server of our own has the UI and runs schedules.
+    """
+    prepare_environment()
+    from prefect.settings import get_current_settings
+
+    if url := get_current_settings().api.url:  # Prefect takes an empty one as unset
+        yield partial(_using, url, partial(_check_configured, url))
         return
-    with _own_server(get_current_settings(), lasting, port) as url, temporary_settings({PREFECT_API_URL: url}):
+    port = _free_port(port)
+    url = f"http://127.0.0.1:{port}/api"
+    with _own_server(get_current_settings(), lasting, port, url) as wait:
+        yield partial(_using, url, wait)
+
+
+@contextmanager
+def _using(url: str, wait: Callable[[], None]) -> Iterator[str]:
+    from prefect.settings import PREFECT_API_URL, temporary_settings
+
+    wait()
+    with temporary_settings({PREFECT_API_URL: url}):
         yield url
 
 
@@ -68,34 +82,34 @@ def _check_configured(url: str) -> None:
 
 
 @contextmanager
-def _own_server(settings: Any, lasting: bool, port: int) -> Iterator[str]:
-    from ttgc.runtime.locks import in_turn
-
+def _own_server(settings: Any, lasting: bool, port: int, url: str) -> Iterator[Callable[[], None]]:
+    """Yields a function that waits for it."""
     home = settings.home
-    _log.info("Starting a Prefect server." if lasting else "Starting a temporary Prefect server (--direct skips this).")
+    try:
+        home.mkdir(parents=True, exist_ok=True)
+        folder, database = _database(settings)
+    except OSError as error:
+        raise InputError(f"Cannot write to Prefect's folder {home}: {error.strerror}. Set PREFECT_HOME.") from None
     with ExitStack() as stack:
-        try:
-            home.mkdir(parents=True, exist_ok=True)
-            folder, database = _database(settings)
-        except OSError as error:
-            raise InputError(f"Cannot write to Prefect's folder {home}: {error.strerror}. Set PREFECT_HOME.") from None
-        starting = stack.enter_context(ExitStack())  # two servers must not migrate one database at once
-        starting.enter_context(in_turn(folder / "ttgc-start.lock", _START_SECONDS))
-        port = _free_port(port)
-        url, log = f"http://127.0.0.1:{port}/api", stack.enter_context(tempfile.TemporaryFile())
-        command = [sys.executable, "-P", str(Path(__file__).with_name("application.py")), str(port)]
+        log = stack.enter_context(tempfile.TemporaryFile())
+        command = [sys.executable, "-P", str(Path(__file__).with_name("application.py")), str(port), str(folder)]
         process = subprocess.Popen(
             [sys.executable, "-P", str(Path(__file__).with_name("tether.py")), *command],
             env={**os.environ, **database, **({"PREFECT_UI_API_URL": url} if lasting else _TEMPORARY)},
             stdin=subprocess.PIPE, stdout=log, stderr=log, process_group=0,
         )  # fmt: skip
         stack.enter_context(process)
-        if not _comes_up(process, port):
-            log.seek(0)
-            said = log.read().decode(errors="replace").strip().rpartition("\n")[2]
-            raise ServiceError(f"The Prefect server did not start: {said or 'it timed out'}. --direct runs without it.")
-        starting.close()
-        yield url
+
+        def wait() -> None:
+            _log.info(
+                "Starting a %s.", "Prefect server" if lasting else "temporary Prefect server (--direct skips this)"
+            )
+            if not _comes_up(process, port):
+                log.seek(0)
+                said = log.read().decode(errors="replace").strip().rpartition("\n")[2] or "it timed out"
+                raise ServiceError(f"The Prefect server did not start: {said}. --direct runs without it.")
+
+        yield wait
 
 
 def _database(settings: Any) -> tuple[Path, dict[str, str]]:

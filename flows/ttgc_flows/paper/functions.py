@@ -53,6 +53,7 @@ def prepare(_: Study, case: Case) -> Work:
             case.label,
             case.axes,
             lambda: run_approximation(cache, -upper, upper, options, progress),
+            problems=[f"function {exact.letter}"],
         )
         error = float(np.abs(fit.function(points) - exact(points)[0]).mean())
         return {"function": exact.letter, "error": error, "samples": fit.samples, "solved": cache.solved}

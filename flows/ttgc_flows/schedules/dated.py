@@ -15,6 +15,19 @@ def new_run(folder: Path) -> Path:
     return folder / datetime.now(UTC).strftime("%Y-%m-%dT%H-%M-%S.%fZ")
 
 
+def latest(folder: Path) -> Path | None:
+    link = folder / LATEST
+    return folder / link.readlink() if link.is_symlink() and link.is_dir() else None
+
+
+def newest(folder: Path) -> Path | None:
+    return max((folder / name for name in _dated(folder)), default=None)
+
+
+def _dated(folder: Path) -> list[str]:
+    return sorted(name for name in LocalFolder(folder).children("") if _DATED.fullmatch(name))
+
+
 def make_latest(run: Path) -> None:
     """A relative link, replaced in one step."""
     with reporting("write", link := run.with_name(LATEST)):
@@ -24,7 +37,7 @@ def make_latest(run: Path) -> None:
 
 def prune(folder: Path, keep: int) -> None:
     """Delete the results but for the newest `keep` and the one that is `latest`."""
-    local, latest = LocalFolder(folder), (folder / LATEST).resolve().name
-    for name in [name for name in local.children("") if _DATED.fullmatch(name)][:-keep]:
-        if name != latest:
-            local.remove(name)
+    in_place = (folder / LATEST).resolve().name
+    for name in _dated(folder)[:-keep]:
+        if name != in_place:
+            LocalFolder(folder).remove(name)

@@ -3,12 +3,13 @@
 import asyncio
 import logging
 import os
+import re
 from collections.abc import Mapping
 from datetime import timedelta
 from typing import Any
 
 from ttgc.errors import InputError
-from ttgc_flows.orchestration.server import prefect_server, prepare_environment
+from ttgc_flows.orchestration.server import prepare_environment, starting_server
 
 _log = logging.getLogger("ttgc")
 
@@ -32,9 +33,19 @@ def make_schedule(cron: str | None, interval: float | None, timezone: str | None
         raise InputError(f"--cron: {cron!r} is not a cron schedule such as '0 3 * * *'.") from None
 
 
+def _deploy(runner: Any, deployment: Any) -> Any:
+    try:
+        return runner.add_deployment(deployment)
+    except Exception as error:
+        if re.search(r"parameters must be less than", str(error), re.IGNORECASE):
+            way_out = "Put the large values into the problem's file, and the starts into a file of their own."
+            raise InputError(f"The parameters and settings are too large for Prefect's server. {way_out}") from None
+        raise
+
+
 def serve(flow: Any, name: str, schedule: Any, parameters: Mapping[str, Any], port: int) -> None:
     """Runs until it is stopped, and then pauses the schedule."""
-    with prefect_server(lasting=True, port=port) as url:
+    with starting_server(lasting=True, port=port) as connect, connect() as url:
         from prefect.runner import Runner
         from prefect.types.entrypoint import EntrypointType
 
@@ -46,7 +57,7 @@ def serve(flow: Any, name: str, schedule: Any, parameters: Mapping[str, Any], po
         )
         warn_of_namesake(f"{flow.name}/{name}", parameters["out"])
         runner = Runner(limit=1)
-        identity: Any = runner.add_deployment(deployment)
+        identity = _deploy(runner, deployment)
         cancel_outdated(identity, parameters)
         with RunLog(identity):
             _log.info("Serving %s/%s. Prefect is at %s. Stop with Ctrl-C.", flow.name, name, url.removesuffix("/api"))

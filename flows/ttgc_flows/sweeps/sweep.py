@@ -22,6 +22,7 @@ from ttgc.runtime.threads import in_background, one_thread
 from ttgc_flows.errors import ServiceError, one_line
 from ttgc_flows.fitting.job import FitJob
 from ttgc_flows.fitting.services import Services
+from ttgc_flows.orchestration.runner import Ending, Outcome, Runner
 from ttgc_flows.orchestration.waiting import telling
 from ttgc_flows.solving.cluster import Cluster
 from ttgc_flows.solving.worker import keep_freed_memory
@@ -55,6 +56,7 @@ class Work:
 
     identity: str
     run: Callable[[Path, Services], Row]
+    problem: str = ""  # its name
 
 
 def fit_work(job: FitJob, label: str, measure: Measure | None = None) -> Work:
@@ -64,7 +66,7 @@ def fit_work(job: FitJob, label: str, measure: Measure | None = None) -> Work:
         row = {name: summary[name] for name in RESULTS if name in summary}
         return row | (measure(load_controller(folder)) if measure else {})
 
-    return Work(job.identity, run)
+    return Work(job.identity, run, job.problem.name)
 
 
 def prepare_fit(case: Case) -> Work:
@@ -129,8 +131,25 @@ class Sweep:
             with one_thread():
                 self._run_missing(replace(services, in_sweep=len(self.missing) > 1), parallel)
             services.runner.publish(f"sweep-{name}", f"Sweep {name}", [*self.counts.items(), *self.failures[:50]])
+            services.runner.publish_table(f"results-{name}", f"The results of {name}", self._table())
 
-        services.runner.flow("sweep", name, {"out": self.out, "cases": len(self.cases)}, work)
+        problems = {work.problem for work, _ in self.missing.values()} - {""}
+        settings = {"out": self.out, "cases": len(self.cases)}
+        services.runner.flow("sweep", name, settings, work, problems=problems, outcome=lambda _: self._outcome())
+
+    def _table(self) -> list[Row]:
+        """Every row has every column."""
+        columns = dict.fromkeys(name for row in self.rows for name in row)
+        return [columns | row for row in self.rows]
+
+    def _outcome(self) -> Outcome:
+        counts = self.counts
+        message = (
+            f"Of {counts['cases']:,} cases, {counts['missed']:,} missed their target and {counts['failed']:,} failed."
+        )
+        if self.failures:
+            return Outcome(Ending.FAILED, f"{message} The first was {': '.join(self.failures[0])}")
+        return Outcome(Ending.MISSED if counts["missed"] else Ending.MET, message)
 
     def _run_missing(self, services: Services, parallel: int | None) -> None:
         """The threads mostly wait for Dask. They inherit the context, which makes their flows subflows."""
@@ -151,18 +170,19 @@ class Sweep:
                 for future in done:
                     run = running.pop(future)
                     count = len(self.missing) - len(waiting) - len(running)
-                    self._enter(run, future.result(), count)
+                    self._enter(run, future.result(), count, services.runner)
                     bar(count / len(self.missing), f"{count} of {len(self.missing)} fits")
         except BaseException:
             services.stop.set()
             wait(running, _STOP_SECONDS)
             raise
 
-    def _enter(self, run: str, result: Row, count: int) -> None:
+    def _enter(self, run: str, result: Row, count: int, runner: Runner) -> None:
         for number in self.missing[run][1]:
             self.rows[number] |= result
         said = result.get("failure") or _in_short(result)
-        _log.info("[%d/%d] %s: %s", count, len(self.missing), self.cases[number].label, said)
+        runner.log(line := f"[{count}/{len(self.missing)}] {self.cases[number].label}: {said}")
+        _log.info("%s", line)
 
     def _attempt(self, run: str, services: Services) -> Row:
         try:
