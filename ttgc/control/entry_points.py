@@ -23,13 +23,15 @@ def _unpacked(x: Any, context: Any, u: Any) -> tuple[Any, ...]:
     )  # fmt: skip
 
 
-def box_control(x: Any, _: Any, context: Any, u: Any) -> None:
+def box_control(context: Any, _: Any, x: Any, p: Any, ahead: Any, u: Any) -> int:
     state, control, meta, data, code, work = _unpacked(x, context, u)
     if not box_runtime.control(state, control, meta, data, code, work):
         control[:] = np.nan
+    return 0
 
 
-def loop_control(x: Any, p: Any, context: Any, u: Any) -> None:
+def loop_control(context: Any, _: Any, x: Any, p: Any, ahead: Any, u: Any) -> int:
     state, control, meta, data, code, work = _unpacked(x, context, u)
     if not loop_runtime.control(state, numba.carray(p, meta[loop_runtime.VARYING]), control, meta, data, code, work):
         control[:] = np.nan
+    return 0

@@ -13,8 +13,6 @@ from ttgc.simulation.runs import run_from
 FURTHEST = 0.5  # in half-widths; a run that stays further away is lost, even if it is at rest there
 _ROWS = 2000
 _TOGETHER = 50  # runs whose traces are held at once
-_NUDGE = 1e-6  # in half-widths; the integrator measures its errors by the start, which must not be the equilibrium
-_NO_NOISE = 1e-300  # changes no measurement, but a run with noise does not stop when it passes the equilibrium
 
 
 def run_under(
@@ -39,10 +37,6 @@ def _with_offsets(
 ) -> Runs:
     problem = conditions.problem
     loop = conditions.runnable
-    d = problem.dimension
-    is_at_rest = (starts[:, :d] == problem.rest_at(starts[:, problem.order :]).equilibrium).all(axis=1)
-    starts = starts.copy()
-    starts[is_at_rest, :d] += _NUDGE * _half_widths(problem)
 
     def run(noise: float) -> Runs:
         return run_from(
@@ -55,9 +49,10 @@ def _with_offsets(
             loop._replace(noise=noise),
             conditions.dynamics,
             conditions.lead,
+            is_whole=bool(noise or conditions.dynamics),
         )
 
-    runs = run(_NO_NOISE if conditions.dynamics else 0.0)
+    runs = run(0.0)
     settled = np.isfinite(runs.costs)
     furthest = FURTHEST + np.where(settled, runs.offsets, 0.0)  # a mode that costs nothing may stay anywhere
     if conditions.dynamics:

@@ -16,7 +16,7 @@ from ttgc.kernels.matrices import clear, dot, reduce_rows
 from ttgc.kernels.plant import NativeFeedback, Plant, lqr_value
 from ttgc.runtime.arrays import Array, Indices, zeros
 from ttgc.runtime.jit import kernel
-from ttgc.symbolic.machine_code import call
+from ttgc.symbolic.machine_code import call, call_feedback
 from ttgc.tt.compiled import padded
 
 SETTLED = 0.01  # a run has settled if it ends within this share of each half-width of the equilibrium
@@ -26,6 +26,7 @@ _PROBED = 20.0  # in half-widths; further out a run is nearly always lost, and p
 _ESCAPE = 1e4  # a run has diverged when it is this many times further out than both the domain and its start
 MOST_STEPS = 20_000
 _JACOBIAN_AGE = 8  # steps, or as many as there are states: a Jacobian costs that many evaluations
+_DRIVEN = 0.03  # in half-widths; a driven run is taken to move at least so far
 _AT_REST = 1e-7  # in half-widths; a run that has come this near has no need to go on
 
 _GAMMA = 0.435866521508459
@@ -42,6 +43,7 @@ _THIRD_ORDER = np.array([0.24212380706095346, -1.2232505839045147, 1.54526025533
 _SECOND_ORDER = np.array([0.37810903145369372, -0.096042292212423178, 0.5, _GAMMA / 2])
 # The same method in the stages U = Gamma k, which need no product with the Jacobian.
 _INVERSE = np.linalg.inv(_GAMMAS)
+_STAGE_TIMES = _ALPHAS.sum(axis=1)
 _SHIFTS, _WEIGHTS, _ERRORS = _ALPHAS @ _INVERSE, _THIRD_ORDER @ _INVERSE, (_THIRD_ORDER - _SECOND_ORDER) @ _INVERSE
 
 
@@ -88,15 +90,19 @@ class Integrator(NamedTuple):
     bend: Array  # (d,) a step follows the arc state + s (trial - state) + s (1 - s) bend, for s from 0 to 1
     anchors: Array  # (3, d + 1) the rates at that arc's start, middle and end
     unseen: Array  # (d + 1,) what the rates between the anchors could add to the step
+    command: Array  # (m,) a held control's offset
+    behind: Array  # (m,) how far lagging actuators are from it, at the start of the step
+    nothing: Array
     clock: Array  # the numbers that a run carries from step to step, at the places below
 
     @staticmethod
     def empty(d: int, m: int) -> "Integrator":
         n = d + 1
-        return Integrator(*zeros(d, m, d + m, n, n, n, n, (4, n), (n, d), (n, padded(2 * n)), d, d, (3, n), n, _CLOCK))
+        step = zeros(d, m, d + m, n, n, n, n, (4, n), (n, d), (n, padded(2 * n)))
+        return Integrator(*step, *zeros(d, d, (3, n), n, m, m, 0, _CLOCK))
 
 
-TIME, _STEP, _INVERTED, _AGE, LARGEST, _FIRST_VALUE, _ESCAPED, _CLOCK = range(8)
+TIME, LAG, _STEP, _INVERTED, _AGE, LARGEST, _FIRST_VALUE, _ESCAPED, _CLOCK = range(9)
 
 
 class Stepping(NamedTuple):
@@ -106,18 +112,39 @@ class Stepping(NamedTuple):
 
 
 @kernel(inner=True, merged=True)
+def lqr_control(plant: Plant, feedback: NativeFeedback, gain: Array, s: Array) -> float:
+    """The offset of one control, whose row of the gain this is, at the loop's state s."""
+    v = 0.0
+    for i in range(len(gain)):
+        v -= gain[i] * (s[i] - whole_turns(plant.turns[i], s[i]) if i < len(plant.P) else s[i])
+    return v * feedback.context[0] / 100  # type: ignore[no-any-return]
+
+
+@kernel(inner=True, merged=True)
+def clipped(value: float, low: float, high: float) -> float:
+    """NaN stays NaN."""
+    return low if value < low else high if value > high else value
+
+
+@kernel(inner=True, merged=True)
+def actuate(work: Integrator, time: float) -> None:
+    """`work.y` gets the held control that acts so long after the start of the step."""
+    left = np.exp(-time / work.clock[LAG]) if work.clock[LAG] else 0.0
+    for j in range(len(work.command)):
+        work.y[len(work.x) + j] = work.command[j] + left * work.behind[j]
+
+
+@kernel(inner=True, merged=True)
 def field(plant: Plant, feedback: NativeFeedback, work: Integrator, state: Array, rates: Array, held: bool) -> None:
     """With `held`, the control stays as it is in `work.y`."""
     d, x, u, y = len(plant.P), work.x, work.u, work.y
     for i in range(d):
         y[i], x[i] = state[i], plant.equilibrium[i] + plant.scales[i] * state[i]
     if feedback.address and not held:
-        call(feedback.address, x, plant.context, feedback.context, u)
+        call_feedback(feedback.address, feedback.context, work.nothing, x, plant.context, work.nothing, u)
     for j in range(0 if held else len(u)):
-        v = u[j] - plant.holding[j] if feedback.address else 0.0
-        for i in range(0 if feedback.address else d):
-            v -= 0.01 * feedback.context[0] * plant.gain[j, i] * (y[i] - whole_turns(plant.turns[i], y[i]))
-        y[d + j] = plant.low[j] if v < plant.low[j] else plant.high[j] if v > plant.high[j] else v  # NaN stays NaN
+        v = u[j] - plant.holding[j] if feedback.address else lqr_control(plant, feedback, plant.gain[j], y)
+        y[d + j] = clipped(v, plant.low[j], plant.high[j])
     call(plant.rates, y, y, plant.context, rates)
 
 
@@ -179,6 +206,8 @@ def _step(plant: Plant, feedback: NativeFeedback, work: Integrator, h: float, he
             for earlier in range(s):
                 trial[i] += _SHIFTS[s, earlier] * stages[earlier, i]
         if s:
+            if work.clock[LAG]:
+                actuate(work, _STAGE_TIMES[s] * h)
             field(plant, feedback, work, trial, rates, held)
         for earlier in range(s):
             for i in range(n):
@@ -266,6 +295,18 @@ def begin_run(plant: Plant, work: Integrator, start: Array) -> None:
 
 
 @kernel(inner=True)
+def expect_motion(plant: Plant, work: Integrator) -> None:
+    """Errors are measured by the start. That says little in a run that is driven by signals, noise or another plant."""
+    clock = work.clock
+    least = 0.0
+    for i in range(len(plant.P)):
+        least += plant.P[i, i] * (_DRIVEN * plant.half_widths[i]) ** 2
+    clock[LARGEST] = max(clock[LARGEST], size_of(plant, work.state), _DRIVEN)
+    clock[_FIRST_VALUE] = max(clock[_FIRST_VALUE], lqr_value(plant.P, work.state), least)
+    clock[_ESCAPED] = max(clock[_ESCAPED], _ESCAPE * clock[LARGEST])
+
+
+@kernel(inner=True)
 def find_step(
     plant: Plant, feedback: NativeFeedback, work: Integrator, left: float, stepping: Stepping, held: bool
 ) -> float:
@@ -283,6 +324,8 @@ def find_step(
     spent = work.state[d] + 1e-3 * clock[_FIRST_VALUE] + 1e-300
     while clock[_STEP] >= 1e-13 * (clock[TIME] + plant.fastest):
         if clock[_AGE] >= oldest:
+            if clock[LAG]:
+                actuate(work, 0.0)
             _differentiate(plant, feedback, work, held)
             clock[_AGE] = clock[_INVERTED] = 0.0
         h = left / np.ceil(left / clock[_STEP] - 1e-6) if held and left > clock[_STEP] else min(clock[_STEP], left)

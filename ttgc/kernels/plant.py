@@ -87,7 +87,7 @@ class SmoothRows(NamedTuple):
 
 
 class NativeFeedback(NamedTuple):
-    """A native function (x, p, context) -> u, where u holds the last control.
+    """A native function (context, memory, y, p, ahead, u) -> flags, where u holds the last control and gets the next.
 
     The address 0 stands for LQR, at context[0] percent of its gain.
     """
@@ -134,10 +134,11 @@ class CompiledProblem:
         """Only this problem's own rounding error is taken off, so another plant keeps its drift at the equilibrium."""
         return ca.densify(dynamics.expression(self._point) - self._residual) / self._problem.scales
 
-    def rates_with(self, dynamics: Tape) -> int:
-        """`Plant.rates` for another plant's dynamics [x | u | p] -> f, with this problem's cost."""
-        if (key := dynamics.digest()) not in self._other_rates:
-            rates = ca.vertcat(self._field_of(dynamics), self._quadratic + self._extra)
+    def rates_with(self, dynamics: Tape | None, added_cost: Tape | None = None) -> int:
+        """`Plant.rates` for another plant's dynamics, or with more running cost. Both are functions of [x | u | p]."""
+        if (key := " ".join(tape.digest() if tape else "" for tape in (dynamics, added_cost))) not in self._other_rates:
+            cost = self._quadratic + self._extra + (added_cost.expression(self._point) if added_cost else 0)
+            rates = ca.vertcat(self._field_of(dynamics) if dynamics else self._f, cost)
             self._other_rates[key] = self._keep(ca.densify(rates))
         return self._other_rates[key]
 

@@ -14,6 +14,7 @@ from scipy.special import xlog1py
 
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array
+from ttgc.symbolic.tape import Tape
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +73,21 @@ def penalised_cost(problem: Problem, states: Array, controls: Array) -> Array:
     """The box fit's running cost: the stated one, with the tanh penalty for bounded controls."""
     z = states - problem.equilibrium
     return np.asarray(((z @ problem.Q) * z).sum(axis=-1) + Saturation.of(problem).cost(controls))
+
+
+def penalty_tape(problem: Problem) -> Tape | None:
+    """[x | u] -> what the tanh penalty adds to the stated cost, if the problem has a box fit and bounded controls."""
+    if problem.affine.obstacle or not problem.is_bounded:
+        return None
+    saturation = Saturation.of(problem)
+    point = ca.SX.sym("point", problem.dimension + len(problem.controls))
+    added = ca.SX(1, 1)
+    for j in np.flatnonzero(np.isfinite(problem.bounds)).tolist():
+        b, held, u = float(problem.bounds[j]), float(problem.holding[j]), point[problem.dimension + j]
+        shares = (b + held, (u - held) / (b + held)), (b - held, (held - u) / (b - held))
+        divergence = sum(ca.if_else(share > -1, room * (1 + share) * ca.log1p(share), 0) for room, share in shares)
+        added += float(problem.R[j, j]) * (divergence / float(saturation.slope[j]) - (u - held) ** 2)
+    return Tape.record(point, added)
 
 
 def _log_cosh(x: Any) -> Any:

@@ -10,11 +10,9 @@ import casadi as ca
 import numpy as np
 
 from ttgc.errors import InputError
-from ttgc.model.family import with_values
 from ttgc.model.loop import Loop, one_number
 from ttgc.model.plant_model import PlantModel
 from ttgc.model.problem import Problem
-from ttgc.runtime.arrays import Array
 from ttgc.symbolic.tape import Tape
 
 # The samples that stand in for a continuous loop, per time constant of its feedback.
@@ -44,7 +42,7 @@ class Conditions:
         plant: Problem | PlantModel | None = None,
     ) -> Conditions:
         """From a user's values. None keeps the problem's own."""
-        own = problem.loop
+        own = problem.whole_loop
         loop = Loop(
             own.sample_time if sample_time is None else one_number(sample_time, "sample_time", may_be_zero=False),
             own.delay if delay is None else one_number(delay, "delay", may_be_zero=True),
@@ -71,7 +69,7 @@ class Conditions:
 
     @property
     def are_own(self) -> bool:
-        return self.loop == self.problem.loop and self.dynamics is None
+        return self.loop == self.problem.whole_loop and self.dynamics is None
 
     @property
     def leave_offset(self) -> bool:
@@ -101,12 +99,6 @@ class Conditions:
     def lead(self) -> float:
         """The first sample comes this late, so that the first command acts no earlier than it would in truth."""
         return self.loop.delay - self.runnable.delay
-
-    def dynamics_at(self, p: Array) -> Tape:
-        """[x | u] -> f of the plant that is run."""
-        problem = self.problem
-        whole = self.dynamics or (problem.family.dynamics if problem.family else problem.dynamics_tape)
-        return with_values(whole, problem.dimension + len(problem.controls), p) if problem.family else whole
 
     def summary(self) -> dict[str, Any]:
         """As JSON."""

@@ -1,16 +1,17 @@
-"""Any feedback as a native function, for compiled closed-loop runs."""
+"""Any feedback as a native function (context, memory, y, p, ahead, u) -> flags, for the simulator's kernel."""
 
 import ctypes
 import functools
+import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ttgc.control.controller import Controller, law_of, packed_of, takes_last
+from ttgc.control.controller import Controller, law_of, packed_of
 from ttgc.control.packing import aligned
 from ttgc.kernels.plant import LQR, NativeFeedback
 from ttgc.model.problem import Problem
@@ -20,47 +21,117 @@ from ttgc.runtime.jit import c_function
 Feedback = Callable[..., ArrayLike]  # of the state, and of the varying parameters if there are any
 
 _NUMBERS = ctypes.POINTER(ctypes.c_double)
-_Callback = ctypes.CFUNCTYPE(None, _NUMBERS, _NUMBERS, ctypes.c_void_p, _NUMBERS)
+_Callback = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, *[_NUMBERS] * 5)
+
+
+class NativeLine(NamedTuple):
+    """A feedback that is machine code already. It serves one thread."""
+
+    feedback: NativeFeedback
+    memory: int
 
 
 @functools.cache
-def _compiled(function: Callable[..., None]) -> Any:
-    numbers, integers = numba.types.CPointer(numba.float64), numba.types.CPointer(numba.int64)
-    return c_function(function, numba.void(numbers, numbers, integers, numbers))
+def _compiled(function: Callable[..., int]) -> Any:
+    numbers = numba.types.CPointer(numba.float64)
+    return c_function(function, numba.int64(numba.types.CPointer(numba.int64), *[numbers] * 5))
+
+
+def _of_controller(controller: Controller, known: bool) -> tuple[NativeFeedback, Any]:
+    """With what must live as long as it is used."""
+    meta, data, code, workspace, _ = packed_of(controller)
+    arrays = meta, data, code, aligned(workspace)
+    context = np.array([(array.ctypes.data, len(array)) for array in arrays], np.int64).ravel()
+    return NativeFeedback(_compiled(law_of(controller).kernels.native).address, context), arrays
+
+
+def is_native(problem: Problem, feedback: Any) -> bool:
+    """Whether threads can run it side by side."""
+    return feedback is None or (type(feedback) is Controller and feedback.varying == problem.varying)
+
+
+def memory_size(feedback: Any) -> int:
+    """A Python feedback has one number, which shows that a run has begun."""
+    return feedback.memory if isinstance(feedback, NativeLine) else 1
+
+
+def takes(feedback: Any, argument: str) -> bool:
+    try:
+        return argument in inspect.signature(feedback).parameters
+    except (TypeError, ValueError):
+        return False
+
+
+class Caller:
+    """Gives a Python feedback the arguments that it takes.
+
+    That is y, and p if there is any. In a sampled loop, arguments named `last` and `ahead` get the last control and the
+    window. Unless the state is `known`, an object with `start()` is started for each run, and its `step` is called.
+    """
+
+    def __init__(self, problem: Problem, feedback: Any, *, known: bool, gets_p: bool = True) -> None:
+        self._given = feedback
+        self._starts = not known and hasattr(feedback, "start")
+        self._problem = problem
+        self._gets_p = gets_p
+        self.restart()
+
+    def restart(self) -> None:
+        self._function = self._given.start().step if self._starts else self._given
+        self._gets_last = bool(self._problem.sample_time) and takes(self._function, "last")
+        self._gets_ahead = bool(self._problem.signals.window) and takes(self._function, "ahead")
+
+    def __call__(self, y: Array, p: Array, last: Array, ahead: Array | None) -> Any:
+        """None holds the window."""
+        named = {"last": last} if self._gets_last else {}
+        if self._gets_ahead:
+            signals = self._problem.signals
+            named["ahead"] = np.tile(p[list(signals.previewed)], (signals.window, 1)) if ahead is None else ahead
+        return self._function(y, p, **named) if len(p) and self._gets_p else self._function(y, **named)
 
 
 @contextmanager
-def native_feedback(problem: Problem, feedback: Feedback | None) -> Iterator[NativeFeedback]:
+def native_feedback(problem: Problem, feedback: Any, *, known: bool = True) -> Iterator[NativeFeedback]:
     """Valid inside the block, for one thread. An error of a Python function is raised when the block ends.
 
-    None stands for LQR. A function gets the varying parameters as a second argument, if there are any.
-    In a sampled loop it gets the last control too, if it has an argument `last`.
+    None stands for LQR. A feedback gets the state and all parameters if they are `known`, and otherwise the
+    measurements and the told parameters.
     """
-    if feedback is None:
-        yield LQR
+    if feedback is None or isinstance(feedback, NativeLine):
+        yield LQR if feedback is None else feedback.feedback
         return
-    if type(feedback) is Controller and feedback.varying == problem.varying:
-        meta, data, code, workspace, _ = packed_of(feedback)
-        arrays = meta, data, code, aligned(workspace)
-        context = np.array([(array.ctypes.data, len(array)) for array in arrays], np.int64).ravel()
-        yield NativeFeedback(_compiled(law_of(feedback).kernels.native).address, context)
+    if is_native(problem, feedback):
+        native, _alive = _of_controller(feedback, known)
+        yield native
         return
-    d, m, q, errors = problem.dimension, len(problem.controls), len(problem.varying), list[BaseException]()
+    caller = feedback if isinstance(feedback, Caller) else Caller(problem, feedback, known=known)
+    errors: list[BaseException] = []
+    callback = _Callback(_with_pointers(problem, caller, errors, known=known))
+    yield NativeFeedback(ctypes.cast(callback, ctypes.c_void_p).value or 0, np.zeros(1, np.int64))
+    if errors:
+        raise errors[0]
 
-    wants_last = takes_last(feedback) and bool(problem.sample_time)
 
-    def call(x: Any, p: Any, _: Any, u: Any) -> None:
+def _with_pointers(problem: Problem, caller: Caller, errors: list[BaseException], *, known: bool) -> Callable[..., int]:
+    signals = problem.signals
+    m = len(problem.controls)
+    seen = problem.dimension if known else len(problem.sensors.names)
+    told = len(problem.varying if known else signals.told)
+    shape = signals.window, len(signals.previewed)
+
+    def call(_: Any, memory: Any, y: Any, p: Any, ahead: Any, u: Any) -> int:
         control: Array = np.full(m, np.nan)
         try:
-            if not errors and np.isfinite(state := np.array(x[:d])).all():
-                inputs = (state, np.array(p[:q])) if q else (state,)
-                control[:] = np.ravel(feedback(*inputs, last=np.array(u[:m])) if wants_last else feedback(*inputs))
+            if not known and not memory[0]:
+                memory[0] = 1.0
+                caller.restart()
+            if not errors and np.isfinite(measured := np.array(y[:seen])).all():
+                window = np.ctypeslib.as_array(ahead, shape).copy() if ahead else None
+                control[:] = np.ravel(caller(measured, np.array(p[:told]), np.array(u[:m]), window))
         except BaseException as error:  # it cannot pass through the compiled caller
             errors.append(error)
         for j, value in enumerate(control.tolist()):
             u[j] = value
+        return 0
 
-    callback = _Callback(call)
-    yield NativeFeedback(ctypes.cast(callback, ctypes.c_void_p).value or 0, np.zeros(1, np.int64))
-    if errors:
-        raise errors[0]
+    return call

@@ -105,6 +105,19 @@ def _call(_: Any, address: Any, a: Any, b: Any, c: Any, out: Any) -> Any:
     return types.void(address, a, b, c, out), build
 
 
+def _call_feedback(_: Any, address: Any, *arrays: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointers = []
+        for place, kind in enumerate(arrays):
+            array = context.make_array(kind)(context, builder, builder.extract_value(arguments[1], place))
+            is_empty = builder.icmp_signed("==", array.nitems, array.nitems.type(0))
+            pointers.append(builder.select(is_empty, array.data.type(None), array.data))
+        kind = ir.FunctionType(ir.IntType(64), [pointer.type for pointer in pointers])
+        return builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), pointers)
+
+    return types.int64(address, types.StarArgTuple.from_types(arrays)), build
+
+
 def _pointer(_: Any, address: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.inttoptr(arguments[0], context.get_value_type(types.voidptr))
@@ -113,4 +126,5 @@ def _pointer(_: Any, address: Any) -> Any:
 
 
 call = intrinsic(_call)  # (address, a, b, c, out), with contiguous arrays
+call_feedback = intrinsic(_call_feedback)  # (address, arrays...) -> flags; an empty array is a null pointer
 pointer = intrinsic(_pointer)  # (address): for numba.carray

@@ -1,6 +1,5 @@
 """Bounded controls: Tables 2 and 3."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,9 +7,8 @@ import numpy as np
 import ttgc
 from ttgc.control.controller import Controller
 from ttgc.evaluation.baselines import lqr_feedback
-from ttgc.samplers.saturation import penalised_cost
 from ttgc.simulation.native import Feedback
-from ttgc.simulation.simulate import Simulation, closed_loop
+from ttgc.simulation.simulate import Simulation, penalised_run
 from ttgc_flows.fitting.job import FitJob
 from ttgc_flows.paper.page import Page, Study
 from ttgc_flows.reporting.plots import draw_curves, panels
@@ -25,8 +23,7 @@ def _run(study: Study, problem: ttgc.Problem, feedback: Feedback) -> Simulation:
 def _lqr_cost(study: Study, problem: ttgc.Problem) -> float:
     """With the paper's penalty, as the fits have it."""
     start = np.array(study["x0"], dtype=float)
-    cost_rate = partial(penalised_cost, problem)
-    return closed_loop(problem, lqr_feedback(problem), start, study["t_final"], cost_rate=cost_rate).cost
+    return penalised_run(problem, lqr_feedback(problem), start, study["t_final"]).cost
 
 
 def prepare(study: Study, case: Case) -> Work:

@@ -1,0 +1,106 @@
+"""Seeded scenarios: signals that move for two thirds of a run, from a start near their first equilibrium."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ttgc.evaluation.starts import keeps_margin
+from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array, uniform
+from ttgc.simulation.scenarios import Scenarios
+
+_STREAM = 35  # of random numbers
+_PARTS = 12  # of a run
+_MOVING = 8  # parts
+_STEPS = 3
+_SINES = 3
+_DRAWS = 3 + _STEPS + _MOVING + 3 * _SINES  # random numbers for one signal
+_FEWEST_SAMPLES, _MOST_SAMPLES = 240, 6000
+_SETTLING = 8  # time constants of LQR
+_NEAR, _NEAR_IF_UNSEEN = 0.1, 0.4  # a start's distance from the equilibrium, in half-widths
+_GRAIN = 2.0**-30  # of a range; a scenario is rounded to this, so that it is the same key on every machine
+
+
+def settling_samples(problem: Problem) -> int:
+    """After the signals have stopped."""
+    return int(np.ceil(_SETTLING * problem.time_constant / problem.loop.sample_time)) + problem.dead_samples
+
+
+def draw_scenarios(problem: Problem, count: int, seed: int, share: float = 1.0) -> Scenarios:
+    """Fewer are the first of more. The disturbances move in this `share` of their ranges, about their defaults."""
+    samples = np.clip(max(3 * settling_samples(problem), 4 * problem.signals.window), _FEWEST_SAMPLES, _MOST_SAMPLES)
+    samples = _PARTS * -(-int(samples) // _PARTS)
+    signals = _shrunk(problem, draw_signals(problem, count, samples * _MOVING // _PARTS + 1, seed), share)
+    return Scenarios(starts_near(problem, signals[:, 0], seed), signals, samples, 1_000_003 * seed + np.arange(count))
+
+
+def with_share(problem: Problem, scenarios: Scenarios, share: float) -> Scenarios:
+    return replace(scenarios, signals=_shrunk(problem, scenarios.signals, share))
+
+
+def _shrunk(problem: Problem, signals: Array, share: float) -> Array:
+    is_hidden = np.arange(len(problem.varying)) >= len(problem.signals.told)
+    return np.where(is_hidden & (share < 1), problem.defaults + share * (signals - problem.defaults), signals)
+
+
+def starts_near(problem: Problem, p: Array, seed: int) -> Array:
+    """In the domain, and near the equilibria at values (N, q). One that uses a margin is drawn in."""
+    equilibria = problem.rest_at(p).equilibrium
+    widths = problem.upper - problem.lower
+    reach = (_NEAR_IF_UNSEEN if problem.needs_estimator else _NEAR) * widths / 2
+    starts = equilibria + reach * (2 * uniform(equilibria.shape, _STREAM, seed) - 1)
+    starts = starts.clip(np.minimum(problem.lower, equilibria), np.maximum(problem.upper, equilibria))
+    for _ in range(20):
+        outside = ~keeps_margin(problem, problem.starts_at(starts, p))
+        starts[outside] = (starts + equilibria)[outside] / 2
+    return _rounded(starts, widths)
+
+
+def draw_signals(problem: Problem, count: int, samples: int, seed: int) -> Array:
+    """(N, samples, q). A signal without a rate steps three times; one with a rate follows ramps, or a sum of sines."""
+    signals = np.empty((count, samples, len(problem.varying)))
+    for place in range(len(problem.varying)):
+        assert problem.family
+        low, high = problem.family.lower[place], problem.family.upper[place]
+        fall, rise = np.abs(problem.signals.rates[place]) * problem.loop.sample_time / (high - low)
+        draws = uniform((count, _DRAWS), _STREAM, seed, 1, place)
+        kinds, paces = draws[:, 0], 0.8 + 0.19 * draws[:, 1]
+        shares = _steps(draws[:, 2 : -3 * _SINES], samples)
+        if np.isfinite(slowest := min(fall, rise)):
+            waves = _waves(draws[:, -3 * _SINES :], paces * slowest, samples)
+            shares = _ramped(np.where(kinds[:, None] < 0.5, waves, shares), paces * fall, paces * rise)
+        signals[:, :, place] = _rounded(low + (high - low) * shares, high - low).clip(low, high)
+    return signals
+
+
+def _steps(draws: Array, samples: int) -> Array:
+    """In [0, 1]. The steps are a twelfth of the run apart or more."""
+    levels, shifts, order = np.hsplit(draws, [_STEPS + 1, _STEPS + 2])
+    times = (1 + np.argsort(order, axis=1)[:, :_STEPS] + shifts) * (samples - 1) / _MOVING
+    taken = (times[:, None] <= np.arange(samples)[:, None]).sum(axis=2)
+    return np.take_along_axis(levels, taken, axis=1)
+
+
+def _waves(draws: Array, slopes: Array, samples: int) -> Array:
+    """In [0, 1], and no steeper than `slopes`. A period has at least a twelfth of the run."""
+    sizes, frequencies, phases = np.hsplit(draws, 3)
+    sizes = sizes / (2 * sizes.sum(axis=1, keepdims=True))
+    frequencies = 0.2 + frequencies
+    frequencies *= slopes[:, None] / (sizes * frequencies).sum(axis=1, keepdims=True)
+    frequencies /= np.maximum(frequencies.max(axis=1, keepdims=True) * samples / (2 * np.pi * _MOVING), 1)
+    angles = frequencies[:, None] * np.arange(samples)[:, None] + 2 * np.pi * phases[:, None]
+    return np.asarray(0.5 + (sizes[:, None] * np.sin(angles)).sum(axis=2))
+
+
+def _ramped(aims: Array, falls: Array, rises: Array) -> Array:
+    signals = aims.copy()
+    for k in range(1, aims.shape[1]):
+        signals[:, k] = aims[:, k].clip(signals[:, k - 1] - falls, signals[:, k - 1] + rises)
+    return signals
+
+
+def _rounded(values: Array, widths: Array | float) -> Array:
+    grain = _GRAIN * 2.0 ** np.round(np.log2(widths))
+    return np.asarray(np.round(values / grain) * grain)
