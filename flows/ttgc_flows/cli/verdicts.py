@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 from ttgc.errors import InputError
 from ttgc.work.scalars import whole_number
@@ -85,23 +85,31 @@ def _advice(conditions: Any, summary: Mapping[str, Any]) -> str:
 
 
 def report(
-    run: flag.Run,
+    run: Annotated[Path, Argument(metavar="RUN", help="The folder of a fit, or of a sweep.")],
     out: Annotated[Path | None, output_option(metavar="FILE", help="Default: report.html in RUN.")] = None,
     starts: Annotated[
         int | None, count_option(1, 100_000, help="Fresh starts. Default: 500, and fewer for a large plant.")
     ] = None,
     direct: flag.Direct = False,
 ) -> None:
-    """Write an HTML page that judges the controller beside LQR and the optimum."""
+    """Write an HTML page that judges the controller beside LQR and the optimum, or compares a sweep's fits."""
     from ttgc_flows.fitting.services import check_writable
     from ttgc_flows.judging.judge import Judge
     from ttgc_flows.orchestration.opening import open_runner
     from ttgc_flows.reporting.report import write_report
+    from ttgc_flows.sweeps.findings import is_sweep
+    from ttgc_flows.sweeps.page import write_sweep_report
     from ttgc_storage.controllers import load_run
 
-    judge, page = Judge(*load_run(run), run), out or run / "report.html"
+    page = out or run / "report.html"
     if page.is_dir():
         raise InputError(f"--out: {page} is a folder; name a file.")
+    if is_sweep(run):
+        if starts:
+            raise InputError(f"--starts: a sweep's page shows each fit's own verdict. Name a fit in {run / 'runs'}.")
+        flag.show_facts([*write_sweep_report(run, page), ("page", page)])
+        return
+    judge = Judge(*load_run(run), run)
     check_writable(page.parent)
     with open_runner(direct) as runner:
         said = runner.flow(

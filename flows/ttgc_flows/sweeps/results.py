@@ -6,7 +6,9 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from ttgc_flows.reporting.plots import draw_spread, legend_below, literal, panels, save_figure
+from ttgc_flows.reporting.plots import save_figure
+from ttgc_flows.sweeps.figures import overview
+from ttgc_flows.sweeps.findings import RESULTS_FILE, variants_of
 from ttgc_flows.sweeps.sweep import Row, Sweep
 from ttgc_storage.tables import save_csv
 
@@ -39,23 +41,12 @@ def _hashable(value: Any) -> Any:
 
 
 def save_results(sweep: Sweep) -> list[Path]:
-    """One row per fit; the mean and standard deviation over seeds; and a figure of those along the first axis."""
-    paths = [sweep.out / name for name in ("results.csv", "summary.csv", "results.png")]
+    """One row per fit; the mean and standard deviation over seeds; and error and gap against samples and rank."""
+    paths = [sweep.out / name for name in (RESULTS_FILE, "summary.csv", "results.png")]
     save_rows(paths[0], sweep.rows, axes_of(sweep))
     axes = [name for name in axes_of(sweep) if name != "seed"]
     _save_summary(paths[1], sweep.rows, axes)
-    x = next((name for name in axes if name != "variant"), "variant" if axes else "seed")
-
-    def name(row: Row) -> str:
-        return ", ".join(f"{axis}={row[axis]}" for axis in axes if axis != x and axis in row)
-
-    shown = [y for y in _SUMMARISED if any(row.get(y) is not None for row in sweep.rows)] or _SUMMARISED
-    figure, plots = panels(len(shown))
-    for panel, y in zip(plots, shown):
-        draw_spread(panel, series_of(sweep.rows, x, y, name))
-        panel.set(xlabel=literal(x), title=y)
-    legend_below(figure)
-    save_figure(paths[2], figure)
+    save_figure(paths[2], overview(variants_of(sweep.rows, axes)))
     return paths
 
 
