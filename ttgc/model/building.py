@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import casadi as ca
@@ -13,21 +12,21 @@ import numpy as np
 
 from ttgc.errors import InputError, located
 from ttgc.model import fields
-from ttgc.model.building_limits import bounds_of, build_limits, change_of, rates_of
-from ttgc.model.equilibrium import Balance, Search, describe_changes, probes_between
+from ttgc.model.building_limits import bounds_of, build_limits, change_of, margin_of, rates_of
+from ttgc.model.equilibrium import Balance, Search, probes_between
 from ttgc.model.family import Family, Rest, with_values
-from ttgc.model.limits import Limits
+from ttgc.model.limits import Limits, limit_keys
 from ttgc.model.loop import IDEAL, Loop, loop_of, needs_sample_time
 from ttgc.model.mass import with_mass
 from ttgc.model.moving_equilibrium import rest_in
+from ttgc.model.resting import Resting, resting
 from ttgc.model.sensors import Sensors, stated_sensors
 from ttgc.model.signals import Signals, previews_of, ranges_of, rate_name
 from ttgc.model.statement import Statement
+from ttgc.model.steady_states import SteadyStates
 from ttgc.runtime.arrays import Array, frozen, uniform
 from ttgc.symbolic.tape import Tape
 from ttgc.work.sampling import describe_point
-
-_log = logging.getLogger("ttgc")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +53,7 @@ class Parts:
     constraints: Limits | None = None  # for a sampled loop, or one with constraints
     signals: Signals = field(default_factory=Signals)
     sensors: Sensors | None = None  # unless every state is measured exactly
+    moved: Tape | None = None  # p -> 0, or 1 + the limit that moved the target
 
 
 def build(dynamics: Any, parameters: Mapping[str, Any], **written: Any) -> Parts:
@@ -102,12 +102,17 @@ def build(dynamics: Any, parameters: Mapping[str, Any], **written: Any) -> Parts
         sensors = (sensors or Sensors.exact(states, is_angle)).with_noise(statement.at_defaults(written["noise"]), loop)
     hull = hull_of(lower, upper, given[:d]) if finish_limits else (lower, upper)
     balance = Balance(tape, names, *hull, probes_between(lower, upper), len(varying))
+    stated = _Stated(statement, written, names, Q, R, given, limits)
+    found = _resting(
+        stated, signals, balance, ranges, np.array([lower, upper]), extra,
+        lambda rest: finish_limits(tape, rest[:d], is_angle) if finish_limits else None,
+    )  # fmt: skip
 
     if varying:
-        family = _family(statement, written, signals, balance, ranges, extra, (Q, R, given, limits))
+        family = _family(stated, varying, ranges, tape, extra, found)
         parts = replace(parts_at(family, ranges[0], states, controls, angles, lower, upper), family=family)
     else:
-        rest = Search(balance, given, limits, ranges[0]).solve()
+        rest = ca.DM(found.rest).full().ravel()
         B, not_affine = _input(rates, statement.x, statement.u, rest[d:], tape, balance.probes)
         parts = Parts(
             states=states, controls=controls, angles=angles, lower=lower, upper=upper, Q=Q, R=R, equilibrium=rest[:d],
@@ -115,10 +120,10 @@ def build(dynamics: Any, parameters: Mapping[str, Any], **written: Any) -> Parts
             not_affine=None if not_affine is None else states[not_affine],
             semilinear=_semilinear(statement, written["semilinear"]),
         )  # fmt: skip
-    constraints = finish_limits and finish_limits(tape, parts.equilibrium, is_angle)
-    parts = replace(parts, loop=loop, constraints=constraints, signals=signals, sensors=sensors)
+    parts = replace(
+        parts, loop=loop, constraints=found.constraints, signals=signals, sensors=sensors, moved=found.moved
+    )
     _check_used(parts)
-    _tell_rest(given, np.r_[parts.equilibrium, parts.holding], names)
     return parts
 
 
@@ -208,42 +213,84 @@ def _semilinear(statement: Statement, given: Any) -> Tape | None:
         return Tape.record(statement.x, A)
 
 
-def _family(
-    statement: Statement,
-    written: Mapping[str, Any],
+@dataclass(frozen=True, eq=False)
+class _Stated:
+    """The set-point, the weights and the controls' bounds: numbers at the defaults, and expressions in p."""
+
+    statement: Statement
+    written: Mapping[str, Any]
+    names: tuple[str, ...]
+    Q: Array
+    R: Array
+    given: Array  # NaN where it is free
+    bounds: Array
+
+    @cached_property
+    def set_point(self) -> Any:
+        def listed(table: Any) -> list[Any]:
+            values = fields.rest_of(table, self.names)
+            return [0.0 if is_free else value for is_free, value in zip(np.isnan(self.given), values)]
+
+        return self.statement.entries(self.written["equilibrium"], "[equilibrium]", listed, np.nan_to_num(self.given))
+
+    @cached_property
+    def ends(self) -> Any:
+        arrange = partial(fields.per_control, controls=self.names[len(self.Q) :])
+        return self.statement.entries(self.written["bounds"], "[bounds]", arrange, self.bounds)
+
+    def weights(self) -> Any:
+        blocks = [
+            self.statement.entries(self.written[key], f"[cost] {key}", partial(fields.square, size=len(matrix)), matrix)
+            for key, matrix in (("Q", self.Q), ("R", self.R))
+        ]
+        weights = ca.sparsify(ca.diagcat(*blocks))
+        return (weights + weights.T) / 2
+
+
+def _resting(
+    stated: _Stated,
     signals: Signals,
     balance: Balance,
     ranges: Array,
+    domain: Array,
     extra: Tape | None,
-    at_defaults: Sequence[Array],
+    constraints_about: Callable[[Array], Limits | None],
+) -> Resting:
+    statement, free = stated.statement, np.isnan(stated.given)
+    w, u, p = ca.vertcat(statement.x, statement.u), statement.u, statement.p
+    nominal, constraints = (
+        Search(balance, stated.given, stated.bounds, ranges[0]),
+        constraints_about(np.nan_to_num(stated.given)),
+    )
+
+    def describe(at: Array) -> str:
+        return f"{signals.tables} at {describe_point(at, signals.names)}"
+
+    def at_set_point() -> Any:
+        if signals.names:
+            return rest_in(p, stated.set_point, stated.ends, free, balance, ranges, describe)
+        return ca.SX(nominal.solve())
+
+    rows = constraints.tape.expression(ca.vertcat(w, p)) if constraints else ca.SX(0, 1)
+    steady = SteadyStates(
+        w=w, p=p, balance=balance, nominal=nominal, defaults=ranges[0], free=free, set_point=stated.set_point,
+        weights=stated.weights, extra=extra.expression(ca.vertcat(w, p)) if extra else 0,
+        limits=ca.vertcat(rows, ca.vec(ca.horzcat(stated.ends[:, 0] - u, u - stated.ends[:, 1]).T)),
+        margin=margin_of(statement, stated.written["margin"]), domain=domain,
+    )  # fmt: skip
+    keys = limit_keys(constraints, stated.names[len(stated.Q) :])
+    return resting(steady, ranges, at_set_point, constraints_about, keys, describe)
+
+
+def _family(
+    stated: _Stated, names: tuple[str, ...], ranges: Array, dynamics: Tape, extra: Tape | None, found: Resting
 ) -> Family:
-    (Q, R, given, limits), p, names, varying = at_defaults, statement.p, balance.names, signals.names
-
-    def at_rest(table: Any) -> list[Any]:
-        return [0.0 if is_free else value for is_free, value in zip(np.isnan(given), fields.rest_of(table, names))]
-
-    blocks = [
-        statement.entries(written[key], f"[cost] {key}", partial(fields.square, size=len(matrix)), matrix)
-        for key, matrix in (("Q", Q), ("R", R))
-    ]
-    ends = statement.entries(
-        written["bounds"], "[bounds]", lambda table: fields.per_control(table, names[len(Q) :]), limits
-    )
-    stated = statement.entries(written["equilibrium"], "[equilibrium]", at_rest, np.nan_to_num(given))
-    rest = rest_in(
-        p,
-        stated,
-        ends,
-        np.isnan(given),
-        balance,
-        ranges,
-        lambda at: f"{signals.tables} at {describe_point(at, varying)}",
-    )
-    weights = ca.sparsify(ca.diagcat(*blocks))
+    p, ends = stated.statement.p, ca.vec(stated.ends)
+    written = Tape.record(p, ca.vertcat(stated.set_point, ends, ca.DM(np.isnan(stated.given) + 0.0))).digest()
     return Family(
-        varying, frozen(ranges[0]), frozen(ranges[1]), frozen(ranges[2]), balance.dynamics, extra,
-        Tape.record(p, (weights + weights.T) / 2), Tape.record(p, ca.densify(ca.vertcat(rest, ca.vec(ends)))),
-        Tape.record(p, ca.vertcat(stated, ca.vec(ends), ca.DM(np.isnan(given) + 0.0))).digest(),
+        names, frozen(ranges[0]), frozen(ranges[1]), frozen(ranges[2]), dynamics, extra,
+        Tape.record(p, stated.weights()),        Tape.record(p, ca.densify(ca.vertcat(found.rest, ends))), 
+        written + found.digest,
     )  # fmt: skip
 
 
@@ -261,13 +308,3 @@ def _check_used(parts: Parts) -> None:
             f"{signals.table_of(unused[0])} {unused[0]}: nothing depends on it. Use it in the dynamics, the cost, the "
             "equilibrium or the bounds, which in Python are then functions of the parameters."
         )
-
-
-def _tell_rest(given: Array, rest: Array, names: Sequence[str]) -> None:
-    rounding = 1e-9 * np.abs(rest)
-    if (np.abs(rest - given) > rounding).any():
-        _log.warning(
-            "The equilibrium is moved to the nearest true one: %s.", describe_changes(given, rest, names, rounding)
-        )
-    elif np.isnan(given).any():
-        _log.info("The equilibrium has %s.", describe_changes(given, rest, names, rounding))

@@ -40,6 +40,17 @@ def change_of(statement: Statement, given: Any, m: int, loop: Loop) -> Array:
     return fields.weight_matrix(statement.at_defaults(given), m, "change", definite=False)
 
 
+def margin_of(statement: Statement, given: Any) -> Any:
+    """As an expression in p."""
+    margin = MARGIN if given is None else given
+    usual = one_number(statement.at_defaults(margin), "margin", may_be_zero=False)
+    if usual > _WIDEST_MARGIN:
+        raise InputError(
+            f"margin: it is a share of each constraint's room, such as {MARGIN}, and at most {_WIDEST_MARGIN}."
+        )
+    return statement.entries(margin, "margin", lambda number: [number], np.array([usual]))
+
+
 def build_limits(
     statement: Statement,
     written: Mapping[str, Any],
@@ -52,17 +63,11 @@ def build_limits(
     m = len(controls)
     change = change_of(statement, written["change"], m, loop)
     change_in_p = statement.entries(written["change"], "[cost] change", partial(fields.square, size=m), change)
-    margin = MARGIN if written["margin"] is None else written["margin"]
-    usual = one_number(statement.at_defaults(margin), "margin", may_be_zero=False)
-    if usual > _WIDEST_MARGIN:
-        raise InputError(
-            f"margin: it is a share of each constraint's room, such as {MARGIN}, and at most {_WIDEST_MARGIN}."
-        )
+    margin_in_p = margin_of(statement, written["margin"])
     ends, rows = _state_bounds(statement, written["bounds"], states, controls)
     rows += _constraints(statement, written["constraints"])
     if not (rows or loop.sample_time):
         return None
-    margin_in_p = statement.entries(margin, "margin", lambda number: [number], np.array([usual]))
     falls, rises = ca.horzsplit(rates)
     numbers = ca.vertcat(rises, margin_in_p, ca.vec(ends), ca.vec(change_in_p + change_in_p.T) / 2)
     if Tape.record(statement.p, falls).digest() != Tape.record(statement.p, rises).digest():

@@ -22,7 +22,7 @@ from ttgc.work.sampling import describe_point
 # Rates are measured against their typical size in the domain.
 AT_REST = 1e-6  # a given point with rates this small is taken as it is
 EXACT = 1e-11
-_NEAR = 0.01  # how far a given value may move, as a share of its range
+NEAR = 0.01  # how far a given value may move, as a share of its range
 _NUDGE = 1e-3
 _PULL = 1e-5  # towards the given values, so that of many equilibria the nearest is found
 _FREEDOM = 1e3  # a free value moves this much more readily than a given one
@@ -70,39 +70,44 @@ class Search:
         self._low, self._high = np.r_[balance.lower, limits[:, 0]], np.r_[balance.upper, limits[:, 1]]
         with np.errstate(invalid="ignore"):
             middle = (self._low + self._high) / 2
-        self._guess = np.where(
+        self.guess = np.where(
             self._free, np.where(np.isfinite(middle), middle, np.clip(0, self._low + 1, self._high - 1)), given
         )
-        self._typical = balance.typical(self._guess[len(balance.lower) :], p)
+        self._typical = balance.typical(self.guess[len(balance.lower) :], p)
         self.sizes = np.where(self._typical > 0, self._typical, 1.0)  # of the rates
 
     def solve(self) -> Array:
         """Dynamics that are not finite are left to the checks that name them."""
-        given, free, rates = self._given, self._free, self._balance.rates(self._guess, self._p)
-        inside = (self._guess >= self._low) & (self._guess <= self._high)
+        given, free, rates = self._given, self._free, self._balance.rates(self.guess, self._p)
+        inside = (self.guess >= self._low) & (self.guess <= self._high)
         if not (np.isfinite(self._typical).all() and inside.all() and (free.any() or np.isfinite(rates).all())):
-            return self._guess
+            return self.guess
         if not free.any() and (np.abs(rates) <= AT_REST * self._typical).all():
             return given
-        start = self._guess
+        start = self.guess
         if free.any():
             start = self._best_guess()
             if self.misfit(start) <= EXACT:
                 return self._rounded(start)
         # What the user left at zero is meant exactly, so the other values are tried alone first.
         tries = [self.nearest(start, movable) for movable in (free | (given != 0), np.ones_like(free))]
-        found = sorted((w for w in tries if self.misfit(w) <= EXACT), key=lambda w: max(self._distance(w), _NEAR))
-        if found and self._distance(found[0]) <= _NEAR:
+        found = sorted((w for w in tries if self.misfit(w) <= EXACT), key=lambda w: max(self._distance(w), NEAR))
+        if found and self._distance(found[0]) <= NEAR:
             return self._rounded(found[0])
         raise InputError(self._cruising() or self._refusal(start, found))
+
+    @property
+    def ends(self) -> Array:
+        """(2, d + m): of the domain, and the controls' bounds."""
+        return np.array([self._low, self._high])
 
     @cached_property
     def widths(self) -> Array:
         """A control without a range gets the size at which it moves the state as fast as the plant itself does."""
         d, widths = len(self._balance.lower), self._high - self._low
-        pushes = np.nan_to_num(np.abs(self._balance.jacobian(self._guess, self._p)[:, d:] / self.sizes[:, None]))
+        pushes = np.nan_to_num(np.abs(self._balance.jacobian(self.guess, self._p)[:, d:] / self.sizes[:, None]))
         natural = 2 / np.where(pushes.max(axis=0) > 0, pushes.max(axis=0), 2.0)
-        widths[d:] = np.where(np.isfinite(widths[d:]), widths[d:], np.maximum(natural, np.abs(self._guess[d:])))
+        widths[d:] = np.where(np.isfinite(widths[d:]), widths[d:], np.maximum(natural, np.abs(self.guess[d:])))
         return np.asarray(widths)
 
     def misfit(self, w: Array) -> float:
@@ -117,9 +122,9 @@ class Search:
 
     def _best_guess(self, bounded: bool = True) -> Array:
         """The free values that bring the plant nearest to rest. The middle of their ranges is tried first."""
-        best, reach = self._guess, self.widths * self._free
-        others = box_points(self._guess - reach / 2, self._guess + reach / 2, _GUESSES, 14)
-        for guess in (self._guess, *np.clip(others, self._low, self._high)):
+        best, reach = self.guess, self.widths * self._free
+        others = box_points(self.guess - reach / 2, self.guess + reach / 2, _GUESSES, 14)
+        for guess in (self.guess, *np.clip(others, self._low, self._high)):
             best = min(best, self.nearest(guess, self._free, bounded), key=self.misfit)
             if self.misfit(best) <= EXACT:
                 break
@@ -168,7 +173,7 @@ class Search:
         others = copy(self)
         others.sizes = np.where(is_unread, np.inf, self.sizes)  # so that those rates do not count
         w = others.nearest(others._best_guess(), self._free | (self._given != 0))
-        if others.misfit(w) > EXACT or self._distance(w) > _NEAR:
+        if others.misfit(w) > EXACT or self._distance(w) > NEAR:
             return None
         rates = self._balance.rates(w, self._p)
         moving = np.flatnonzero(np.abs(rates) > AT_REST * self.sizes)
@@ -192,7 +197,7 @@ class Search:
         if found:
             nearest = (
                 f"The nearest true equilibrium is {self._changes(found[0])}, which is {self._distance(found[0]):.1%} "
-                f"of a range away; up to {_NEAR:.0%} counts as rounding."
+                f"of a range away; up to {NEAR:.0%} counts as rounding."
             )
         if not self._free.any():
             return (

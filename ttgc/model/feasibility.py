@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ttgc.errors import InputError
-from ttgc.model.limits import Limits
+from ttgc.model.limits import Limits, limit_keys
 from ttgc.runtime.arrays import Array, box_points
 from ttgc.work.sampling import describe_point
 
@@ -27,7 +27,7 @@ def check_room(limits: Limits, names: tuple[str, ...], rest: Array, box: Array, 
         ends = np.column_stack([bounds[:, 0] - w[d:], w[d:] - bounds[:, 1]]) / (box[1] - box[0])[d:, None]
         return np.concatenate([limits.tape(w[None])[0, :, 0] / sizes, ends.ravel()])
 
-    keys = [*limits.keys, *(f"[bounds] {name}" for name in names[d:] for _ in range(2))]
+    keys = limit_keys(limits, names[d:])
     for row, (key, value, size) in enumerate(zip(limits.keys, values[0], sizes)):
         where = describe_point(rest, names)
         if not np.isfinite(value):
@@ -36,7 +36,7 @@ def check_room(limits: Limits, names: tuple[str, ...], rest: Array, box: Array, 
             continue
         if value <= _ON_LIMIT * size:
             raise InputError(
-                f"{key}: the equilibrium ({where}) lies on this limit, so the loop would have no room. "
+                f"{key}: the equilibrium ({where}) lies on this limit, and no steady state was found inside it. "
                 "Loosen the limit a little, or move [equilibrium] inside it."
             )
         if not _can_hold(rows, [row], probes):
@@ -46,8 +46,8 @@ def check_room(limits: Limits, names: tuple[str, ...], rest: Array, box: Array, 
                 partner = "its two sides" if keys[other] == key else f"it and {keys[other]}"
                 raise InputError(f"{key}: {partner} contradict each other; nothing keeps both. Loosen or remove one.")
         raise InputError(
-            f"{key}: the equilibrium ({where}) lies outside this limit, by {value:.6g}. "
-            "Loosen the limit, or move [equilibrium] inside it."
+            f"{key}: the equilibrium ({where}) lies outside this limit, by {value:.6g}, and no steady state was found "
+            "inside it. Loosen the limit, or move [equilibrium] inside it."
         )
 
 

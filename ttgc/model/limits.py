@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cache
@@ -50,6 +50,7 @@ class Limits:
     reads: tuple[int, ...]
     tape: Tape  # [x | u | p] -> (c, 1)
     numbers: Tape  # p -> [rises | margin | low | high | change | falls, unless they equal the rises]
+    rooms: tuple[float, ...] = ()  # of the rows that a set-point can reach; 0 where it is the equilibrium's distance
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -76,12 +77,20 @@ class Limits:
         """With the varying parameters at p. `size` counts the states and the controls."""
         return replace(self, tape=with_values(self.tape, size, p), numbers=with_values(self.numbers, 0, p))
 
+    def loosened(self, slack: Array, inputs: int) -> Limits:
+        point = ca.SX.sym("w", inputs)
+        return replace(self, tape=Tape.record(point, ca.densify(self.tape.expression(point, guarded=False) - slack)))
+
     def digest(self) -> str:
-        return f"{self.tape.digest()} {self.numbers.digest()}"
+        return f"{self.tape.digest()} {self.numbers.digest()}" + f" {self.rooms}" * bool(self.rooms)
 
     def to_record(self) -> dict[str, Any]:
         tapes = {"constraints": self.tape.to_record(), "numbers": self.numbers.to_record()}
-        return {"keys": list(self.keys), "reads": list(self.reads)} | tapes
+        return (
+            {"keys": list(self.keys), "reads": list(self.reads)}
+            | tapes
+            | ({"rooms": list(self.rooms)} if self.rooms else {})
+        )
 
     @staticmethod
     def from_record(record: Mapping[str, Any], d: int, m: int, q: int) -> Limits:
@@ -91,7 +100,14 @@ class Limits:
         shapes = [(count * m + 1 + 2 * d + m * m, 1) for count in (1, 2)]
         if (constraints.shape, len(record["reads"])) != ((rows, 1), rows) or numbers.shape not in shapes:
             raise ValueError("the limits do not match the problem")
-        return Limits(tuple(record["keys"]), tuple(record["reads"]), constraints, numbers)
+        return Limits(
+            tuple(record["keys"]), tuple(record["reads"]), constraints, numbers, tuple(record.get("rooms", ()))
+        )
+
+
+def limit_keys(constraints: Limits | None, controls: Sequence[str]) -> tuple[str, ...]:
+    """Of the constraints' rows, and then of each control's lower and upper bound."""
+    return *(constraints.keys if constraints else ()), *(f"[bounds] {name}" for name in controls for _ in range(2))
 
 
 @cache

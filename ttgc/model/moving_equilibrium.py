@@ -17,7 +17,7 @@ from ttgc.runtime.arrays import Array, box_points, uniform
 from ttgc.symbolic.tape import Tape
 
 _SOLVED, _CHECKED = 24, 200  # values of p: per parameter, at which the equilibrium is solved for; and tested
-_MOST_DEGREE, _MOST_NEWTON_STEPS = 5, 5
+_MOST_DEGREE, MOST_NEWTON_STEPS = 5, 5
 
 
 def values_between(lower: Array, upper: Array, count: int, seed: int) -> Array:
@@ -55,11 +55,9 @@ def rest_in(
     movable = free | changes.any(axis=0)
     if not movable.any():  # the given values are only nearly exact
         movable = np.ones_like(free)
-    powers = _powers((p - (upper + lower) / 2) / ((upper - lower) / 2), len(values) // 2)
-    coefficients = np.linalg.lstsq(Tape.record(p, powers)(values)[:, :, 0], changes, rcond=None)[0]
-    rest = given + ca.sparsify(ca.DM(np.round(coefficients.T, 6) * nominal.widths[:, None])) @ powers
-    step = _newton_step(balance, nominal, solutions[0], defaults, movable)
-    for _ in range(_MOST_NEWTON_STEPS):
+    rest = given + polynomial_through(p, values, changes, (upper + lower) / 2, (upper - lower) / 2, nominal.widths)
+    step = newton_step(balance.dynamics, nominal.sizes, nominal.widths * movable, solutions[0], defaults)
+    for _ in range(MOST_NEWTON_STEPS):
         if is_exact(rest := step(rest, p)):
             return rest
     raise InputError(
@@ -68,21 +66,33 @@ def rest_in(
     )
 
 
+def polynomial_through(p: Any, values: Array, changes: Array, centre: Array, reach: Array, widths: Array) -> Any:
+    """A least-squares fit to `changes`, which are in units of `widths`, at the rows `values` of p."""
+    powers = _powers((p - centre) / reach if p.numel() else p, len(values) // 2)
+    coefficients = np.linalg.lstsq(Tape.record(p, powers)(values)[:, :, 0], changes, rcond=1e-10)[0]
+    return ca.sparsify(ca.DM(np.round(coefficients.T, 6) * widths[:, None])) @ powers
+
+
 def _powers(t: Any, most: int) -> Any:
     """All products of the entries of t, up to the highest degree that gives at most `most`."""
     q = t.numel()
     degree = max(k for k in range(1, _MOST_DEGREE + 1) if k == 1 or math.comb(k + q, q) <= most)
-    factors = itertools.combinations_with_replacement([ca.SX(1), *ca.vertsplit(t)], degree)
+    factors = itertools.combinations_with_replacement([ca.SX(1), *(t[k] for k in range(q))], degree)
     return ca.vertcat(*map(math.prod, factors))
 
 
-def _newton_step(balance: Balance, nominal: Search, at: Array, defaults: Array, movable: np.ndarray) -> Any:
-    """In the directions that change the rates. Its matrix is the identity at the defaults, so it needs no pivoting."""
-    steps = np.diag(nominal.widths * movable)
-    left, sizes, right = np.linalg.svd(balance.jacobian(at, defaults) @ steps / nominal.sizes[:, None])
-    rank = int((sizes > 1e-9 * sizes[0]).sum())
-    onto = ca.sparsify(ca.DM(np.round(left[:, :rank].T, 6) / sizes[:rank, None] / nominal.sizes))
+def newton_step(equations: Tape, units: Array, widths: Array, at: Array, values: Array) -> Any:
+    """(w, p) -> w, nearer to a root of `equations`. An entry whose width is 0 stays.
+
+    It goes in the directions that change them. Its matrix is the identity at w = `at` and p = `values`, so it needs no
+    pivoting.
+    """
+    w, p, steps = ca.SX.sym("w", len(at)), ca.SX.sym("p", len(values)), np.diag(widths)
+    rates = equations.expression(ca.vertcat(w, p))
+    jacobian = ca.Function("J", [w, p], [ca.jacobian(rates, w)])(at, values).full()
+    left, sizes, right = np.linalg.svd(jacobian @ steps / units[:, None])
+    if not (rank := int((sizes > 1e-9 * sizes[0]).sum())):
+        return ca.Function("step", [w, p], [w])
+    onto = ca.sparsify(ca.DM(np.round(left[:, :rank].T, 6) / sizes[:rank, None] / units))
     along = ca.sparsify(ca.DM(steps @ np.round(right[:rank].T, 6)))
-    w, p = ca.SX.sym("w", len(at)), ca.SX.sym("p", len(defaults))
-    rates = balance.dynamics.expression(ca.vertcat(w, p))
     return ca.Function("step", [w, p], [w - along @ ca.solve(onto @ ca.jtimes(rates, w, ca.SX(along)), onto @ rates)])

@@ -21,11 +21,12 @@ from ttgc.model.cost import extra_about, wrapped
 from ttgc.model.family import Rest, with_values
 from ttgc.model.feasibility import check_room
 from ttgc.model.fields import unknown_key
-from ttgc.model.limits import Limits, Numbers, no_limits
+from ttgc.model.limits import Limits, Numbers, limit_keys, no_limits
 from ttgc.model.loop import check_same_map, loop_of, split_delay
 from ttgc.model.moving_equilibrium import values_between
 from ttgc.model.records import as_json, parts_from, record_of
 from ttgc.model.regulator import Regulator
+from ttgc.model.resting import moving_limits
 from ttgc.model.sensors import Sensors
 from ttgc.model.soundness import check_soundness
 from ttgc.model.statement import takes_parameters
@@ -149,6 +150,9 @@ class Problem:
         if self.constraints:
             lower, upper = hull_of(self.lower, self.upper, self.equilibrium)
             parts = replace(parts, lower=lower, upper=upper)
+        if parts.extra and self.moved_by(self.defaults):  # the cost is taken about the target
+            w, rest = ca.SX.sym("w", self.dimension + len(self.controls)), np.r_[self.equilibrium, self.holding]
+            parts = replace(parts, extra=Tape.record(w, self._extra_in_offsets.expression(w - rest)))
         check_soundness(parts, self.regulator, self.running_cost)
         if self.constraints and self.constraints.keys:
             rest = np.r_[self.equilibrium, self.holding]
@@ -164,6 +168,7 @@ class Problem:
         self.dynamics_tape, self.input_tape, self.semilinear_tape = parts.dynamics, parts.input, parts.semilinear
         self.extra_tape, self.not_affine, self.family = parts.extra, parts.not_affine, parts.family
         self.signals, self.constraints, self.affine = parts.signals, parts.constraints, AffineForm(parts)
+        self.moved_tape = parts.moved
         # The policy and the paths see `loop`, once a predictor has passed the dead samples.
         self.whole_loop, (self.loop, self.dead_samples) = parts.loop, split_delay(parts.loop)
 
@@ -182,7 +187,9 @@ class Problem:
         constraints = self.constraints and self.constraints.fixed(self.dimension + len(self.controls), p)
         sensors = self._parts.sensors
         sensors = sensors and replace(sensors, tape=with_values(sensors.tape, self.dimension, p))
-        problem = self._with_parts(replace(parts, loop=self.whole_loop, constraints=constraints, sensors=sensors))
+        moved = self.moved_tape and with_values(self.moved_tape, 0, p)
+        parts = replace(parts, loop=self.whole_loop, constraints=constraints, sensors=sensors, moved=moved)
+        problem = self._with_parts(parts)
         problem.parameters = self.parameters | dict(zip(self.varying, p.tolist()))
         return problem
 
@@ -285,15 +292,36 @@ class Problem:
 
     @cached_property
     def room_tape(self) -> Tape:
-        """p -> (c, 1): how far each constraint's value lies below its limit at the equilibrium."""
+        """p -> (c, 1): how far each constraint's value lies below its limit at the equilibrium.
+
+        A limit that a set-point can reach has a fixed room instead.
+        """
         assert self.constraints
         p, size = ca.SX.sym("p", len(self.varying)), self.dimension + len(self.controls)
         rest = self.family.rest.expression(p)[:size] if self.family else ca.SX(np.r_[self.equilibrium, self.holding])
-        return Tape.record(p, ca.densify(-self.constraints.tape.expression(ca.vertcat(rest, p))))
+        rooms = ca.densify(-self.constraints.tape.expression(ca.vertcat(rest, p)))
+        for row in np.flatnonzero(self.constraints.rooms).tolist():
+            rooms[row] = self.constraints.rooms[row]
+        return Tape.record(p, rooms)
+
+    @property
+    def limit_keys(self) -> tuple[str, ...]:
+        return limit_keys(self.constraints, self.controls)
+
+    def moved_by(self, p: Array) -> str | None:
+        """The limit that keeps the target from the set-point, for values (q,) of the varying parameters."""
+        number = int(self.moved_tape(p[None]).item()) if self.moved_tape else 0
+        return self.limit_keys[number - 1] if number else None
+
+    @cached_property
+    def moving_limits(self) -> list[str]:
+        """Those that do so anywhere in the ranges."""
+        ranges = [self.defaults, self.family.lower, self.family.upper] if self.family else np.empty((3, 0))
+        return moving_limits(self.moved_tape, np.array(ranges), self.limit_keys)
 
     @cached_property
     def excess_tape(self) -> Tape:
-        """[x | u | p] -> (c, 1): each constraint's value over its room, -1 at the equilibrium and 0 at the limit."""
+        """[x | u | p] -> (c, 1): each constraint's value over its room, which is 0 at the limit."""
         assert self.constraints
         w, p = ca.SX.sym("w", self.dimension + len(self.controls)), ca.SX.sym("p", len(self.varying))
         point = ca.vertcat(w, p)

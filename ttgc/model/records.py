@@ -26,6 +26,8 @@ def record_of(parts: Parts, *, is_plain: bool) -> dict[str, Any]:
     record |= {key: getattr(parts, key) for key in _ARRAYS}
     nested = ("dynamics", "input", "semilinear") + (() if is_plain else ("extra", "family"))
     record |= {key: (part := getattr(parts, key)) and part.to_record() for key in nested}
+    if parts.moved:
+        record["moved"] = parts.moved.to_record()
     if is_plain:
         return record
     if parts.constraints:
@@ -47,6 +49,8 @@ def parts_from(record: Mapping[str, Any]) -> Parts:
     if "further" in record:
         named["loop"] = Loop(*record["loop"])
         named["constraints"] = Limits.from_record(record["further"], d, m, len(varying))
+    if "moved" in record:
+        named["moved"] = Tape.from_record(record["moved"], len(varying))
     if "sensors" in record:
         named["sensors"] = Sensors.from_record(record["sensors"], d + len(varying))
     named["signals"] = Signals.stepping(varying)
