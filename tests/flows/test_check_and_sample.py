@@ -116,3 +116,17 @@ def test_check_refuses_more_varying_parameters_than_a_fit_takes():
     Path("many.toml").write_text(text.replace("[dynamics]", "".join(f"{n} = [1, 2]\n" for n in names) + "[dynamics]"))
     ran = cli("check", "many.toml")
     assert (ran.status, "up to 8 parameters, and there are 9" in ran.err) == (2, True), ran.err
+
+
+def test_check_is_not_sound_where_most_paths_fail_though_lqr_settles(monkeypatch):
+    solve = PathSampler.paths
+
+    def few(sampler, starts, *guesses, **search):
+        paths = solve(sampler, starts, *guesses, **search)
+        return replace(paths, costs=np.where(np.arange(len(starts)) % 5, np.inf, paths.costs))
+
+    monkeypatch.setattr(PathSampler, "paths", few)
+    ran = cli("check", steering())
+    assert ran.status != 0
+    assert "NOT sound" in ran.out
+    assert "not judged, since most trials failed" in ran.out

@@ -289,7 +289,7 @@ def _family(
     written = Tape.record(p, ca.vertcat(stated.set_point, ends, ca.DM(np.isnan(stated.given) + 0.0))).digest()
     return Family(
         names, frozen(ranges[0]), frozen(ranges[1]), frozen(ranges[2]), dynamics, extra,
-        Tape.record(p, stated.weights()),        Tape.record(p, ca.densify(ca.vertcat(found.rest, ends))), 
+        Tape.record(p, stated.weights()),        Tape.record(p, ca.densify(ca.vertcat(found.rest, ends))),
         written + found.digest,
     )  # fmt: skip
 

@@ -152,7 +152,7 @@ class Search:
             else [-np.inf, np.inf]
         )
         move = least_squares(
-            lambda move: np.r_[rates(move), pull * move], np.zeros(len(pull)),
+            lambda move: np.r_[rates(move), pull * move], np.clip(np.zeros(len(pull)), ends[0], ends[1]),
             lambda move: np.vstack([jacobian(move), np.diag(pull)]), ends, xtol=1e-12, gtol=1e-15, max_nfev=100,
         ).x  # fmt: skip
         for _ in range(_NEWTON_STEPS):

@@ -16,14 +16,15 @@ import numpy as np
 import scipy.linalg
 
 from ttgc.model.equilibrium import NEAR, Balance, Search, probes_between
-from ttgc.runtime.arrays import Array, box_points
+from ttgc.runtime.arrays import Array, box_points, uniform
 from ttgc.symbolic.tape import Tape
 
 # Beside the largest weight: of a set-point without one, and of a free value's distance from the middle of its range.
 _UNWEIGHTED, _FREE = 1e-4, 1e-9
 _ACTIVE = 1e-4  # a limit this near is met, as a share of its room
 _BESIDE, _FAR = 0.25, 10.0  # how many widths beyond the domain a target, and an unlimited steady state, is looked for
-_GUESSES = 4
+_GUESSES, _NEWTON_STEPS = 4, 3
+_STEP = 0.01  # to a second steady state, in widths
 _IPOPT = {"print_level": 0, "sb": "yes", "tol": 1e-13, "acceptable_tol": 1e-9, "mu_init": 1e-3, "max_iter": 200}
 
 
@@ -138,14 +139,26 @@ class SteadyStates:
         """By how many widths rows w miss their set-points at rows p."""
         return np.asarray((w - self._set_point(p)[:, :, 0]) / self.nominal.widths * ~self.free)
 
+    @cached_property
+    def _jacobian(self) -> Tape:
+        return Tape.record(ca.vertcat(self.w, self.p), ca.jacobian(ca.vertcat(self.rates, self.excesses), self.w))
+
     def _slopes(self, w: Array, p: Array) -> tuple[Array, Array]:
         """Of the rates and of the excesses, per width."""
-        jacobian = Tape.record(ca.vertcat(self.w, self.p), ca.jacobian(ca.vertcat(self.rates, self.excesses), self.w))
-        slopes = np.nan_to_num(jacobian(np.r_[w, p][None])[0], posinf=0, neginf=0) * self.nominal.widths
+        slopes = np.nan_to_num(self._jacobian(np.r_[w, p][None])[0], posinf=0, neginf=0) * self.nominal.widths
         return slopes[: self.domain.shape[1]], slopes[self.domain.shape[1] :]
 
     def pinned(self, w: Array, p: Array) -> np.ndarray:
         """Which limits are equally far from all steady states around w, as a follower's speed is its leader's."""
+        ways = scipy.linalg.null_space(self._slopes(w, p)[0])
+        beside = w + self.nominal.widths * (ways @ (_STEP * (1 + uniform((ways.shape[1],), 24))))
+        for _ in range(_NEWTON_STEPS):
+            residual = np.nan_to_num(self.balance.rates(beside, p) / self.nominal.sizes)
+            beside = beside - self.nominal.widths * np.linalg.lstsq(self._slopes(beside, p)[0], residual)[0]
+        return np.asarray(self._level(w, p) & self._level(beside, p))
+
+    def _level(self, w: Array, p: Array) -> np.ndarray:
+        """Which limits have no slope along the steady states."""
         rates, limits = self._slopes(w, p)
         along = np.abs(limits @ scipy.linalg.null_space(rates)).max(axis=1, initial=0)
         return np.asarray(along < 1e-8 * np.abs(limits).max(axis=1))

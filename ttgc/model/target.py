@@ -119,7 +119,9 @@ class _Survey:
             near, far = np.unravel_index(gaps.argmin(), gaps.shape)
             middles.append((gaps.min(), (self.values[one[near]] + self.values[other[far]]) / 2))
         middles.sort(key=lambda each: each[0])
-        return np.array([middle for _, middle in middles[:_BORDERS]]).reshape(len(middles[:_BORDERS]), self.values.shape[1])
+        return np.array([middle for _, middle in middles[:_BORDERS]]).reshape(
+            len(middles[:_BORDERS]), self.values.shape[1]
+        )
 
 
 def _distances(values: Array, p: Array, ranges: Array) -> Array:

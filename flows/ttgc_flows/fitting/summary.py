@@ -33,6 +33,7 @@ class Outcome(TypedDict):
     ranks: list[int]
     nodes: list[int]
     history: list[dict[str, Any]]
+    target_moved_by: list[str]
 
 
 class Check(TypedDict):
@@ -67,6 +68,7 @@ class Summary(Outcome, Check):
 def outcome_of(result: Synthesis) -> Outcome:
     law = law_of(result.controller)
     lists = {"ranks": list(law.ranks), "nodes": law.nodes, "history": [asdict(step) for step in result.history]}
+    lists["target_moved_by"] = result.controller.problem.moving_limits
     return cast(
         "Outcome", {name: lists[name] if name in lists else getattr(result, name) for name in Outcome.__annotations__}
     )
@@ -94,10 +96,15 @@ def check_of(verdict: Verdict | None) -> Check:
     )
 
 
+def target_facts(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
+    limits = " and ".join(summary.get("target_moved_by", ()))
+    return [("target", f"moved by {limits}, to the best steady state inside the limits")] if limits else []
+
+
 def facts(summary: Mapping[str, Any], *, table: bool = True) -> list[tuple[str, str]]:
     """Also for the summaries that earlier releases saved. The verdict's `table` needs a font of fixed width."""
     counts = f"{summary['samples']:,} ({summary['solved']:,} solved, {summary['cached']:,} from the store)"
-    lines = [("result", f"{summary['stop_reason']}. {summary['advice']}")]
+    lines = [("result", f"{summary['stop_reason']}. {summary['advice']}"), *target_facts(summary)]
     if "settled" in summary:
         lines += verdict_facts(summary) if table else [("verdict", sentence(summary))]
     if longest := summary.get("max_sample_time"):

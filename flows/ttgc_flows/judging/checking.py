@@ -33,6 +33,7 @@ from ttgc.synthesis.loop.plan import check_size
 from ttgc.synthesis.synthesize import Synthesiser
 from ttgc.work.sampling import Sampler, Samples, describe_point
 from ttgc_flows.fitting.job import FitJob
+from ttgc_flows.fitting.summary import target_facts
 from ttgc_flows.orchestration.waiting import telling
 from ttgc_flows.solving.watched import sample_within, timed_out
 
@@ -71,6 +72,7 @@ def check_problem(job: FitJob) -> dict[str, Any]:
         "problem": problem.name,
         "choice": choice.reason if choice.kind == Kind.LOOP else None,
         "unstabilisable_at": weak,
+        "target_moved_by": problem.moving_limits,
         "sound": not result["failures"],
         "detectable": not hidden_states(
             problem.linearisation[0].T, problem.weights[: problem.dimension, : problem.dimension]
@@ -267,6 +269,7 @@ def check_facts(problem: Problem, result: dict[str, Any], gap: float) -> list[tu
         ("problem", f"{problem.name}: {problem.dimension} state(s), {len(problem.controls)} control(s)"),
         *[("loop", str(Conditions.of(problem)))] * bool(problem.sample_time),
         ("equilibrium", f"the dynamics are at rest at {rest or 'the origin'}"),
+        *target_facts(result),
         ("stabilisable", f"{stabilisable} the slowest time constant under LQR is {result['time_constant']:.3g}"),
         ("detectable", "yes" if result["detectable"] else "no: Q misses an unstable mode, which is stabilised anyway"),
         *[("fit", f"to optimal paths, since {result['choice']}")] * bool(result["choice"]),
