@@ -61,7 +61,7 @@ def resting(
         slack = np.where(pinned, _LOOSER * steady.rooms, 0.0)
         rooms = np.where(pinned, slack / (2 * at_defaults(steady.margin)), rooms)
         constraints = constraints.loosened(slack[: len(constraints.keys)], steady.w.numel() + steady.p.numel())
-        for row in np.flatnonzero(pinned):
+        for row in np.flatnonzero(pinned).tolist():
             _log.info(
                 "%s: a steady state lies on this limit, so it has no margin and holds to %.2g.", keys[row], slack[row]
             )
