@@ -136,6 +136,12 @@ def clear(array: Array) -> None:
         store(array, i, spread(-0.0))  # LLVM would turn +0 into a call of memset, which is slow for so few numbers
 
 
+@kernel(inner=True)
+def copy_numbers(source: Array, target: Array, count: int) -> None:
+    for i in range(count):
+        target.flat[i] = source.flat[i]
+
+
 @kernel(inner=True, merged=True)
 def eliminate(M: Array, pivot: int, top: int, bottom: int, first: int) -> None:
     """M[pivot, pivot] becomes 1, and its column 0 in rows `top` to `bottom`. Columns before `first` stay."""

@@ -10,22 +10,29 @@ NO_HINT = 0.0  # in the place of the cost
 _EXCURSION_STEPS = 13
 
 
+def points_of(paths: Paths) -> Array:
+    return np.concatenate([paths.times[..., None], paths.states, paths.controls], axis=2)
+
+
 def hints_from(paths: Paths) -> Array:
     """Rows [cost | for each point, its time, state and control]."""
-    points = np.concatenate([paths.times[..., None], paths.states, paths.controls], axis=2)
-    return np.column_stack([np.where(paths.solved, paths.costs, NO_HINT), points.reshape(len(paths), -1)])
+    return np.column_stack([np.where(paths.solved, paths.costs, NO_HINT), points_of(paths).reshape(len(paths), -1)])
 
 
 def as_traces(hints: Array, plant: Plant) -> Array:
-    """(N, rows, d + m + 2) as a run's trace, with a step halfway between two points. Unused rows have the time -1."""
+    """In the kernels' units."""
     d, m = len(plant.P), len(plant.low)
-    rest = np.r_[plant.equilibrium, plant.holding]
-    units = np.r_[plant.scales, np.ones(m)]
-    traces = np.full((len(hints), 2 * POINTS - 1, d + m + 2), -1.0)
-    for trace, points in zip(traces, hints[:, 1:].reshape(len(hints), POINTS, d + m + 1)):
-        _, distinct = np.unique(points[:, 0], return_index=True)
-        points = points[distinct]
-        points[:, 1:] = (points[:, 1:] - rest) / units
+    origin = np.r_[0, plant.equilibrium, plant.holding]
+    units = np.r_[1, plant.scales, np.ones(m)]
+    return traces_through((hints[:, 1:].reshape(len(hints), POINTS, d + m + 1) - origin) / units, plant)
+
+
+def traces_through(paths: Array, plant: Plant) -> Array:
+    """Points [t | z | v] as a run's traces, with a step halfway between two. Unused rows have the time -1."""
+    d, m = len(plant.P), len(plant.low)
+    traces = np.full((len(paths), 2 * POINTS - 1, d + m + 2), -1.0)
+    for trace, points in zip(traces, paths):
+        points = points[np.diff(points[:, 0], prepend=-1) > 0]
         points[:, 1 + d :] = np.clip(points[:, 1 + d :], plant.low, plant.high)
         steps = trace[: 2 * len(points) - 1, :-1]
         steps[0::2] = points

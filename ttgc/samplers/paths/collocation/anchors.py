@@ -7,9 +7,10 @@ nodes are let go, since it may turn sooner.
 """
 
 from ttgc.kernels.plant import Plant, lqr_value
+from ttgc.runtime.arrays import Array
 from ttgc.runtime.jit import kernel
+from ttgc.samplers.paths.collocation.linearisation import ANCHOR, STRETCH, Interior, unknowns
 from ttgc.samplers.paths.collocation.mesh import END, START, Mesh, weighted
-from ttgc.samplers.paths.collocation.newton import ANCHOR, STRETCH, Newton
 
 _FEASIBLE = 0.3  # the sum of the defects, as a share of the path's size, up to which durations may change
 _AT_REST = 5e-3  # LQR's value at the end, as a share of the cost
@@ -45,15 +46,15 @@ def _end_of_swing(mesh: Mesh, first: int) -> int:
 
 
 @kernel(inner=True)
-def set_holds(plant: Plant, mesh: Mesh, newton: Newton, cost: float, defect: float, fresh: bool) -> None:
+def set_holds(plant: Plant, mesh: Mesh, work: Interior, cost: float, defect: float, fresh: bool) -> None:
     """Choose the nodes that the next step holds, and damp its stretches. A `fresh` mesh has had no step yet."""
     n, d = mesh.size[0], len(plant.P)
     extent, size = _sizes(mesh)
     for k in range(n):
-        wild = not _COLLAPSE < newton.stretches[k] < _BLOWUP
-        newton.released[k] = not fresh and (newton.released[k] != 0 or wild)
-        newton.holds[k, STRETCH] = _FIRM * cost
-        newton.holds[k, ANCHOR] = _GENTLE * cost / extent**2
+        wild = not _COLLAPSE < work.newton.riccati.steps[k, unknowns(mesh) - 1] < _BLOWUP
+        work.released[k] = not fresh and (work.released[k] != 0 or wild)
+        work.holds[k, STRETCH] = _FIRM * cost
+        work.holds[k, ANCHOR] = _GENTLE * cost / extent**2
     if defect > _FEASIBLE * size:
         return  # the rates say nothing yet of durations; first find controls that make the anchor follow its guess
 
@@ -67,21 +68,21 @@ def set_holds(plant: Plant, mesh: Mesh, newton: Newton, cost: float, defect: flo
         for k in range(first, last + 1):
             value = mesh.points[k, END, mesh.anchor]
             turning = abs(ends - value) <= loose or (first > 0 and abs(value - begins) <= loose)
-            own_cost = abs((mesh.times[k + 1] - mesh.times[k]) * weighted(mesh.scheme.weights, newton.rates[k], d))
-            if turning or newton.released[k]:
-                newton.holds[k, ANCHOR] = 0.0
-                if at_rest or newton.released[k]:
-                    newton.holds[k, STRETCH] = _LOOSE_DAMPING * (own_cost + _LEAST_OWN_COST * cost / n)
+            own_cost = abs((mesh.times[k + 1] - mesh.times[k]) * weighted(mesh.scheme.weights, work.rates[k], d))
+            if turning or work.released[k]:
+                work.holds[k, ANCHOR] = 0.0
+                if at_rest or work.released[k]:
+                    work.holds[k, STRETCH] = _LOOSE_DAMPING * (own_cost + _LEAST_OWN_COST * cost / n)
             else:
-                newton.holds[k, ANCHOR] = _FIRM * cost / extent**2
-                newton.holds[k, STRETCH] = _HELD_DAMPING * own_cost
+                work.holds[k, ANCHOR] = _FIRM * cost / extent**2
+                work.holds[k, STRETCH] = _HELD_DAMPING * own_cost
         first = last + 1
 
 
 @kernel(inner=True, merged=True)
-def longest_stretch(mesh: Mesh, newton: Newton) -> float:
+def longest_stretch(stretches: Array) -> float:
     """The share of the step that may be taken."""
     excess = 1.0
-    for k in range(mesh.size[0]):
-        excess = max(excess, max(-newton.stretches[k] / _MOST_SHRINKING, newton.stretches[k] / _MOST_GROWTH))
+    for stretch in stretches:
+        excess = max(excess, -stretch / _MOST_SHRINKING, stretch / _MOST_GROWTH)
     return 1 / excess

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ttgc.kernels.integration import whole_turns
+from ttgc.kernels.matrices import copy_numbers
 from ttgc.kernels.plant import Derivatives, NativeFeedback, Plant, lqr_value
 from ttgc.runtime.arrays import Array, Indices
 from ttgc.runtime.jit import kernel
 from ttgc.samplers.paths.collocation.labels import write_record
-from ttgc.samplers.paths.collocation.mesh import END, NO_ANCHOR, Mesh, Scheme, append_decay, copy_numbers, from_trace
+from ttgc.samplers.paths.collocation.mesh import END, NO_ANCHOR, Mesh, Scheme, append_decay, from_trace
 from ttgc.samplers.paths.collocation.mesh_error import nonlinearity
 from ttgc.samplers.paths.collocation.refinement import Refinement, Rival, solve, traced_run
 from ttgc.samplers.paths.records import POINTS, Layout
@@ -173,7 +174,7 @@ def _lay_trace(plant: Plant, work: Workspace, trace: Array, steps: int, at_rest:
     _unwind(plant, trace, steps, work.start)
     while steps > _FEWEST_STEPS and lqr_value(plant.P, trace[steps - 4, 1:]) < _RUN_TAIL * trace[steps - 1, -1]:
         steps -= 1
-    from_trace(mesh, trace, min(steps, 2 * (len(mesh.points) - _TAIL_INTERVALS)))
+    from_trace(mesh, trace, min(steps, 2 * (len(mesh.points) - 1 - _TAIL_INTERVALS)))
     if not at_rest:
         end = mesh.points[mesh.size[0] - 1, END]
         append_decay(mesh, end, plant.fastest / 2, _DETOUR_TAIL * plant.slowest, _TAIL_INTERVALS)
@@ -194,7 +195,7 @@ def improve(
 ) -> None:
     """A path replaces an earlier one if it is cheaper by the share `margin`."""
     mesh, refinement, start = work.mesh, work.refinement, work.start
-    newton = refinement.interior.newton
+    interior = refinement.interior
     trace = refinement.trace[: guess.size]
     horizon = guess.horizon * plant.slowest
     for number in range(len(rows)):
@@ -234,7 +235,7 @@ def improve(
             start,
             gap,
             anchor,
-            Rival(beat, found.gradients[row]),
+            Rival(beat, found.gradients[row], found.records[row, : POINTS if beat < np.inf else 0]),
             guess.long_shot,
         )
         found.confirmed[row] += abs(cost - found.costs[row]) < _SAME * cost
@@ -243,5 +244,5 @@ def improve(
                 found.confirmed[row] = 0
             found.costs[row] = cost
             copy_numbers(mesh.costates[0], found.gradients[row], len(start))
-            found.nonlinearity[row] = nonlinearity(plant, mesh, newton.rates, refinement.probe) / cost
-            write_record(plant, derivatives, mesh, newton, refinement.probe, cost, found.records[row])
+            found.nonlinearity[row] = nonlinearity(plant, mesh, interior.rates, refinement.probe) / cost
+            write_record(plant, derivatives, mesh, interior, refinement.probe, cost, found.records[row])

@@ -1,4 +1,4 @@
-"""Read a solved path's points off its mesh.
+"""Read a solved path's points off its mesh, in the kernels' units.
 
 The control is not taken from the mesh. It minimises the Hamiltonian at the node's costate: two orders more exact.
 """
@@ -7,10 +7,11 @@ from ttgc.kernels.matrices import clear, eliminate
 from ttgc.kernels.plant import Derivatives, Plant
 from ttgc.runtime.arrays import Array
 from ttgc.runtime.jit import kernel
+from ttgc.samplers.paths.collocation.linearisation import Interior
 from ttgc.samplers.paths.collocation.mending import mend
 from ttgc.samplers.paths.collocation.mesh import START, Mesh, weighted
 from ttgc.samplers.paths.collocation.mesh_error import Probe
-from ttgc.samplers.paths.collocation.newton import Newton
+from ttgc.samplers.paths.records import COST_TO_GO, DURATION, FIRST_STATE, TIME
 from ttgc.symbolic.machine_code import call
 
 _NEWTON_STEPS = 6  # one is enough for an affine plant whose controls keep to the same limits
@@ -56,38 +57,37 @@ def _step_controls(plant: Plant, work: Probe, out: Array) -> bool:
         newly_held = control != demand and control != y[d + j]
         moved |= newly_held or abs(control - y[d + j]) > _STILL * abs(control)
         y[d + j] = control
-        out[j] = plant.holding[j] + demand
+        out[j] = demand
     return moved
 
 
 @kernel(inner=True, merged=True)
 def _label(
-    plant: Plant, derivatives: Derivatives, newton: Newton, work: Probe, costate: Array, k: int, out: Array
+    plant: Plant, derivatives: Derivatives, interior: Interior, work: Probe, costate: Array, k: int, out: Array
 ) -> None:
     """`out` = [demand | weight | gain] at the point `work.y`, which is node k."""
     d, m = len(plant.P), len(plant.low)
     call(derivatives.flat, work.y, costate, plant.context, work.tables[0])
     for _ in range(_NEWTON_STEPS):
         call(derivatives.curved, work.y, costate, plant.context, work.tables[1])
-        mend(plant, work.y, work.tables[1], newton.scratch.rates)
-        _linearise_slopes(work, costate, newton.forms[k])
+        mend(plant, work.y, work.tables[1], interior.scratch.rates)
+        _linearise_slopes(work, costate, interior.newton.riccati.forms[k])
         if not _step_controls(plant, work, out):
             break
     if len(out) > 2 * m:
         for j in range(m):
             for i in range(d):
-                out[2 * m + j * d + i] = -work.system[d + j, i] / work.system[d + j, d + j] / plant.scales[i]
+                out[2 * m + j * d + i] = -work.system[d + j, i] / work.system[d + j, d + j]
 
 
 @kernel(inner=True)
 def write_record(
-    plant: Plant, derivatives: Derivatives, mesh: Mesh, newton: Newton, work: Probe, cost: float, record: Array
+    plant: Plant, derivatives: Derivatives, mesh: Mesh, interior: Interior, work: Probe, cost: float, record: Array
 ) -> None:
     """Evenly many nodes apart, so that the points are dense where the mesh is. `Layout` names the columns."""
     d, m = len(plant.P), len(plant.low)
     n, count = mesh.size[0], len(record)
-    states = 3
-    gradients = states + d
+    gradients = FIRST_STATE + d
     controls = gradients + d
     remaining = cost
     passed = 0
@@ -95,19 +95,19 @@ def write_record(
         k = row * n // count
         while passed < k:
             h = mesh.times[passed + 1] - mesh.times[passed]
-            remaining -= h * weighted(mesh.scheme.weights, newton.rates[passed], d)
+            remaining -= h * weighted(mesh.scheme.weights, interior.rates[passed], d)
             passed += 1
         before = max(row - 1, 0) * n // count
         after = (row + 1) * n // count
         point = record[row]
-        point[0] = mesh.times[k]
-        point[1] = (mesh.times[after] - mesh.times[before]) / 2
-        point[2] = remaining
+        point[TIME] = mesh.times[k]
+        point[DURATION] = (mesh.times[after] - mesh.times[before]) / 2
+        point[COST_TO_GO] = remaining
         for i in range(d + m):
             work.y[i] = mesh.points[k, START, i]
         for i in range(d):
-            point[states + i] = plant.equilibrium[i] + plant.scales[i] * work.y[i]
-            point[gradients + i] = mesh.costates[k, i] / plant.scales[i]
-        _label(plant, derivatives, newton, work, mesh.costates[k], k, point[controls + m :])
+            point[FIRST_STATE + i] = work.y[i]
+            point[gradients + i] = mesh.costates[k, i]
+        _label(plant, derivatives, interior, work, mesh.costates[k], k, point[controls + m :])
         for j in range(m):
-            point[controls + j] = plant.holding[j] + work.y[d + j]
+            point[controls + j] = work.y[d + j]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ttgc.kernels.matrices import copy_numbers
 from ttgc.runtime.arrays import Array, Indices, zeros
 from ttgc.runtime.jit import kernel
 
@@ -41,12 +42,12 @@ class Mesh(NamedTuple):
     anchor: int  # the state whose values at the nodes are fixed, in place of the times
     size: Indices
     times: Array  # (capacity + 1,)
-    points: Array  # (capacity, 3, d + m): [z | v] at the start, middle and end of each interval
+    points: Array  # (capacity + 1, 3, d + m): [z | v] at the start, middle and end of each interval
     costates: Array  # (capacity + 1, d): the gradient of the remaining cost at each node
 
     @staticmethod
     def empty(capacity: int, d: int, m: int) -> "Mesh":
-        shapes = [capacity + 1, (capacity, 3, d + m), (capacity + 1, d)]
+        shapes = [capacity + 1, (capacity + 1, 3, d + m), (capacity + 1, d)]
         return Mesh(HERMITE_SIMPSON, NO_ANCHOR, np.zeros(1, np.int64), *zeros(*shapes))
 
 
@@ -70,12 +71,6 @@ def parabola_slope(middle: float, s: float) -> tuple[float, float, float]:
 @kernel(inner=True, merged=True)
 def weighted(weights: tuple[float, float, float], table: Array, column: int) -> float:
     return weights[0] * table[0, column] + weights[1] * table[1, column] + weights[2] * table[2, column]  # type: ignore[no-any-return]
-
-
-@kernel(inner=True)
-def copy_numbers(source: Array, target: Array, count: int) -> None:
-    for i in range(count):
-        target.flat[i] = source.flat[i]
 
 
 @kernel(inner=True)

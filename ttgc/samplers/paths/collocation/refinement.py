@@ -8,9 +8,12 @@ from ttgc.kernels.integration import NARROWEST, Integrator, Stepping, run_loop
 from ttgc.kernels.plant import Derivatives, NativeFeedback, Plant, lqr_value
 from ttgc.runtime.arrays import Array
 from ttgc.runtime.jit import kernel
-from ttgc.samplers.paths.collocation.interior import Interior, optimise
+from ttgc.samplers.paths.collocation.linearisation import Interior, Model
 from ttgc.samplers.paths.collocation.mesh import END, NO_ANCHOR, START, Mesh, append_decay, copy_mesh, resample
 from ttgc.samplers.paths.collocation.mesh_error import Probe, mesh_error
+from ttgc.samplers.paths.collocation.transcription import optimise
+from ttgc.samplers.paths.newton.interior import Outcome
+from ttgc.samplers.paths.records import COST_TO_GO
 
 # All of these are shares of the path's cost.
 ACCURACY = 3e-4  # the largest estimated error of the mesh; a new mesh aims at _AIM
@@ -41,6 +44,7 @@ class Rival(NamedTuple):
 
     beat: float  # the cost below which a new path replaces it
     gradient: Array  # its costate at the start
+    record: Array  # without rows if there is none
 
 
 class Refinement(NamedTuple):
@@ -108,7 +112,7 @@ def _refine(plant: Plant, mesh: Mesh, spare: Mesh, errors: Array, aim: float) ->
             splits = max(splits, _NARROW_INTERVALS * travel / (2 * NARROWEST * plant.half_widths[mesh.anchor]))
         wanted[k] = splits
         total += splits
-    if not total < len(mesh.points):
+    if not total + 1 < len(mesh.points):
         return False
     resample(mesh, spare, wanted, max(int(total) + 1, _FEWEST_INTERVALS))
     copy_mesh(spare, mesh)
@@ -120,7 +124,7 @@ def _lengthen(plant: Plant, mesh: Mesh, near: bool) -> bool:
     """Add a tail if the path is `near` rest, and double the horizon if not. False if the mesh has no room for that."""
     n = mesh.size[0]
     count = _NEAR_INTERVALS if near else _FAR_INTERVALS
-    if n + count > len(mesh.points):
+    if n + count >= len(mesh.points):
         return False
     length = max(_TAIL * plant.slowest, (0.1 if near else 1.0) * mesh.times[n])
     append_decay(mesh, mesh.points[n - 1, END], mesh.times[n] - mesh.times[n - 1], length, count)
@@ -174,24 +178,26 @@ def solve(
     failures = stalls = 0
     for _ in range(_MOST_MESHES):
         current = Mesh(mesh.scheme, anchor, mesh.size, mesh.times, mesh.points, mesh.costates)
-        converged, cost = optimise(plant, derivatives, current, work.interior, start, tol, gap)
+        known = rival.record[: len(rival.record) if mesh.anchor == NO_ANCHOR else 0]
+        outcome, cost = optimise(Model(plant, derivatives, current), work.interior, start, tol, gap, known)
+        if outcome == Outcome.KNOWN:
+            return float(known[0, COST_TO_GO])
+        converged = outcome == Outcome.CONVERGED
         failures += not converged
         if failures > (_MOST_FAILURES if anchor == NO_ANCHOR else _MOST_ANCHORED_FAILURES) or not cost < np.inf:
             break
         if long_shot and (not converged or cost > _HOPELESS * rival.beat):
             break
         thorough |= tol == _FINE
-        error = mesh_error(
-            plant, derivatives, mesh, work.interior.newton.rates, work.probe, cost, thorough, work.errors
-        )
+        error = mesh_error(plant, derivatives, mesh, work.interior.rates, work.probe, cost, thorough, work.errors)
         value, doubt = _unrest(plant, lqr, mesh.points[mesh.size[0] - 1, END], work, cost)
         short = converged and error < _CRUDE and (value > _AT_REST or doubt > _DOUBT)
         far = short and max(value, doubt) > _NEAR_REST
         if converged and error < _TRUSTED:
             dearer = cost * (1 - error - tol - min(value, doubt)) > rival.beat
             # Beside a sharp feature, the known path may only be where the optimiser stalled.
-            known = not far and mesh.anchor == NO_ANCHOR and _is_rival(mesh, cost, rival)
-            if dearer or known:
+            is_known = not far and mesh.anchor == NO_ANCHOR and _is_rival(mesh, cost, rival)
+            if dearer or is_known:
                 return max(cost, rival.beat)
         if converged and not short and error <= ACCURACY and tol == _FINE:
             return cost

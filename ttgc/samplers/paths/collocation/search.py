@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ttgc.kernels.plant import LQR, Derivatives, NativeFeedback, Plant, by_parameters, compiled
-from ttgc.model.family import Rest
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array, Indices, uniform
 from ttgc.samplers.paths.collocation.guesses import Found, Guess, Kind, Workspace, improve
 from ttgc.samplers.paths.collocation.mesh import HERMITE_SIMPSON, NO_ANCHOR, RADAU
 from ttgc.samplers.paths.collocation.survey import is_stiff, sharp_states
-from ttgc.samplers.paths.hints import NO_HINT, as_traces, excursions, hints_from
+from ttgc.samplers.paths.hints import NO_HINT, as_traces, excursions, points_of, traces_through
 from ttgc.samplers.paths.records import POINTS, Layout, Paths
+from ttgc.samplers.paths.units import Scaling
 
 # The length of its trace is what limits a run.
 _RUN = Guess(Kind.RUN.value, 120, 1e4)
@@ -37,7 +37,6 @@ _FARTHER = 1.5  # from this many times as far out, a path that gives way first m
 _MARGIN = 5e-4  # costs this close are the same optimum
 _GUIDED_MARGIN = 2e-3  # a guide's kind of path is kept unless another is clearly cheaper, so that labels agree
 _MOST_ANCHORS = 2
-_TINY = 1e-6  # nearer the equilibrium than this, in half-widths, rounding would spoil a solve
 _BATCH_WORK = 20_000  # starts times states squared in one compiled call, during which Ctrl-C has to wait
 
 
@@ -71,28 +70,18 @@ def solve_paths(
     goes on with guesses that seldom pay, and takes several times as long. No start's path depends on the other starts.
     """
     layout = Layout.of(problem)
-    rest = problem.rest_at(starts[:, layout.states :])
-    widths = problem.upper - problem.lower
-    offsets = problem.offsets(starts[:, : layout.states], rest.equilibrium)
-    sizes = np.abs(offsets / widths).max(axis=1, initial=0)
-    # So near rest the problem is linear, and its paths differ only in scale.
-    shrink = np.minimum(sizes / _TINY, 1)
-    offsets = np.where(sizes[:, None] > 0, offsets / np.maximum(shrink, 1e-300)[:, None], _TINY * widths)
-    scaled = offsets / problem.scales
-
+    scaling = Scaling(problem, starts)
     derivatives = compiled(problem).derivatives
     anchors = sharp_states(problem)[:_MOST_ANCHORS]
     work = Workspace.empty(layout.states, layout.controls)
     found = Found.nothing(len(starts), layout)
     for plant, rows in by_parameters(problem, starts, _BATCH_WORK):
-        search = _Search(plant, derivatives, anchors, work, scaled, found)
+        search = _Search(plant, derivatives, anchors, work, scaling.starts, found)
         unhinted = rows if hints is None else search.follow_hints(rows, hints)
-        _search(plant, derivatives, work, scaled, unhinted, guide, found, anchors)
+        _search(plant, derivatives, work, scaling.starts, unhinted, guide, found, anchors)
         if wide:
             search.wide(rows)
-    paths = Paths(layout, starts, found.costs, found.records)
-    _shrink(paths, np.flatnonzero(paths.solved & (shrink < 1)), shrink, rest)
-    return paths
+    return scaling.paths(found.costs, found.records)
 
 
 def _search(
@@ -214,7 +203,7 @@ class _Search:
         guess = _SHORT._replace(long_shot=True)
         improve(self._plant, self._derivatives, LQR, self._usual, guess, LQR, starts, np.arange(len(rows)), 0.0, found)
         paths = Paths(self._layout, starts, found.costs, found.records)
-        self._follow(rows[paths.solved], as_traces(hints_from(paths)[paths.solved], self._plant))
+        self._follow(rows[paths.solved], traces_through(points_of(paths)[paths.solved], self._plant))
 
     def _follow(self, rows: Indices, traces: Array) -> None:
         self._attempt(rows, _HINT._replace(long_shot=True), work=self._usual._replace(hints=traces))
@@ -269,14 +258,3 @@ class _Search:
         z = self._starts[rows]
         linear = ((z @ self._plant.P) * z).sum(axis=1)
         return np.asarray((self._found.costs[rows] > _HARD * linear) & ~self._run_within(rows, _LQR_WILL_DO))
-
-
-def _shrink(paths: Paths, rows: np.ndarray, factors: Array, rest: Rest) -> None:
-    """Scale paths of the linear problem towards rest, in place."""
-    for row in rows:
-        factor, equilibrium, holding = factors[row], rest.equilibrium[row], rest.holding[row]
-        paths.costs[row] *= factor**2
-        paths.values[row] *= factor**2
-        paths.gradients[row] *= factor
-        paths.states[row] = equilibrium + factor * (paths.states[row] - equilibrium)
-        paths.controls[row] = paths.demands[row] = holding + factor * (paths.demands[row] - holding)

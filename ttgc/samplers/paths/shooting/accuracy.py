@@ -8,10 +8,9 @@ from ttgc.kernels.integration import probe_spacing
 from ttgc.kernels.plant import lqr_value
 from ttgc.runtime.arrays import Array, zeros
 from ttgc.runtime.jit import kernel
-from ttgc.samplers.paths.shooting.inequalities import DUAL, PRICE, VALUE
+from ttgc.samplers.paths.newton.inequalities import DUAL, FIRST, LINEAR_END, PRICE, VALUE, rows_of
 from ttgc.samplers.paths.shooting.integration import END, IMPLICIT, METHOD, STAIRS, Model, integrate, plan_steps
-from ttgc.samplers.paths.shooting.interior import Interior
-from ttgc.samplers.paths.shooting.newton import FIRST_ROW, FIRST_STEP, LINEAR_END
+from ttgc.samplers.paths.shooting.linearisation import Interior
 from ttgc.symbolic.machine_code import call
 
 INSIDE = 0.005  # a path keeps the margin if it uses at most this share of it
@@ -45,7 +44,7 @@ def _replay(model: Model, work: Interior, k: int, density: float, stairs: int, e
     """Stage k on other steps: its cost, its worst excess plus the margin, and the number of steps."""
     stages = work.stages
     limits = model.limits
-    first = work.newton.places[stages.size[0], FIRST_STEP]
+    first = work.first_steps[stages.size[0]]
     count = plan_steps(model.pacing, stages.samples[k], density, stairs, work.steps.table[first:])
     if count < 0:
         return np.inf, np.inf, 0
@@ -74,7 +73,7 @@ def _effect(model: Model, costate: Array, change: float, end: Array, other: Arra
 def _bend_loss(work: Interior, k: int, m: int, order: int) -> float:
     """What stage k loses because its controls cannot bend, judged by how they bend towards its neighbours."""
     stages = work.stages
-    newton = work.newton
+    rows = work.newton.rows
     samples = stages.samples[k]
     loss = 0.0
     for j in range(order, order + m):
@@ -89,11 +88,9 @@ def _bend_loss(work: Interior, k: int, m: int, order: int) -> float:
                 curvature = 2 * abs(miss) / (distance**2 + (theirs**2 - samples**2) / 12)
                 bend = max(bend, curvature * (samples**2 - 4))
         pull = 0.0
-        for row in range(newton.places[k, FIRST_ROW], newton.places[k + 1, FIRST_ROW]):
-            gradient = work.rows.gradients[row]
-            if row >= newton.places[k, LINEAR_END]:
-                pull += work.rows.table[row, DUAL] * (gradient[j] + gradient[j + m])
-        loss += _BEND_LOSS * abs(newton.curvatures[k, j - order]) * bend**2 + _BEND_PULL * abs(pull) * bend
+        for row in range(rows.spans[k, LINEAR_END], rows.spans[k + 1, FIRST]):
+            pull += rows.table[row, DUAL] * (rows.gradients[row, j] + rows.gradients[row, j + m])
+        loss += _BEND_LOSS * abs(work.newton.riccati.curvatures[k, j - order]) * bend**2 + _BEND_PULL * abs(pull) * bend
     return loss
 
 
@@ -101,7 +98,7 @@ def _bend_loss(work: Interior, k: int, m: int, order: int) -> float:
 def inspect(model: Model, work: Interior, cost: float, errors: Errors) -> float:
     """Fill in `errors`, and return their sum."""
     stages = work.stages
-    newton = work.newton
+    rows = work.newton.rows
     pacing = model.pacing
     m, order = model.limits.gain.shape
     d = len(model.plant.P)
@@ -110,22 +107,22 @@ def inspect(model: Model, work: Interior, cost: float, errors: Errors) -> float:
     fine, other = errors.ends[0], errors.ends[1]
     total = 0.0
     for k in range(count - 1, -1, -1):
-        errors.remaining[k] = errors.remaining[k + 1] + newton.costs[k]
+        errors.remaining[k] = errors.remaining[k + 1] + work.costs[k]
         samples = stages.samples[k]
-        steps = newton.places[k + 1, FIRST_STEP] - newton.places[k, FIRST_STEP]
+        steps = work.first_steps[k + 1] - work.first_steps[k]
         probes = 0.0
         for i in range(d):
             move = abs(stages.nodes[k + 1, i] - stages.nodes[k, i])
             probes = max(probes, move / (2 * probe_spacing(model.plant.half_widths[i], stages.nodes[k, i])))
         density = max(_FINER * steps, min(probes, _MOST_PROBES)) / (samples * pacing.tick)
         fine_cost, between, fine_steps = _replay(model, work, k, density, STAIRS, fine)
-        halfway = newton.places[count, FIRST_STEP] + (fine_steps - 1) // 2
-        middle = work.steps.points[halfway if fine_steps else newton.places[k, FIRST_STEP], END]
+        halfway = work.first_steps[count] + (fine_steps - 1) // 2
+        middle = work.steps.points[halfway if fine_steps else work.first_steps[k], END]
         for i in range(d):
             errors.middles[k, i] = middle[i]
         for i in range(order):
-            other[i] = stages.nodes[k + 1, i] + newton.defects[k, i]
-        of_steps = _effect(model, stages.costates[k + 1], fine_cost - newton.costs[k], fine, other)
+            other[i] = stages.nodes[k + 1, i] + work.defects[k, i]
+        of_steps = _effect(model, stages.costates[k + 1], fine_cost - work.costs[k], fine, other)
         of_ramp = _bend_loss(work, k, m, order) if samples > 2 else 0.0
         stairs_between = between
         if pacing.is_sampled and STAIRS < samples <= _CHECKED_STAIRS and not pacing.is_map:
@@ -133,7 +130,7 @@ def inspect(model: Model, work: Interior, cost: float, errors: Errors) -> float:
             of_ramp += _effect(model, stages.costates[k + 1], fine_cost - stairs_cost, fine, other)
         worst = -np.inf
         duals = 0.0
-        for row in work.rows.table[newton.places[k, FIRST_ROW] : newton.places[k + 1, FIRST_ROW]]:
+        for row in rows_of(rows, k, k + 1):
             if row[PRICE] < np.inf:
                 worst = max(worst, row[VALUE])
                 duals += row[DUAL]
@@ -153,7 +150,6 @@ def inspect(model: Model, work: Interior, cost: float, errors: Errors) -> float:
 def prescribe(model: Model, work: Interior, errors: Errors, aim: float) -> None:
     """Raise the stages' densities, and turn `of_ramp` into the number of pieces that each should be cut into."""
     stages = work.stages
-    places = work.newton.places
     count = stages.size[0]
     roots = 0.0
     for k in range(count):
@@ -162,8 +158,8 @@ def prescribe(model: Model, work: Interior, errors: Errors, aim: float) -> None:
     allowed = max(allowed, aim / (2 * count))
     for k in range(count):
         if errors.of_steps[k] > allowed:
-            steps = places[k + 1, FIRST_STEP] - places[k, FIRST_STEP]
-            is_low_order = work.steps.table[places[k, FIRST_STEP], METHOD] == IMPLICIT or errors.excesses[k] > -0.1
+            steps = work.first_steps[k + 1] - work.first_steps[k]
+            is_low_order = work.steps.table[work.first_steps[k], METHOD] == IMPLICIT or errors.excesses[k] > -0.1
             factor = min(1.2 * (errors.of_steps[k] / allowed) ** (0.5 if is_low_order else 0.25), 6.0)
             stages.density[k] = max(stages.density[k], steps / (stages.samples[k] * model.pacing.tick)) * factor
         pieces = np.ceil(min((errors.of_ramp[k] / allowed) ** 0.3, 6.0))

@@ -2,12 +2,11 @@
 
 from ttgc.runtime.arrays import Array
 from ttgc.runtime.jit import kernel
+from ttgc.samplers.paths.newton.inequalities import DUAL, FIRST, LINEAR_END, MINUS, PLUS, SLOPE, STIFFNESS
 from ttgc.samplers.paths.records import COST_TO_GO, DURATION, FIRST_STATE, TIME
 from ttgc.samplers.paths.shooting.accuracy import Errors
-from ttgc.samplers.paths.shooting.inequalities import DUAL, STIFFNESS
 from ttgc.samplers.paths.shooting.integration import Model
-from ttgc.samplers.paths.shooting.interior import Interior
-from ttgc.samplers.paths.shooting.newton import FIRST_ROW, LINEAR_END
+from ttgc.samplers.paths.shooting.linearisation import Interior
 
 _SPENT = 1e-5  # of the cost; no point is taken after that
 _LIGHTEST = 0.05  # a control's weight, over that at the equilibrium
@@ -21,31 +20,29 @@ def _label(model: Model, work: Interior, k: int, j: int, gain: Array) -> tuple[f
 
     Away from its bounds and rates, the demand is where the control would go without the stage's constraints.
     """
-    m, order = model.limits.gain.shape
-    newton = work.newton
+    order = len(model.limits.P)
+    rows = work.newton.rows
     samples = work.stages.samples[k]
     at = order + j
     time = model.pacing.tick * max(samples / 2, 1.0)  # for which a acts
     weight = model.limits.control_weights[j]
     if samples <= 2:
-        weight = min(max(newton.curvatures[k, j] / (2 * time), _LIGHTEST * weight), _HEAVIEST * weight)
+        weight = min(max(work.newton.riccati.curvatures[k, j] / (2 * time), _LIGHTEST * weight), _HEAVIEST * weight)
     for i in range(len(gain)):
-        gain[i] = -newton.forms[k, at, i]
+        gain[i] = -work.newton.riccati.forms[k, at, i]
     pull = 0.0
     limit = -1
-    stiffest = newton.curvatures[k, j]
-    for row in range(newton.places[k, FIRST_ROW], newton.places[k + 1, FIRST_ROW]):
-        slope = work.rows.gradients[row, at]
-        if row >= newton.places[k, LINEAR_END]:
-            pull += work.rows.table[row, DUAL] * slope
-        elif not work.rows.gradients[row, at + m] and work.rows.table[row, STIFFNESS] * slope**2 > stiffest:
-            stiffest = work.rows.table[row, STIFFNESS] * slope**2
+    stiffest = work.newton.riccati.curvatures[k, j]
+    for row in range(rows.spans[k, FIRST], rows.spans[k + 1, FIRST]):
+        if row >= rows.spans[k, LINEAR_END]:
+            pull += rows.table[row, DUAL] * rows.gradients[row, at]
+        elif rows.entries[row, PLUS] == at and rows.table[row, STIFFNESS] * rows.table[row, SLOPE] ** 2 > stiffest:
+            stiffest = rows.table[row, STIFFNESS] * rows.table[row, SLOPE] ** 2
             limit = row
     if limit >= 0:
-        gradient = work.rows.gradients[limit]
-        pull = work.rows.table[limit, DUAL] * gradient[at]
+        pull = rows.table[limit, DUAL] * rows.table[limit, SLOPE]
         for i in range(len(gain)):
-            gain[i] += stiffest * (gradient[i] / gradient[at] + gain[i]) / (2 * weight * time)
+            gain[i] += stiffest * (gain[i] - (i == rows.entries[limit, MINUS])) / (2 * weight * time)
     if samples > 2 and samples * model.pacing.tick > _BRISK * model.pacing.fastest:
         gain[:] = 0.0
     return work.stages.nodes[k, at] + pull / (2 * weight * time), weight
@@ -67,11 +64,8 @@ def write_record(model: Model, work: Interior, errors: Errors, record: Array) ->
         k = row * count // len(record)
         before = max(row - 1, 0) * count // len(record)
         after = (row + 1) * count // len(record)
-        point[TIME] = point[DURATION] = 0.0
-        for each in range(after):
-            time = stages.samples[each] * model.pacing.tick
-            point[TIME] += time if each < k else 0.0
-            point[DURATION] += time / 2 if each >= before else 0.0
+        point[TIME] = work.times[k]
+        point[DURATION] = (work.times[after] - work.times[before]) / 2
         point[COST_TO_GO] = errors.remaining[k]
         for i in range(order):
             point[FIRST_STATE + i] = stages.nodes[k, i]

@@ -7,23 +7,15 @@ import numpy as np
 from ttgc.kernels.plant import lqr_value
 from ttgc.runtime.arrays import Array, Indices
 from ttgc.runtime.jit import kernel
+from ttgc.samplers.paths.newton.inequalities import fine_of, rows_of, worst_of
+from ttgc.samplers.paths.newton.interior import CLEARLY_OUTSIDE, Outcome
 from ttgc.samplers.paths.records import COST_TO_GO
 from ttgc.samplers.paths.shooting.accuracy import INSIDE, Errors, inspect, prescribe
-from ttgc.samplers.paths.shooting.inequalities import VALUE, Rows
 from ttgc.samplers.paths.shooting.integration import Model, Steps
-from ttgc.samplers.paths.shooting.interior import (
-    CLEARLY_OUTSIDE,
-    CONVERGED,
-    FAILED,
-    KNOWN,
-    MOST_ITERATIONS,
-    Interior,
-    fine_of,
-    optimise,
-)
 from ttgc.samplers.paths.shooting.labels import write_record
-from ttgc.samplers.paths.shooting.newton import FIRST_ROW, Newton
+from ttgc.samplers.paths.shooting.linearisation import Interior
 from ttgc.samplers.paths.shooting.stages import Stages, extend, split
+from ttgc.samplers.paths.shooting.transcription import optimise
 from ttgc.symbolic.machine_code import call
 
 # These are shares of the path's cost.
@@ -63,15 +55,7 @@ class Workspace(NamedTuple):
         size = order + 2 * m
         capacity = int(np.clip(_MEMORY / size**2, 60, 1000))
         steps = int(np.clip(_MEMORY / (size * (6 + 2 * constraints)), 1000, 50_000))
-        newton = Newton.empty(capacity, d, m, order, constraints)
-        interior = Interior(
-            Stages.empty(capacity, order, m),
-            Steps.empty(steps, d, m, constraints),
-            Rows.empty(8 * m * capacity + 2 * constraints * steps, newton.step.shape[1]),
-            newton,
-            np.zeros((capacity + 1, size)),
-            np.zeros((MOST_ITERATIONS + 1, 2)),
-        )
+        interior = Interior.empty(capacity, steps, d, m, order, constraints)
         return Workspace(interior, Errors.empty(capacity, d, order), np.zeros((_TAIL_ROWS, size + 1)))
 
 
@@ -89,14 +73,10 @@ def _ends_at_rest(model: Model, work: Workspace, cost: float) -> bool:
     """LQR's value must be small at the end, and already right some way before it. No limit may be near at the end."""
     stages = work.interior.stages
     errors = work.errors
-    places = work.interior.newton.places
     k = stages.size[0]
     value = errors.remaining[k]
-    if value > _AT_REST * cost:
+    if value > _AT_REST * cost or worst_of(rows_of(work.interior.newton.rows, k - 1, k)) > -_CLEAR:
         return False
-    for row in work.interior.rows.table[places[k - 1, FIRST_ROW] : places[k, FIRST_ROW]]:
-        if row[VALUE] > -_CLEAR:
-            return False
     earlier = value
     while k > 0 and earlier < _EARLIER * value:
         k -= 1
@@ -152,10 +132,11 @@ def _solve(model: Model, work: Workspace, start: Array, scale: float, beat: floa
     failures = stalls = 0
     given_excess = _excess_at(model, work.interior.steps, start)  # no price lowers it
     for _ in range(_MOST_SOLVES):
-        outcome, cost = optimise(model, work.interior, start, scale, price, gap, known, last_value == np.inf)
-        if outcome == KNOWN:
+        work.interior.may_shorten[0] = last_value == np.inf
+        outcome, cost = optimise(model, work.interior, start, scale, price, gap, known)
+        if outcome == Outcome.KNOWN:
             return known[0, COST_TO_GO], 0.0
-        converged = outcome != FAILED
+        converged = outcome != Outcome.FAILED
         failures += not converged
         if failures > _MOST_FAILURES or not cost < np.inf:
             break
@@ -165,7 +146,7 @@ def _solve(model: Model, work: Workspace, start: Array, scale: float, beat: floa
             excess = max(excess, errors.excesses[k])
         if excess <= INSIDE * model.limits.margin:
             excess = 0.0
-        fine = fine_of(work.interior.rows.table[: work.interior.newton.places[stages.size[0], FIRST_ROW]]) / cost
+        fine = fine_of(rows_of(work.interior.newton.rows, 0, stages.size[0])) / cost
         accuracy = _OUTSIDE_ACCURACY * (1 + fine) if excess else ACCURACY
         if excess > CLEARLY_OUTSIDE:
             accuracy = max(accuracy, error)
@@ -175,7 +156,7 @@ def _solve(model: Model, work: Workspace, start: Array, scale: float, beat: floa
         is_cheap = given_excess < excess < min(_HELPS * last_excess, CLEARLY_OUTSIDE) if excess else fine > ACCURACY
         is_priced = not is_cheap or price * _PRICE_RISE > _HIGHEST_PRICE
         is_done = error <= accuracy and is_priced and not is_short
-        if outcome == CONVERGED and (is_done or cost * (1 - 2 * error - value) > beat):
+        if outcome == Outcome.CONVERGED and (is_done or cost * (1 - 2 * error - value) > beat):
             return cost, excess
         count = stages.size[0]
         if error > accuracy * (1.0 if is_near else 30.0) or not converged:

@@ -5,12 +5,13 @@ import numpy as np
 from ttgc.kernels.plant import LQR, NativeFeedback, by_parameters, compiled
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array, Indices, uniform
+from ttgc.samplers.paths.newton.interior import CLEARLY_OUTSIDE
 from ttgc.samplers.paths.records import POINTS, TOUCHING, Layout, Paths
 from ttgc.samplers.paths.shooting.guesses import Guesser, Guesses
 from ttgc.samplers.paths.shooting.integration import Model
-from ttgc.samplers.paths.shooting.interior import CLEARLY_OUTSIDE
 from ttgc.samplers.paths.shooting.refinement import Found, Workspace, improve
 from ttgc.samplers.paths.shooting.stages import Pacing
+from ttgc.samplers.paths.units import Scaling
 
 # The less linear a start's problem proves to be, the more guesses it gets. These are ratios of costs.
 _LQR_WILL_DO = 1.05  # LQR's run to the best path so far
@@ -25,7 +26,6 @@ _GROWTH = 0.15  # of the stages' length, per unit of time
 _PRESSED_GROWTH = 0.08
 _TICKS = 1024  # in LQR's fastest time constant, for continuous time
 _UNSTABLE_GROWTH = 1.5  # the logarithm of how much an unstable mode may grow in one stage
-_TINY = 1e-6  # nearer the equilibrium than this, in half-widths, rounding would spoil a solve
 _BATCH = 32  # starts in one compiled call, during which Ctrl-C has to wait
 
 
@@ -34,13 +34,7 @@ def solve_paths(problem: Problem, starts: Array, guide: NativeFeedback | None = 
     layout = Layout.of(problem)
     d = problem.dimension
     code = compiled(problem)
-    rest = problem.rest_at(starts[:, layout.states :])
-    units = np.r_[problem.scales, np.ones(layout.states - d)]
-    widths = np.r_[problem.upper - problem.lower, np.ptp(problem.control_box, axis=0)][: layout.states]
-    offsets = problem.loop_offsets(starts[:, : layout.states], rest)
-    sizes = np.abs(offsets / widths).max(axis=1, initial=0)[:, None]
-    shrink = np.minimum(sizes / _TINY, 1)  # so near rest the problem is linear, and its paths differ only in scale
-    offsets = np.where(sizes > 0, offsets / np.maximum(shrink, 1e-300), _TINY * widths)
+    scaling = Scaling(problem, starts)
     count = len(starts)
     found = Found(
         np.full(count, np.inf), np.full(count, np.inf), np.zeros((count, POINTS, layout.width)), np.zeros(count)
@@ -65,21 +59,11 @@ def solve_paths(problem: Problem, starts: Array, guide: NativeFeedback | None = 
         )
         limits = code.loop_plant_at(starts[rows[0], layout.states :])
         model = Model(plant, code.derivatives, limits, code.smooth_rows, pacing)
-        _Search(model, Guesser(plant, limits, problem.loop), work, offsets / units, found, is_convex=is_convex).run(
+        _Search(model, Guesser(plant, limits, problem.loop), work, scaling.starts, found, is_convex=is_convex).run(
             rows, guide, wide=wide
         )
-    paths = Paths(
-        layout, starts, np.where(np.isinf(found.costs), np.inf, found.costs * shrink[:, 0] ** 2), found.records
-    )
-    origin = np.hstack([rest.equilibrium, rest.holding])[:, None, : layout.states]
-    paths.values[:] *= shrink**2
-    paths.states[:] = origin + units * shrink[:, None] * paths.states
-    paths.gradients[:] *= shrink[:, None] / units
-    paths.gains[:] /= units[: paths.gains.shape[-1]]
-    for controls in (paths.controls, paths.demands):
-        controls[:] = rest.holding[:, None] + shrink[:, None] * controls
+    paths = scaling.paths(found.costs, found.records)
     paths.excesses[found.excesses == 0] = np.minimum(paths.excesses[found.excesses == 0], 0)
-    paths.table[~paths.solved] = 0.0
     return paths
 
 

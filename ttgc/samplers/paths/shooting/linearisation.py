@@ -1,4 +1,4 @@
-"""One Newton step for a path, by a Riccati recursion over its stages. A stage's unknowns are w = [ds | da | db | 1]."""
+"""A stage's linear map and the quadratic model of its cost, in its unknowns w = [ds | da | db | 1]."""
 
 from typing import NamedTuple
 
@@ -6,11 +6,8 @@ import numpy as np
 
 from ttgc.kernels.matrices import (
     add_any_product,
-    add_product,
     add_row,
     clear,
-    dot,
-    eliminate,
     multiply,
     reduce_rows,
     set_product,
@@ -20,7 +17,10 @@ from ttgc.kernels.matrices import (
 from ttgc.kernels.plant import table_shape
 from ttgc.runtime.arrays import Array, Indices, zeros
 from ttgc.runtime.jit import kernel
-from ttgc.samplers.paths.shooting.inequalities import DUAL, PULL, STIFFNESS, Rows, checked_at
+from ttgc.samplers.paths.newton.inequalities import DUAL, LINEAR_END, Rows
+from ttgc.samplers.paths.newton.interior import Newton
+from ttgc.samplers.paths.newton.riccati import Convexity, add_quadratic
+from ttgc.samplers.paths.shooting.inequalities import checked_at
 from ttgc.samplers.paths.shooting.integration import (
     BEGIN,
     END,
@@ -41,7 +41,6 @@ from ttgc.samplers.paths.shooting.stages import Stages
 from ttgc.symbolic.machine_code import call
 from ttgc.tt.compiled import padded
 
-FIRST_STEP, FIRST_ROW, LINEAR_END = range(3)  # the columns of `places`
 _KEPT_CURVATURE = 0.25  # the constraints keep all their curvature while the dynamics keep this share of theirs
 
 
@@ -58,30 +57,40 @@ class Scratch(NamedTuple):
     constraints: Array
     multipliers: Array
     costate: Array
-    hessian: Array
-
-
-class Newton(NamedTuple):
-    places: Indices  # (capacity + 1, 3): where each stage's steps and rows are
-    costs: Array  # (capacity,) of the stages
-    defects: Array  # (capacity, order): by how much each misses the next node
-    maps: Array  # (capacity, order, w): w -> the next ds
-    # (capacity + 1, w, w). Its rows for s are the remaining cost's [Hessian | 0 | gradient]; the others give -da, -db.
-    forms: Array
-    curvatures: Array  # (capacity, m): of the cost in a, without the stage's own inequalities
-    step: Array  # (capacity + 1, w)
-    costates: Array  # after a full step
-    scratch: Scratch
 
     @staticmethod
-    def empty(capacity: int, d: int, m: int, order: int, rows: int) -> "Newton":
+    def empty(d: int, m: int, order: int, constraints: int) -> "Scratch":
         y, w = padded(d + m), padded(order + 2 * m + 1)
         table = table_shape(d, m)
-        scratch = [*zeros((y, w), (y, w), (4, padded(table[0]), w), (y, w)), np.eye(w)]
-        scratch += zeros((y, y + w), (2, 4, *table), (rows + y + 4, y), rows, d, (y, y))
-        shapes = (), (order,), (y, w), (w, w), (m,), (w,), (order,)
-        places = np.zeros((capacity + 1, 3), np.int64)
-        return Newton._make([places, *zeros(*((capacity + 1, *shape) for shape in shapes)), Scratch(*scratch)])
+        derivatives = zeros((y, w), (y, w), (4, padded(table[0]), w), (y, w))
+        others = zeros((y, y + w), (2, 4, *table), (constraints + y + 4, y), constraints, d)
+        return Scratch._make([*derivatives, np.eye(w), *others])
+
+
+class Interior(NamedTuple):
+    stages: Stages
+    steps: Steps
+    newton: Newton
+    scratch: Scratch
+    first_steps: Indices  # (capacity + 1,): where each stage's steps begin
+    times: Array  # (capacity + 1,)
+    costs: Array  # (capacity,) of the stages
+    defects: Array  # (capacity, order): by how much each misses the next node
+    may_shorten: Indices  # (1,): whether stages that turn out to be at rest are dropped
+
+    @staticmethod
+    def empty(capacity: int, steps: int, d: int, m: int, order: int, constraints: int) -> "Interior":
+        return Interior(
+            stages=Stages.empty(capacity, order, m),
+            steps=Steps.empty(steps, d, m, constraints),
+            newton=Newton.empty(capacity, order, 2 * m, order + 2 * m, 8 * m * capacity + 2 * constraints * steps),
+            scratch=Scratch.empty(d, m, order, constraints),
+            first_steps=np.zeros(capacity + 1, np.int64),
+            times=np.zeros(capacity + 1),
+            costs=np.zeros(capacity),
+            defects=np.zeros((capacity, order)),
+            may_shorten=np.zeros(1, np.int64),
+        )
 
 
 @kernel(inner=True, merged=True)
@@ -100,19 +109,6 @@ def _locate(point: Array, scratch: Scratch, holds_last: float, share: float, d: 
 
 
 @kernel(inner=True, merged=True)
-def _add_quadratic(
-    form: Array, weight: float, hessian: Array, gradient: Array, point: Array, product: Array, size: int, one: int
-) -> None:
-    """form += weight point' (hessian point + gradient), for the first `size` rows of `point`."""
-    clear(product)
-    add_any_product(product, hessian, point, size, size)
-    for i in range(len(gradient)):
-        product[i, one] += gradient[i]
-    set_scaled(product, 0, weight, product, 0, product.size)
-    add_product(form, point, 1, point.shape[1], product, one, size)
-
-
-@kernel(inner=True, merged=True)
 def _differentiate_rows(
     model: Model, scratch: Scratch, y: Array, low: int, high: int, rows: Rows, row: int, form: Array, curvature: float
 ) -> int:
@@ -122,7 +118,7 @@ def _differentiate_rows(
     size = len(model.plant.P) + m
     scratch.multipliers[:] = 0.0
     for i in range(low, high):
-        scratch.multipliers[i] = rows.table[row + i - low, DUAL]
+        scratch.multipliers[i] = curvature * rows.table[row + i - low, DUAL]
     call(model.smooth.table, y, scratch.multipliers, model.plant.context, table)
     for i in range(low, high):
         clear(rows.gradients[row])
@@ -131,8 +127,8 @@ def _differentiate_rows(
                 add_row(rows.gradients, row, table[i, k], scratch.point, k, 0)
         row += 1
     if model.smooth.is_curved and curvature:
-        hessian = table[model.limits.rows :]
-        _add_quadratic(form, curvature, hessian, y[:0], scratch.point, scratch.product, size, order + 2 * m)
+        clear(scratch.product)
+        add_quadratic(form, table[model.limits.rows :], scratch.product, scratch.point, size, order + 2 * m)
     return row
 
 
@@ -209,20 +205,29 @@ def _add_change(change: Array, weight: float, node: Array, before: int, form: Ar
 
 
 @kernel(inner=True, merged=True)
-def _linearise(
-    model: Model, stages: Stages, steps: Steps, rows: Rows, newton: Newton, k: int, curvature: float
-) -> None:
-    """Stage k's map, the model of its own cost, and the gradients of its rows."""
+def _add_damping(model: Model, weight: float, form: Array) -> None:
+    """LQR's own curvature."""
+    m, order = model.limits.gain.shape
+    for i in range(order):
+        form[i, i] += weight * model.limits.P[i, i] / model.pacing.slowest
+    for j in range(2 * m):
+        form[order + j, order + j] += weight * model.limits.control_weights[j % m]
+
+
+@kernel(inner=True, merged=True)
+def linearise(model: Model, work: Interior, k: int, how: Convexity) -> None:
+    """As the last resort, the curvature of all constraints is left out too."""
+    stages, steps, rows, riccati = work.stages, work.steps, work.newton.rows, work.newton.riccati
+    curvature = how.curvature
     limits = model.limits
     d = len(model.plant.P)
     m, order = limits.gain.shape
-    scratch = newton.scratch
+    scratch = work.scratch
     node = stages.nodes[k]
-    form = newton.forms[k]
+    form, A = riccati.forms[k], riccati.maps[k]
     bent = min(1.0, curvature / _KEPT_CURVATURE)
-    clear(form)
     set_scaled(scratch.state, 0, 1.0, scratch.unit, 0, d * form.shape[1])
-    row = newton.places[k, LINEAR_END]
+    row = rows.spans[k, LINEAR_END]
     sides = min(stages.samples[k], 2)
     y = steps.derivatives[-1]
     for side in range(sides if limits.hard else 0):
@@ -230,7 +235,7 @@ def _linearise(
             y[d + j] = node[order + side * m + j]
         _locate(scratch.point, scratch, 0.0, float(side), d, m, order)
         row = _differentiate_rows(model, scratch, y, 0, limits.hard, rows, row, form, 1.0 if curvature >= 0 else 0.0)
-    for number in range(newton.places[k, FIRST_STEP], newton.places[k + 1, FIRST_STEP]):
+    for number in range(work.first_steps[k], work.first_steps[k + 1]):
         step = steps.table[number]
         for point in (BEGIN, END):
             if point == END:
@@ -246,81 +251,17 @@ def _linearise(
                 row = _differentiate_rows(
                     model, scratch, steps.points[number, point], low, high, rows, row, form, max(bent, 0.0)
                 )
-    _locate(newton.maps[k], scratch, 0.0, sides - 1.0, d, m, order)
+    _locate(scratch.point, scratch, 0.0, sides - 1.0, d, m, order)
+    set_scaled(A, 0, 1.0, scratch.point, 0, order * A.shape[1])
     for i in range(len(node)):
         form[i, len(node)] += form[len(node), i]
     for i in range(order):
-        newton.maps[k, i, len(node)] = newton.defects[k, i]
+        A[i, len(node)] = work.defects[k, i]
     if order > d:
         _add_change(limits.change, 1.0, node, d, form)
         if sides > 1:
             _add_change(limits.change, 1 / (stages.samples[k] - 1), node, order, form)
-
-
-@kernel(inner=True)
-def backward(
-    model: Model, stages: Stages, steps: Steps, rows: Rows, newton: Newton, curvature: float, damping: float
-) -> bool:
-    """False if the model is not convex in the controls.
-
-    `curvature` weighs the second derivatives of the dynamics. Below zero, those of all constraints are left out too.
-    `damping` adds that share of LQR's own curvature, to shorten the step.
-    """
-    m, order = model.limits.gain.shape
-    one = order + 2 * m
-    count = stages.size[0]
-    hessian = newton.scratch.hessian
-    last = newton.forms[count]
-    clear(last)
-    for i in range(order):
-        for j in range(order):
-            last[i, j] = 2 * model.limits.P[i, j]
-            last[i, one] += 2 * model.limits.P[i, j] * stages.nodes[count, j]
-    for k in range(count - 1, -1, -1):
-        _linearise(model, stages, steps, rows, newton, k, curvature)
-        form = newton.forms[k]
-        after = newton.forms[k + 1]
-        for i in range(order):
-            newton.costates[k, i] = after[i, one]
-            for j in range(order):
-                hessian[i, j] = (after[i, j] + after[j, i]) / 2
-        _add_quadratic(form, 1.0, hessian, newton.costates[k], newton.maps[k], newton.scratch.product, order, one)
-        weight = 2 * damping * stages.samples[k] * model.pacing.tick
-        for i in range(order):
-            form[i, i] += weight * model.limits.P[i, i] / model.pacing.slowest
-        for j in range(2 * m):
-            form[order + j, order + j] += weight * model.limits.control_weights[j % m]
-        for j in range(m):
-            newton.curvatures[k, j] = form[order + j, order + j]
-            if stages.samples[k] == 1:
-                form[order + m + j, order + m + j] = 1.0
-        for row in range(newton.places[k, FIRST_ROW], newton.places[k + 1, FIRST_ROW]):
-            stiffness = rows.table[row, STIFFNESS]
-            pull = rows.table[row, PULL] - stiffness * rows.gradients[row, one]
-            for i in range(one):
-                slope = rows.gradients[row, i]
-                if slope:
-                    add_row(form, i, stiffness * slope, rows.gradients, row, 0)
-                    form[i, one] += pull * slope
-        for j in range(order, one):
-            if not 0 < form[j, j] < np.inf:
-                return False
-            eliminate(form, j, 0, one, 0)
-    return True
-
-
-@kernel(inner=True)
-def forward(stages: Stages, newton: Newton, start: Array) -> None:
-    """The step, and the costates after it. The path need not begin at `start` yet."""
-    order = len(start)
-    one = stages.nodes.shape[1]
-    for k in range(stages.size[0] + 1):
-        w = newton.step[k]
-        clear(w)
-        w[one] = 1.0
-        for i in range(order):
-            w[i] = dot(newton.maps[k - 1, i], 0, newton.step[k - 1], len(w)) if k else start[i] - stages.nodes[0, i]
-        for i in range(order):
-            newton.costates[k, i] = dot(newton.forms[k, i], 0, w, len(w))
-        for j in range(order, one if k < stages.size[0] else order):
-            w[j] = -dot(newton.forms[k, j], 0, w, len(w))  # the elimination left zeros in the other controls' columns
+    if how.damping:
+        _add_damping(model, 2 * how.damping * stages.samples[k] * model.pacing.tick, form)
+    for j in range(order + m, len(node) if sides == 1 else 0):  # one sample has no use for b
+        form[j, j] = 1.0

@@ -1,0 +1,1 @@
+"""The interior-point method under both path solvers. It begins in `interior.py`."""
