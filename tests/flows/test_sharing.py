@@ -16,6 +16,7 @@ from support import HERE, cli, example, ridge, wait_for
 import ttgc
 from ttgc.evaluation.path_source import PathRequest, PathSource, Purpose
 from ttgc.samplers.paths.collocation import search
+from ttgc.samplers.paths.tracking import TrackingSampler
 from ttgc.simulation.runs import run_from
 from ttgc.synthesis.loop import trainer
 from ttgc.synthesis.loop.visits import ROUGH
@@ -111,6 +112,21 @@ def test_threads_find_the_same_paths_as_one_thread():
     problem = example("pendulum")
     request, starts = PathRequest(ttgc.PathSampler(problem), Purpose.FIT), inside(problem, 20)
     assert np.array_equal(Threaded(request).solve(starts).table, request.solve(starts).table)
+
+
+def test_workers_solve_paths_under_signals_and_the_store_keeps_them(client):
+    problem = ttgc.Problem(
+        lambda x, u, p: u - p["r"] * x, states=1, controls=1, domain=(-1, 1), sample_time=0.1, delay=0.3,
+        parameters={"r": 0}, varying={"r": (0, 1)},
+    )  # fmt: skip
+    samplers = [TrackingSampler(problem, 4, waits) for waits in (False, True)]
+    points = np.array([[0.7, 0, 0, 1, 1], [0.7, 0, 0, 0, 1]])
+    with Cluster(ClusterSettings(scheduler=client.scheduler.address)) as cluster:
+        services = Services([Store("store", create=True)], cluster, Runner())
+        for sampler, solves in zip(2 * samplers, (2, 2, 0, 0)):
+            cache = services.cached_paths(PathRequest(sampler, Purpose.FIT))
+            assert cache.solve(points).table == pytest.approx(sampler.paths(points).table, rel=1e-5, abs=1e-7)
+            assert cache.solved == solves
 
 
 def test_long_runs_are_spread_over_a_cluster_with_many_slots(client, monkeypatch):

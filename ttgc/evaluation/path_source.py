@@ -46,8 +46,8 @@ class PathRequest(Solver):
 
     @property
     def takes_hints(self) -> bool:
-        """A guide is the better guess, and a verdict's optimum gets the whole search."""
-        return self.guide is None and self.purpose == Purpose.FIT
+        """A guide is the better guess, and a verdict's optimum gets the whole search. Shooting takes none."""
+        return self.guide is None and self.purpose == Purpose.FIT and not self.sampler.problem.constraints
 
     @property
     def guide_key(self) -> int:
@@ -55,8 +55,7 @@ class PathRequest(Solver):
 
     def solve(self, points: Array) -> Paths:
         """From starts, each of which may have a hint behind it."""
-        problem = self.sampler.problem
-        size = self.sampler.layout.states + len(problem.varying)
+        problem, size = self.sampler.problem, self.sampler.start_size
         hints = points[:, size:] if points.shape[1] > size else None
         with nullcontext() if self.guide is None else native_feedback(problem, self.guide) as guide:
             return self.sampler.paths(points[:, :size], guide, hints, wide=self.wide)

@@ -38,9 +38,17 @@ class PathSampler(ProblemSampler):
     def layout(self) -> Layout:
         return Layout.of(self.problem)
 
+    @property
+    def start_size(self) -> int:
+        return self.problem.order + len(self.problem.varying)
+
+    def starts_at(self, states: Array) -> Array:
+        """For states (N, d), with the default parameters."""
+        return self.problem.starts_at(states, np.tile(self.problem.defaults, (len(states), 1)))
+
     def _solve(self, points: Array) -> tuple[Array, Array]:
         problem = self.problem
-        paths = self.paths(problem.starts_at(points, np.tile(problem.defaults, (len(points), 1))))
+        paths = self.paths(self.starts_at(points))
         samples = Samples(points, paths.costs, paths.gradients[:, 0, : problem.dimension].copy())
         if not paths.inside.all():
             row = int(np.argmin(paths.inside))

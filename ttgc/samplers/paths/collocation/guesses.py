@@ -34,6 +34,7 @@ class Kind(IntEnum):
     DECAY = 2  # `share` of the start decays to rest, on `size` intervals and with the controls at rest
     HINT = 3  # a given trace, such as the path of a similar problem, and a decay from its end
     COAST = 4  # a feedback's run until `horizon`, if that leads far out, and a decay from there
+    KEPT = 5  # the path that the last solve left in the workspace, for one start
 
 
 class Guess(NamedTuple):
@@ -201,10 +202,11 @@ def improve(
     for number in range(len(rows)):
         row = rows[number]
         beat = found.costs[row] * (1 - margin)
-        copy_numbers(starts[row], start, len(start))
+        if guess.kind != Kind.KEPT:
+            copy_numbers(starts[row], start, len(start))
         if guess.kind == Kind.DECAY:
             _lay_decay(plant, work, guess)
-        else:
+        elif guess.kind != Kind.KEPT:
             if guess.kind == Kind.HINT:
                 steps = _hinted(plant, work.hints[number], start, trace)
             elif guess.kind == Kind.DETOUR:

@@ -221,17 +221,6 @@ def _add_stretch(mesh: Mesh, tables: Array, work: Interior, k: int, h: float, cu
 
 
 @kernel(inner=True, merged=True)
-def _add_damping(plant: Plant, weight: float, table: Array, form: Array) -> None:
-    """LQR's curvature in the states, and the cost's own in the controls."""
-    d, m = len(plant.P), len(plant.low)
-    for i in range(d):
-        form[i, i] += 2 * weight * plant.P[i, i] / plant.slowest
-    for j in range(d, d + m):
-        form[j, j] += weight * abs(table[d + 1 + j, j])
-        form[j + m, j + m] += weight * abs(table[d + 1 + j, j])
-
-
-@kernel(inner=True, merged=True)
 def linearise(model: Model, work: Interior, k: int, how: Convexity) -> None:
     """Gauss-Newton's model fails only if a derivative is not a number, so the last resort is to mend those."""
     plant, derivatives, mesh = model
@@ -254,5 +243,3 @@ def linearise(model: Model, work: Interior, k: int, how: Convexity) -> None:
     _add_costs(mesh.scheme, tables, work, k, h, d, m, one)
     if mesh.anchor != NO_ANCHOR:
         _add_stretch(mesh, tables, work, k, h, curvature)
-    if how.damping:
-        _add_damping(plant, how.damping * h, tables[START], riccati.forms[k])

@@ -105,7 +105,7 @@ def optimise(
     now = _measure(model, work, start)
     scale = now.cost if now.cost > 0 else lqr_value(plant.P, start)
     last_change = _LAST_STEP * tol if mesh.anchor == NO_ANCHOR else tol  # damped stretches converge only linearly
-    goal = Goal(scale, max(rows, 1), first_gap, tol, last_change, np.inf, False, known)
+    goal = Goal(scale, max(rows, 1), first_gap, tol, last_change, np.inf, False, False, known)
     nodes = mesh.points.reshape(len(mesh.points), mesh.points[0].size)
     path = Path(start, plant.P, len(start), unknowns(mesh), mesh.size, mesh.times, nodes, mesh.costates)
     return _optimise(model, work, work.newton, path, now, goal)

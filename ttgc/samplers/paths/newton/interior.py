@@ -31,6 +31,7 @@ _AFTER_FULL_STEP, _AFTER_GOOD_STEP = 0.05, 0.3  # what is left of the barrier
 _LEAST_CURVATURE = 0.25  # below this the model is Gauss-Newton's, which is convex
 _BLOCKED = 0.15  # after so short a share of a very long step, the next is damped
 _LEAST_DAMPING = 0.2
+_SHORTEST_STEP = 1e-4
 _RESIDUAL = 5e-5  # the most that a row may be off at the end
 # A path that pays more for passing its soft rows than it costs is slow to converge, and need only be a good way back.
 CLEARLY_OUTSIDE, _OUTSIDE_ITERATIONS, _NEARLY_JOINED = 0.05, 50, 0.03
@@ -72,6 +73,7 @@ class Goal(NamedTuple):
     last_gap: float  # and at the end
     last_change: float  # of the last step: its share of the cost, and the square of its share of the extent
     last_defect: float  # as a share of the extent
+    persists: bool  # where steps are blocked, damp them and go on; else the guess is soon given up
     may_pause: bool  # coarse stages can make the last iterations slow, so look at their errors first
     known: Array  # the record of an optimum that has been found already; it may have no rows
 
@@ -91,13 +93,13 @@ def _more_convex(how: Convexity, has_costates: bool) -> Convexity:
 
 
 @kernel(inner=True, merged=True)
-def _next_convexity(how: Convexity, step: Step, length: float) -> Convexity:
+def _next_convexity(how: Convexity, step: Step, length: float, may_damp: bool) -> Convexity:
     curvature, damping = how
     if length >= GOOD_STEP * step.longest:
         curvature = min(1.0, max(2 * curvature, _LEAST_CURVATURE))
     else:
         curvature = max(curvature, 0.0) / 2
-    if length < _BLOCKED and step.moved > step.extent:
+    if may_damp and length < _BLOCKED and step.moved > step.extent:
         damping = max(4 * damping, _LEAST_DAMPING)
     elif length > GOOD_STEP or step.moved < _BLOCKED * step.extent:
         damping = damping / 4 if damping > _LEAST_DAMPING else 0.0
@@ -155,7 +157,7 @@ def interior_point(transcription: Transcription) -> Callable[..., tuple[Outcome,
             centre(table, mu, goal.first_gap)
         barrier = barrier_after(table, 0.0)
         how = Convexity(1.0, 0.0)
-        has_first_barrier = True
+        may_raise_barrier = goal.persists
         length = 0.0
         near_steps = 0
         line.filter[0, 0] = 0.0
@@ -177,7 +179,10 @@ def interior_point(transcription: Transcription) -> Callable[..., tuple[Outcome,
             forward(riccati, count, path.one, path.start, path.nodes[0])
             longest = min(step_rows(rows, riccati.steps, count, path.one, mu), expand(model, work))
             extent = extent_of(path.nodes[: count + 1], path.start[: path.states])
-            step = Step(longest, extent, extent_of(riccati.steps[1 : count + 1], riccati.steps[0, : path.states]))
+            shortest = _SHORTEST_STEP / 10 if goal.persists else _SHORTEST_STEP
+            step = Step(
+                shortest, longest, extent, extent_of(riccati.steps[1 : count + 1], riccati.steps[0, : path.states])
+            )
 
             length, new, barrier = line_search(model, work, path, line, table, step, mu, now, barrier)
             if not length:
@@ -206,12 +211,12 @@ def interior_point(transcription: Transcription) -> Callable[..., tuple[Outcome,
                     return Outcome.PAUSED, cost
             elif length > GOOD_STEP and step.moved < GOOD_STEP * step.extent:
                 mu = max(last_mu, mu * (_AFTER_FULL_STEP if length == 1 else _AFTER_GOOD_STEP))
-                has_first_barrier = False
+                may_raise_barrier = False
                 clear_filter(line)
-            elif has_first_barrier and goal.first_gap * cost > 2 * mu * goal.active:  # the guess of the cost was low
+            elif may_raise_barrier and goal.first_gap * cost > 2 * mu * goal.active:  # the guess of the cost was low
                 mu = goal.first_gap * cost / goal.active
                 clear_filter(line)
-            how = _next_convexity(how, step, length)
+            how = _next_convexity(how, step, length, goal.persists)
         return Outcome.FAILED, now.cost
 
     return optimise

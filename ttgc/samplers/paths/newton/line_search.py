@@ -14,7 +14,6 @@ NEARLY_FEASIBLE = 1e-3  # defects, as shares of the path's extent
 _MOST_DEFECT = 3.0
 _ROW_DEFECT = 0.1  # what a row's residual of 1 counts for
 _ROUNDING = 1e-6  # a step this small, as a share of that extent, is taken unjudged
-_SHORTEST_STEP = 1e-5  # as a share of Newton's
 _LESS_DEFECT, _LESS_COST = 1e-3, 1e-5  # the filter's margins
 
 
@@ -54,7 +53,8 @@ class Measures(NamedTuple):
 
 
 class Step(NamedTuple):
-    longest: float  # the share of it that may be taken
+    shortest: float  # the shares of it that may be taken
+    longest: float
     extent: float  # the largest state of the path
     moved: float  # the largest change of one
 
@@ -110,7 +110,7 @@ def filter_search(measure: Callable[..., Measures]) -> Callable[..., tuple[float
                 line.entries[0] += merit > old_merit or old_defect > NEARLY_FEASIBLE * step.extent
                 return length, new, new_rows
             length /= 2
-            if not length >= _SHORTEST_STEP:
+            if not length >= step.shortest:
                 copy_numbers(line.nodes, path.nodes, numbers)
                 copy_numbers(line.times, path.times, count)
                 return 0.0, measure(model, work, path.start), rows

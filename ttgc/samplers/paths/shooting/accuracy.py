@@ -9,8 +9,11 @@ from ttgc.kernels.plant import lqr_value
 from ttgc.runtime.arrays import Array, zeros
 from ttgc.runtime.jit import kernel
 from ttgc.samplers.paths.newton.inequalities import DUAL, FIRST, LINEAR_END, PRICE, VALUE, rows_of
+from ttgc.samplers.paths.records import TOUCHING
+from ttgc.samplers.paths.shooting.inequalities import evaluate_controls
 from ttgc.samplers.paths.shooting.integration import END, IMPLICIT, METHOD, STAIRS, Model, integrate, plan_steps
 from ttgc.samplers.paths.shooting.linearisation import Interior
+from ttgc.samplers.paths.shooting.schedule import row_for
 from ttgc.symbolic.machine_code import call
 
 INSIDE = 0.005  # a path keeps the margin if it uses at most this share of it
@@ -43,18 +46,18 @@ class Errors(NamedTuple):
 def _replay(model: Model, work: Interior, k: int, density: float, stairs: int, end: Array) -> tuple[float, float, int]:
     """Stage k on other steps: its cost, its worst excess plus the margin, and the number of steps."""
     stages = work.stages
-    limits = model.limits
+    limits, own = model.limits, row_for(model.schedule, k)
     first = work.first_steps[stages.size[0]]
     count = plan_steps(model.pacing, stages.samples[k], density, stairs, work.steps.table[first:])
     if count < 0:
         return np.inf, np.inf, 0
-    cost = integrate(model, work.steps, first, first + count, stages.samples[k], stages.nodes[k], end)
+    cost = integrate(model, work.steps, k, first, first + count, stages.samples[k], stages.nodes[k], end)
     worst = -np.inf
-    for number in range(first, first + count if limits.rows > limits.hard else first):
+    for number in range(first, first + count if limits.rows > limits.hard and not model.pacing.is_map else first):
         y = work.steps.points[number, END]
-        call(model.smooth.values, y, y, model.plant.context, work.steps.excesses)
-        for i in range(limits.direct if model.pacing.is_map else limits.hard, limits.rows):
-            worst = max(worst, work.steps.excesses[i] + limits.margin)
+        call(model.smooth.values, y, y, model.schedule.contexts[own], work.steps.excesses)
+        for i in range(limits.hard, limits.rows):
+            worst = max(worst, work.steps.excesses[i] + model.schedule.margins[own])
     return cost, worst, count
 
 
@@ -94,6 +97,18 @@ def _bend_loss(work: Interior, k: int, m: int, order: int) -> float:
     return loss
 
 
+@kernel(inner=True, merged=True)
+def _crosses_a_gap(model: Model, work: Interior, k: int) -> bool:
+    """Whether stage k's controls pass through values that are forbidden, on their way from a to b."""
+    moves = min(work.stages.samples[k] - 1, _CHECKED_STAIRS) if model.limits.hard and model.smooth.is_curved else 0
+    for move in range(1, moves):
+        evaluate_controls(model, work.steps, k, work.stages.nodes[k], move / moves)
+        for i in range(model.limits.hard):
+            if work.steps.excesses[i] > TOUCHING:
+                return True
+    return False
+
+
 @kernel(inner=True)
 def inspect(model: Model, work: Interior, cost: float, errors: Errors) -> float:
     """Fill in `errors`, and return their sum."""
@@ -128,6 +143,9 @@ def inspect(model: Model, work: Interior, cost: float, errors: Errors) -> float:
         if pacing.is_sampled and STAIRS < samples <= _CHECKED_STAIRS and not pacing.is_map:
             stairs_cost, stairs_between, _ = _replay(model, work, k, density, _CHECKED_STAIRS, other)
             of_ramp += _effect(model, stages.costates[k + 1], fine_cost - stairs_cost, fine, other)
+        if samples > 2 and _crosses_a_gap(model, work, k):
+            of_ramp = np.inf
+        margin = model.schedule.margins[row_for(model.schedule, k)]
         worst = -np.inf
         duals = 0.0
         for row in rows_of(rows, k, k + 1):
@@ -136,8 +154,8 @@ def inspect(model: Model, work: Interior, cost: float, errors: Errors) -> float:
                 duals += row[DUAL]
         errors.excesses[k] = worst
         scale = cost + _OWN_COST * (errors.remaining[k] - cost)
-        if worst <= INSIDE * model.limits.margin:
-            duals = max(duals, scale * 1e-4 / (_BETWEEN * model.limits.margin))
+        if worst <= INSIDE * margin:
+            duals = max(duals, scale * 1e-4 / (_BETWEEN * margin))
             of_steps += duals * max(between - max(worst, 0.0), 0.0)
             of_ramp += duals * max(stairs_between - max(between, worst, 0.0), 0.0)
         errors.of_steps[k] = of_steps / scale if of_steps < scale else 1.0

@@ -8,6 +8,7 @@ from ttgc.kernels.matrices import clear, reduce_rows
 from ttgc.kernels.plant import Derivatives, LoopPlant, Plant, SmoothRows, table_shape
 from ttgc.runtime.arrays import Array, zeros
 from ttgc.runtime.jit import kernel
+from ttgc.samplers.paths.shooting.schedule import Schedule, row_for
 from ttgc.samplers.paths.shooting.stages import Pacing
 from ttgc.symbolic.machine_code import call
 from ttgc.tt.compiled import padded
@@ -38,6 +39,7 @@ class Model(NamedTuple):
     limits: LoopPlant
     smooth: SmoothRows
     pacing: Pacing
+    schedule: Schedule  # it overrules what `plant` and `limits` say of the same things
 
 
 class Steps(NamedTuple):
@@ -106,13 +108,13 @@ def _set_control(step: Array, place: float, node: Array, order: int, d: int, y: 
 
 
 @kernel(inner=True)
-def _solve_implicit(plant: Plant, flat: int, work: Steps, h: float, y: Array, rates: Array) -> None:
+def _solve_implicit(field: int, flat: int, context: Array, work: Steps, h: float, y: Array, rates: Array) -> None:
     """z = known + h f(z, v) by Newton's method, from the z in `y`. The cost's rate is NaN if that fails."""
     d = len(work.known)
     system = work.system
     for _ in range(_NEWTON_STEPS):
-        call(plant.rates, y, y, plant.context, rates)
-        call(flat, y, work.known, plant.context, work.derivatives)
+        call(field, y, y, context, rates)
+        call(flat, y, work.known, context, work.derivatives)
         clear(system)
         for i in range(d):
             for k in range(d):
@@ -126,7 +128,7 @@ def _solve_implicit(plant: Plant, flat: int, work: Steps, h: float, y: Array, ra
             size += abs(y[i])
             moved += abs(system[i, d])
         if moved <= 1e-6 * size:
-            call(plant.rates, y, y, plant.context, rates)
+            call(field, y, y, context, rates)
             for i in range(d):
                 rates[i] = (y[i] - work.known[i]) / h
             return
@@ -134,9 +136,10 @@ def _solve_implicit(plant: Plant, flat: int, work: Steps, h: float, y: Array, ra
 
 
 @kernel(inner=True, merged=True)
-def integrate(model: Model, work: Steps, first: int, last: int, samples: int, node: Array, end: Array) -> float:
-    """The cost of a stage with the steps from `first` to `last`. `end` gets the next state of the loop."""
-    plant = model.plant
+def integrate(model: Model, work: Steps, k: int, first: int, last: int, samples: int, node: Array, end: Array) -> float:
+    """The cost of stage k, with the steps from `first` to `last`. `end` gets the next state of the loop."""
+    plant, at = model.plant, row_for(model.schedule, k)
+    context = model.schedule.contexts[at]
     d = len(plant.P)
     m = len(plant.low)
     order = len(end)
@@ -160,9 +163,9 @@ def integrate(model: Model, work: Steps, first: int, last: int, samples: int, no
                 for i in range(d):
                     work.known[i] = y[i]
                     y[i] = points[e - 1, i] if e else end[i]
-                _solve_implicit(plant, model.derivatives.flat, work, h * _GAMMA, y, rates[e])
+                _solve_implicit(plant.rates, model.derivatives.flat, context, work, h * _GAMMA, y, rates[e])
             else:
-                call(plant.rates, y, y, plant.context, rates[e])
+                call(plant.rates, y, y, context, rates[e])
             cost += h * TABLEAUS[method, END, e] * rates[e, d]
         for i in range(d):
             points[BEGIN, i] = end[i]
@@ -175,7 +178,9 @@ def integrate(model: Model, work: Steps, first: int, last: int, samples: int, no
     b = node[order + m :] if samples > 1 else a
     for j in range(order - d):
         end[d + j] = b[j]
-        for k in range(m):
-            within = (b[j] - a[j]) * (b[k] - a[k]) / max(samples - 1, 1)
-            cost += model.limits.change[j, k] * ((a[j] - node[d + j]) * (a[k] - node[d + k]) + within)
+        for i in range(m):
+            within = (b[j] - a[j]) * (b[i] - a[i]) / max(samples - 1, 1)
+            cost += model.schedule.changes[at, j, i] * ((a[j] - node[d + j]) * (a[i] - node[d + i]) + within)
+    for i in range(order):
+        end[i] += model.schedule.shifts[at, i]
     return cost

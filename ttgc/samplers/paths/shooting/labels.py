@@ -50,12 +50,15 @@ def _label(model: Model, work: Interior, k: int, j: int, gain: Array) -> tuple[f
 
 @kernel(inner=True)
 def write_record(model: Model, work: Interior, errors: Errors, record: Array) -> None:
-    """Evenly many stages apart. A row is laid out as in `Layout`."""
+    """Evenly many stages apart, or at the first samples if the signals move. A row is laid out as in `Layout`."""
     m, order = model.limits.gain.shape
     stages = work.stages
     count = stages.size[0]
     while count > 1 and errors.remaining[count - 1] < _SPENT * errors.remaining[0]:
         count -= 1
+    is_moving = len(model.schedule.margins) > 1
+    if is_moving:
+        count = len(record)
     has_excess = model.limits.rows > 0
     controls = FIRST_STATE + 2 * order
     gains = order if record.shape[1] > controls + 3 * m + has_excess else 0
@@ -65,7 +68,7 @@ def write_record(model: Model, work: Interior, errors: Errors, record: Array) ->
         before = max(row - 1, 0) * count // len(record)
         after = (row + 1) * count // len(record)
         point[TIME] = work.times[k]
-        point[DURATION] = (work.times[after] - work.times[before]) / 2
+        point[DURATION] = model.pacing.tick if is_moving else (work.times[after] - work.times[before]) / 2
         point[COST_TO_GO] = errors.remaining[k]
         for i in range(order):
             point[FIRST_STATE + i] = stages.nodes[k, i]

@@ -17,7 +17,7 @@ from ttgc.kernels.matrices import (
 from ttgc.kernels.plant import table_shape
 from ttgc.runtime.arrays import Array, Indices, zeros
 from ttgc.runtime.jit import kernel
-from ttgc.samplers.paths.newton.inequalities import DUAL, LINEAR_END, Rows
+from ttgc.samplers.paths.newton.inequalities import DUAL, LINEAR_END
 from ttgc.samplers.paths.newton.interior import Newton
 from ttgc.samplers.paths.newton.riccati import Convexity, add_quadratic
 from ttgc.samplers.paths.shooting.inequalities import checked_at
@@ -37,6 +37,7 @@ from ttgc.samplers.paths.shooting.integration import (
     Model,
     Steps,
 )
+from ttgc.samplers.paths.shooting.schedule import row_for
 from ttgc.samplers.paths.shooting.stages import Stages
 from ttgc.symbolic.machine_code import call
 from ttgc.tt.compiled import padded
@@ -110,21 +111,22 @@ def _locate(point: Array, scratch: Scratch, holds_last: float, share: float, d: 
 
 @kernel(inner=True, merged=True)
 def _differentiate_rows(
-    model: Model, scratch: Scratch, y: Array, low: int, high: int, rows: Rows, row: int, form: Array, curvature: float
+    model: Model, work: Interior, k: int, y: Array, low: int, high: int, row: int, curvature: float
 ) -> int:
-    """The constraints from `low` to `high` at y, whose derivative is `scratch.point`. Returns the next row."""
+    """Stage k's constraints from `low` to `high` at y, whose derivative is `scratch.point`. Returns the next row."""
+    scratch, rows, form = work.scratch, work.newton.rows, work.newton.riccati.forms[k]
     table = scratch.constraints
     m, order = model.limits.gain.shape
     size = len(model.plant.P) + m
     scratch.multipliers[:] = 0.0
     for i in range(low, high):
         scratch.multipliers[i] = curvature * rows.table[row + i - low, DUAL]
-    call(model.smooth.table, y, scratch.multipliers, model.plant.context, table)
+    call(model.smooth.table, y, scratch.multipliers, model.schedule.contexts[row_for(model.schedule, k)], table)
     for i in range(low, high):
         clear(rows.gradients[row])
-        for k in range(size):
-            if table[i, k] != 0:
-                add_row(rows.gradients, row, table[i, k], scratch.point, k, 0)
+        for j in range(size):
+            if table[i, j] != 0:
+                add_row(rows.gradients, row, table[i, j], scratch.point, j, 0)
         row += 1
     if model.smooth.is_curved and curvature:
         clear(scratch.product)
@@ -151,7 +153,9 @@ def _solve_slopes(system: Array, table: Array, own: float, point: Array, slopes:
 
 
 @kernel(inner=True, merged=True)
-def _differentiate_step(model: Model, scratch: Scratch, step: Array, points: Array, form: Array, curved: bool) -> None:
+def _differentiate_step(
+    model: Model, context: Array, scratch: Scratch, step: Array, points: Array, form: Array, curved: bool
+) -> None:
     """Carry `scratch.state` over one step, and add the model of its cost to `form`, with the gradient as a row."""
     d = len(model.plant.P)
     m, order = model.limits.gain.shape
@@ -165,7 +169,7 @@ def _differentiate_step(model: Model, scratch: Scratch, step: Array, points: Arr
     address = model.derivatives.curved if curved else model.derivatives.flat
     tables = scratch.tables[1] if curved else scratch.tables[0]
     for e in range(EVALUATIONS[method]):
-        call(address, points[e], scratch.costate, model.plant.context, tables[e])
+        call(address, points[e], scratch.costate, context, tables[e])
     for e in range(EVALUATIONS[method]):
         products = scratch.products[e]
         if e:
@@ -219,6 +223,8 @@ def linearise(model: Model, work: Interior, k: int, how: Convexity) -> None:
     """As the last resort, the curvature of all constraints is left out too."""
     stages, steps, rows, riccati = work.stages, work.steps, work.newton.rows, work.newton.riccati
     curvature = how.curvature
+    own = row_for(model.schedule, k)
+    context, change = model.schedule.contexts[own], model.schedule.changes[own]
     limits = model.limits
     d = len(model.plant.P)
     m, order = limits.gain.shape
@@ -234,7 +240,7 @@ def linearise(model: Model, work: Interior, k: int, how: Convexity) -> None:
         for j in range(m):
             y[d + j] = node[order + side * m + j]
         _locate(scratch.point, scratch, 0.0, float(side), d, m, order)
-        row = _differentiate_rows(model, scratch, y, 0, limits.hard, rows, row, form, 1.0 if curvature >= 0 else 0.0)
+        row = _differentiate_rows(model, work, k, y, 0, limits.hard, row, 1.0 if curvature >= 0 else 0.0)
     for number in range(work.first_steps[k], work.first_steps[k + 1]):
         step = steps.table[number]
         for point in (BEGIN, END):
@@ -243,14 +249,12 @@ def linearise(model: Model, work: Interior, k: int, how: Convexity) -> None:
                 for i in range(d):
                     before = stages.costates[k, i]
                     scratch.costate[i] = curvature * (before + progress * (stages.costates[k + 1, i] - before))
-                _differentiate_step(model, scratch, step, steps.points[number], form, curvature > 0)
-            low, high = checked_at(limits, model.pacing.is_map, point)
+                _differentiate_step(model, context, scratch, step, steps.points[number], form, curvature > 0)
+            low, high = checked_at(model, k, number - work.first_steps[k], point)
             if low < high:
                 share = step[SHARE] + (point == END) * step[SHARE_RISE]
                 _locate(scratch.point, scratch, step[HOLDS_LAST], share, d, m, order)
-                row = _differentiate_rows(
-                    model, scratch, steps.points[number, point], low, high, rows, row, form, max(bent, 0.0)
-                )
+                row = _differentiate_rows(model, work, k, steps.points[number, point], low, high, row, max(bent, 0.0))
     _locate(scratch.point, scratch, 0.0, sides - 1.0, d, m, order)
     set_scaled(A, 0, 1.0, scratch.point, 0, order * A.shape[1])
     for i in range(len(node)):
@@ -258,9 +262,9 @@ def linearise(model: Model, work: Interior, k: int, how: Convexity) -> None:
     for i in range(order):
         A[i, len(node)] = work.defects[k, i]
     if order > d:
-        _add_change(limits.change, 1.0, node, d, form)
+        _add_change(change, 1.0, node, d, form)
         if sides > 1:
-            _add_change(limits.change, 1 / (stages.samples[k] - 1), node, order, form)
+            _add_change(change, 1 / (stages.samples[k] - 1), node, order, form)
     if how.damping:
         _add_damping(model, 2 * how.damping * stages.samples[k] * model.pacing.tick, form)
     for j in range(order + m, len(node) if sides == 1 else 0):  # one sample has no use for b

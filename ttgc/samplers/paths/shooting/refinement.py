@@ -5,18 +5,21 @@ from typing import NamedTuple
 import numpy as np
 
 from ttgc.kernels.plant import lqr_value
-from ttgc.runtime.arrays import Array, Indices
+from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array, Indices, zeros
 from ttgc.runtime.jit import kernel
 from ttgc.samplers.paths.newton.inequalities import fine_of, rows_of, worst_of
 from ttgc.samplers.paths.newton.interior import CLEARLY_OUTSIDE, Outcome
-from ttgc.samplers.paths.records import COST_TO_GO
+from ttgc.samplers.paths.records import COST_TO_GO, POINTS, Layout, Paths
 from ttgc.samplers.paths.shooting.accuracy import INSIDE, Errors, inspect, prescribe
 from ttgc.samplers.paths.shooting.integration import Model, Steps
 from ttgc.samplers.paths.shooting.labels import write_record
 from ttgc.samplers.paths.shooting.linearisation import Interior
-from ttgc.samplers.paths.shooting.stages import Stages, extend, split
+from ttgc.samplers.paths.shooting.stages import Stages, duration_of, extend, split
 from ttgc.samplers.paths.shooting.transcription import optimise
 from ttgc.symbolic.machine_code import call
+
+KEPT = -1
 
 # These are shares of the path's cost.
 ACCURACY = 4e-4  # the largest estimated error; new stages aim at _AIM
@@ -42,6 +45,7 @@ _MOST_STALLS = 3
 _PROGRESS = 0.9  # a longer horizon must bring the end's value below this share of what it was
 _TAIL = 2.0  # time constants
 _TAIL_ROWS = 9
+_STEPS_PER_SAMPLE = 20
 _MEMORY = 4e7  # numbers in the largest arrays, of which a path touches only what it needs
 
 
@@ -51,10 +55,12 @@ class Workspace(NamedTuple):
     tail: Array  # a trace
 
     @staticmethod
-    def empty(d: int, m: int, order: int, constraints: int) -> "Workspace":
+    def of(problem: Problem, singles: int = 0) -> "Workspace":
+        d, m, order = problem.dimension, len(problem.controls), problem.order
+        constraints = len(problem.constraints.keys) if problem.constraints else 0
         size = order + 2 * m
-        capacity = int(np.clip(_MEMORY / size**2, 60, 1000))
-        steps = int(np.clip(_MEMORY / (size * (6 + 2 * constraints)), 1000, 50_000))
+        capacity = int(np.clip(_MEMORY / size**2, 60, 1000)) + singles
+        steps = int(np.clip(_MEMORY / (size * (6 + 2 * constraints)), 1000, 50_000)) + _STEPS_PER_SAMPLE * singles
         interior = Interior.empty(capacity, steps, d, m, order, constraints)
         return Workspace(interior, Errors.empty(capacity, d, order), np.zeros((_TAIL_ROWS, size + 1)))
 
@@ -67,6 +73,14 @@ class Found(NamedTuple):
     records: Array
     confirmed: Array  # how many further guesses led to it
 
+    @staticmethod
+    def nothing(count: int, layout: Layout) -> "Found":
+        return Found(np.full(count, np.inf), np.full(count, np.inf), *zeros((count, POINTS, layout.width), count))
+
+    def forgive_rounding(self, paths: Paths) -> None:
+        """The `paths` that were found to keep the margin get no positive excess."""
+        paths.excesses[self.excesses == 0] = np.minimum(paths.excesses[self.excesses == 0], 0)
+
 
 @kernel(inner=True)
 def _ends_at_rest(model: Model, work: Workspace, cost: float) -> bool:
@@ -78,7 +92,7 @@ def _ends_at_rest(model: Model, work: Workspace, cost: float) -> bool:
     if value > _AT_REST * cost or worst_of(rows_of(work.interior.newton.rows, k - 1, k)) > -_CLEAR:
         return False
     earlier = value
-    while k > 0 and earlier < _EARLIER * value:
+    while k > model.pacing.singles and earlier < _EARLIER * value:
         k -= 1
         earlier = lqr_value(model.limits.P, stages.nodes[k])
     return value <= _SPENT * cost or abs(errors.remaining[k] - earlier) <= _DOUBT * cost  # type: ignore[no-any-return]
@@ -89,10 +103,7 @@ def _lengthen(model: Model, stages: Stages, tail: Array, is_near: bool) -> bool:
     """Add a decay to rest: a short one if the end `is_near`, and else one twice as long as the path."""
     count = stages.size[0]
     m, order = model.limits.gain.shape
-    horizon = 0.0
-    for k in range(count):
-        horizon += stages.samples[k] * model.pacing.tick
-    length = max(_TAIL * model.pacing.slowest, (0.5 if is_near else 2.0) * horizon)
+    length = max(_TAIL * model.pacing.slowest, (0.5 if is_near else 2.0) * duration_of(stages, model.pacing))
     last = stages.nodes[count - 1, order + (m if stages.samples[count - 1] > 1 else 0) :]
     for row in range(len(tail)):
         share = row / (len(tail) - 1)
@@ -109,15 +120,17 @@ def _excess_at(model: Model, steps: Steps, start: Array) -> float:
     for i in range(len(model.plant.P)):
         y[i] = start[i]
     if model.limits.rows > model.limits.direct:
-        call(model.smooth.values, y, y, model.plant.context, steps.excesses)
+        call(model.smooth.values, y, y, model.schedule.contexts[0], steps.excesses)
     excess = 0.0
     for row in range(model.limits.direct, model.limits.rows):
-        excess = max(excess, steps.excesses[row] + model.limits.margin)
+        excess = max(excess, steps.excesses[row] + model.schedule.margins[0])
     return excess
 
 
 @kernel(inner=True)
-def _solve(model: Model, work: Workspace, start: Array, scale: float, beat: float, known: Array) -> tuple[float, float]:
+def _solve(
+    model: Model, work: Workspace, start: Array, scale: float, first_gap: float, beat: float, known: Array
+) -> tuple[float, float]:
     """The cost of the local optimum that the stages lead to, and how far it passes the margin.
 
     The cost is infinite unless the optimiser converged, the stages are accurate and the path ends at rest; or it is
@@ -126,7 +139,7 @@ def _solve(model: Model, work: Workspace, start: Array, scale: float, beat: floa
     """
     stages = work.interior.stages
     errors = work.errors
-    gap = _COLD
+    gap = first_gap
     price = _FIRST_PRICE
     last_value = last_excess = np.inf
     failures = stalls = 0
@@ -190,19 +203,29 @@ def improve(
     margin: float,
     found: Found,
 ) -> None:
-    """Solve each start from its trace [t | s | v | cost]. A path replaces one that is dearer by the share `margin`."""
-    stages = work.interior.stages
+    """Solve each start from its trace [t | s | v | cost]. A path replaces one that is dearer by the share `margin`.
+
+    The length KEPT stands for the path that the last solve left in the workspace.
+    """
+    stages, P = work.interior.stages, model.limits.P
+    moved = 0.0  # a guess of what the signals' changes cost
+    for shift in model.schedule.shifts:
+        moved += lqr_value(P, shift)
     for number, row in enumerate(rows):
-        trace = traces[number, : lengths[number]]
-        stages.size[0] = 0
-        stages.costates[0] = 0.0
-        if len(trace) < 2 or not extend(stages, model.pacing, trace):
-            continue
+        is_kept = lengths[number] == KEPT
+        trace = traces[number, : max(lengths[number], 1)]
+        if not is_kept:
+            stages.size[0] = 0
+            stages.costates[0] = 0.0
+            if len(trace) < 2 or not extend(stages, model.pacing, trace):
+                continue
         start = starts[number]
         beat = np.inf if found.excesses[row] else found.costs[row] * (1 - margin)
-        scale = min(max(lqr_value(model.limits.P, start), trace[-1, -1]), found.costs[row])
-        known = found.records[row, : 0 if found.excesses[row] else found.records.shape[1]]
-        cost, excess = _solve(model, work, start, scale, beat, known)
+        scale = min(max(lqr_value(P, start), trace[-1, -1]) + moved, found.costs[row])
+        if is_kept:
+            scale = work.errors.remaining[0]
+        known = found.records[row, : 0 if found.excesses[row] or model.pacing.singles else found.records.shape[1]]
+        cost, excess = _solve(model, work, start, scale, _WARM if is_kept else _COLD, beat, known)
         found.confirmed[row] += abs(cost - found.costs[row]) < 0.01 * cost
         if excess < 0.9 * found.excesses[row] if excess or found.excesses[row] else cost < beat:
             found.confirmed[row] *= abs(cost - found.costs[row]) < 0.01 * cost

@@ -6,10 +6,11 @@ from ttgc.kernels.plant import LQR, NativeFeedback, by_parameters, compiled
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array, Indices, uniform
 from ttgc.samplers.paths.newton.interior import CLEARLY_OUTSIDE
-from ttgc.samplers.paths.records import POINTS, TOUCHING, Layout, Paths
+from ttgc.samplers.paths.records import TOUCHING, Layout, Paths
 from ttgc.samplers.paths.shooting.guesses import Guesser, Guesses
 from ttgc.samplers.paths.shooting.integration import Model
 from ttgc.samplers.paths.shooting.refinement import Found, Workspace, improve
+from ttgc.samplers.paths.shooting.schedule import Schedule
 from ttgc.samplers.paths.shooting.stages import Pacing
 from ttgc.samplers.paths.units import Scaling
 
@@ -31,55 +32,57 @@ _BATCH = 32  # starts in one compiled call, during which Ctrl-C has to wait
 
 def solve_paths(problem: Problem, starts: Array, guide: NativeFeedback | None = None, *, wide: bool = False) -> Paths:
     """The run of `guide` is the first guess. A `wide` search adds random excursions."""
-    layout = Layout.of(problem)
-    d = problem.dimension
-    code = compiled(problem)
     scaling = Scaling(problem, starts)
-    count = len(starts)
-    found = Found(
-        np.full(count, np.inf), np.full(count, np.inf), np.zeros((count, POINTS, layout.width)), np.zeros(count)
-    )
-    work = Workspace.empty(
-        d, layout.controls, layout.states, len(problem.constraints.keys) if problem.constraints else 0
-    )
-    speed, growth = (0.0, 0.0) if problem.loop.discrete else code.speeds
-    is_convex = code.is_linear_quadratic and not code.smooth_rows.is_curved
-    for plant, rows in by_parameters(problem, starts, min(_BATCH * d**2, 20_000)):
-        pacing = Pacing(
-            tick=problem.loop.sample_time or plant.fastest / _TICKS,
-            delay=problem.loop.delay,
-            is_sampled=problem.loop.sample_time > 0,
-            is_map=problem.loop.discrete,
-            fastest=plant.fastest,
-            slowest=plant.slowest,
-            speed=speed,
-            longest=_UNSTABLE_GROWTH / growth if growth > 0 else np.inf,
-            growth=_GROWTH,
-            all_implicit=False,
-        )
-        limits = code.loop_plant_at(starts[rows[0], layout.states :])
-        model = Model(plant, code.derivatives, limits, code.smooth_rows, pacing)
-        _Search(model, Guesser(plant, limits, problem.loop), work, scaling.starts, found, is_convex=is_convex).run(
-            rows, guide, wide=wide
-        )
+    found = Found.nothing(len(starts), Layout.of(problem))
+    work = Workspace.of(problem)
+    for _, rows in by_parameters(problem, starts, min(_BATCH * problem.dimension**2, 20_000)):
+        model = model_at(problem, starts[rows[0], problem.order :])
+        Search(problem, model, work, scaling.starts, found).run(rows, guide, wide=wide)
     paths = scaling.paths(found.costs, found.records)
-    paths.excesses[found.excesses == 0] = np.minimum(paths.excesses[found.excesses == 0], 0)
+    found.forgive_rounding(paths)
     return paths
 
 
-class _Search:
-    """For starts with one plant."""
+def model_at(problem: Problem, p: Array) -> Model:
+    """With the varying parameters held at p."""
+    code = compiled(problem)
+    plant, limits = code.plant_at(p), code.loop_plant_at(p)
+    speed, growth = (0.0, 0.0) if problem.loop.discrete else code.speeds
+    pacing = Pacing(
+        tick=problem.loop.sample_time or plant.fastest / _TICKS,
+        delay=problem.loop.delay,
+        is_sampled=problem.loop.sample_time > 0,
+        is_map=problem.loop.discrete,
+        fastest=plant.fastest,
+        slowest=plant.slowest,
+        speed=speed,
+        longest=_UNSTABLE_GROWTH / growth if growth > 0 else np.inf,
+        growth=_GROWTH,
+        all_implicit=False,
+        singles=0,
+    )
+    return Model(plant, code.derivatives, limits, code.smooth_rows, pacing, Schedule.held(plant, limits))
 
-    def __init__(
-        self, model: Model, guesser: Guesser, work: Workspace, starts: Array, found: Found, *, is_convex: bool
-    ) -> None:
-        self._is_convex = is_convex  # then every local optimum is the best
+
+class Search:
+    """For starts with one model."""
+
+    def __init__(self, problem: Problem, model: Model, work: Workspace, starts: Array, found: Found) -> None:
+        # Then every local optimum is the best.
+        self._is_convex = compiled(problem).is_linear_quadratic and not model.smooth.is_curved
         self._model = model
-        self._guesser = guesser
+        self._guesser = Guesser(model.plant, model.limits, problem.loop)
         self._work = work
         self._starts = starts
         self._found = found
         self._margin = _MARGIN
+
+    def briefly(self, rows: Indices, *, wide: bool) -> None:
+        """Under moving signals the guesses differ little, so a start gets more only if the first fails."""
+        self._attempt(rows, self._guesser.run(LQR, self._starts[rows], _RUN)[0])
+        self._decay(self._unsolved(rows), 4.0)
+        if len(some := rows if wide else self._unsolved(rows)):
+            self.run(some, None, wide=False)
 
     def run(self, rows: Indices, guide: NativeFeedback | None, *, wide: bool) -> None:
         found, starts, plant = self._found, self._starts, self._model.plant

@@ -28,6 +28,7 @@ class Pacing(NamedTuple):
     longest: float  # a stage is no longer, so that an unstable mode grows little in it
     growth: float  # of the stages' length, per unit of time
     all_implicit: bool
+    singles: int  # the first so many stages are one sample each
 
 
 class Stages(NamedTuple):
@@ -56,22 +57,32 @@ def _interpolate(trace: Array, time: float, first: int, out: Array) -> None:
         out[i] = trace[row, first + i] + share * (trace[row + 1, first + i] - trace[row, first + i])
 
 
+@kernel(inner=True, merged=True)
+def duration_of(stages: Stages, pacing: Pacing) -> float:
+    """Of the stages after the single samples."""
+    duration = 0.0
+    for k in range(pacing.singles, stages.size[0]):
+        duration += stages.samples[k] * pacing.tick
+    return duration
+
+
 @kernel(inner=True)
 def extend(stages: Stages, pacing: Pacing, trace: Array) -> bool:
     """Add stages along a trace [t | s | v], whose times count from the present end. False if they do not fit."""
     order = stages.costates.shape[1]
     m = (stages.nodes.shape[1] - order) // 2
     k = stages.size[0]
-    before = 0.0
-    for earlier in range(k):
-        before += stages.samples[earlier] * pacing.tick
+    elapsed = duration_of(stages, pacing)
     time = 0.0
-    while time < trace[-1, 0] or k < 2:
+    while time < trace[-1, 0] or k < pacing.singles + 2:
         if k == len(stages.samples):
             return False
-        length = pacing.growth * (_HEAD_START * pacing.fastest + before + time)
-        length = min(length, pacing.longest, max(0.7 * pacing.slowest, 0.05 * (before + time)))
-        stages.samples[k] = max(1, int(length / pacing.tick))
+        length = pacing.growth * (_HEAD_START * pacing.fastest + elapsed)
+        length = min(length, pacing.longest, max(0.7 * pacing.slowest, 0.05 * elapsed))
+        stages.samples[k] = 1
+        if k >= pacing.singles:
+            stages.samples[k] = max(1, int(length / pacing.tick))
+            elapsed += stages.samples[k] * pacing.tick
         # A mode that is far quicker than the stage has died out, and needs no short steps.
         quickest = max(min(pacing.speed, 4 / (stages.samples[k] * pacing.tick)), 0.5 / pacing.slowest)
         stages.density[k] = quickest / _FIRST_STEP

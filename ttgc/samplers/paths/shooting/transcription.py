@@ -5,12 +5,13 @@ import numpy as np
 from ttgc.kernels.plant import lqr_value
 from ttgc.runtime.arrays import Array
 from ttgc.runtime.jit import kernel
-from ttgc.samplers.paths.newton.inequalities import FIRST, LINEAR_END, rows_of, worst_of
+from ttgc.samplers.paths.newton.inequalities import FIRST, rows_of, worst_of
 from ttgc.samplers.paths.newton.interior import GOOD_STEP, Goal, Outcome, Transcription, extent_of, interior_point
 from ttgc.samplers.paths.newton.line_search import NEARLY_FEASIBLE, Measures, Path
 from ttgc.samplers.paths.shooting.inequalities import evaluate_rows, plan_rows
 from ttgc.samplers.paths.shooting.integration import STAIRS, Model, integrate, plan_steps
 from ttgc.samplers.paths.shooting.linearisation import Interior, linearise
+from ttgc.samplers.paths.shooting.schedule import row_for
 
 _TOL = 3e-5  # the share of the cost by which the barrier holds it up at the end
 _LAST_STEP = 1e-3  # Newton's method leaves far less than its last step changed
@@ -25,8 +26,8 @@ def _measure(model: Model, work: Interior, start: Array) -> Measures:
     for k in range(stages.size[0]):
         first, last = work.first_steps[k], work.first_steps[k + 1]
         samples, node = stages.samples[k], stages.nodes[k]
-        work.costs[k] = integrate(model, steps, first, last, samples, node, work.defects[k])
-        evaluate_rows(model, steps, first, last, samples, node, rows, rows.spans[k, LINEAR_END])
+        work.costs[k] = integrate(model, steps, k, first, last, samples, node, work.defects[k])
+        evaluate_rows(model, steps, k, first, last, samples, node, rows)
         for i in range(len(start)):
             work.defects[k, i] -= stages.nodes[k + 1, i]
     return _totals(model.limits.P, len(model.plant.P), stages.nodes, work.costs[: stages.size[0]], work.defects, start)
@@ -48,15 +49,15 @@ def _totals(P: Array, d: int, nodes: Array, costs: Array, defects: Array, start:
 
 
 @kernel(inner=True, merged=True)
-def _needed_stages(P: Array, work: Interior, cost: float) -> int:
+def _needed_stages(P: Array, work: Interior, singles: int, cost: float) -> int:
     """Up to the first stage from which on the path is at rest and far from its limits."""
     nodes = work.stages.nodes
     count = work.stages.size[0]
-    for k in range(count - 1, 0, -1):
+    for k in range(count - 1, singles, -1):
         value = max(lqr_value(P, nodes[k]), lqr_value(P, nodes[k + 1]))
         if value > _RESTING * cost or worst_of(rows_of(work.newton.rows, k, k + 1)) > -_FAR_INSIDE:
             return min(k + 2, count)
-    return 2
+    return singles + 2
 
 
 @kernel(inner=True, merged=True)
@@ -64,7 +65,7 @@ def _drop_resting_stages(model: Model, work: Interior, start: Array, now: Measur
     P, d, stages = model.limits.P, len(model.plant.P), work.stages
     if not (work.may_shorten[0] and last_length > GOOD_STEP):
         return now
-    needed = _needed_stages(P, work, now.cost)
+    needed = _needed_stages(P, work, model.pacing.singles, now.cost)
     if needed == stages.size[0] or now.gaps > extent_of(stages.nodes[: stages.size[0] + 1], start[:d]):
         return now
     stages.size[0] = needed
@@ -94,8 +95,9 @@ def _plan(model: Model, work: Interior, price: float, margin: float) -> bool:
     m, order = model.limits.gain.shape
     for k in range(stages.size[0]):
         samples, node = stages.samples[k], stages.nodes[k]
+        bounds = model.schedule.bounds[row_for(model.schedule, k)]
         for at in range(2 * m):
-            low, high = model.plant.low[at % m], model.plant.high[at % m]
+            low, high = bounds[0, at % m], bounds[1, at % m]
             node[order + at] = min(max(node[order + at], (1 - margin) * low), (1 - margin) * high)
         steps = work.steps.table[work.first_steps[k] :]
         count = plan_steps(model.pacing, samples, stages.density[k], STAIRS, steps)
@@ -123,7 +125,7 @@ def optimise(
     count = stages.size[0]
     active = max(min(work.newton.rows.spans[count, FIRST], _ACTIVE_ROWS * count), 1)
     may_pause = first_gap > 0 and limits.rows == limits.hard  # other rows cannot go on from a solve
-    goal = Goal(scale, active, first_gap, _TOL, _LAST_STEP, NEARLY_FEASIBLE, may_pause, known)
+    goal = Goal(scale, active, first_gap, _TOL, _LAST_STEP, NEARLY_FEASIBLE, True, may_pause, known)
     one = stages.nodes.shape[1]
     path = Path(start, limits.P, len(model.plant.P), one, stages.size, work.times, stages.nodes, stages.costates)
     return _optimise(model, work, work.newton, path, now, goal)
