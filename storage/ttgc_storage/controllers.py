@@ -27,7 +27,7 @@ FORMAT = "ttgc-controller"
 CONTROLLER = "controller.zarr"
 _PREVIOUS, _NEXT = ".previous.zarr", ".next.zarr"
 _REPLACED = "replaced.zarr"
-LAWS: dict[int, type[BoxLaw | LoopLaw]] = {1: BoxLaw, 2: LoopLaw, 3: LoopLaw}  # by format version
+LAWS: dict[int, type[BoxLaw | LoopLaw]] = {1: BoxLaw, 2: LoopLaw, 3: LoopLaw, 4: LoopLaw}  # by format version
 _LONGEST_SAVE = 60.0  # seconds; a lock that is held for longer was left behind
 
 

@@ -8,13 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from ttgc.control.safety import SafetyFilter
+from ttgc.control.filter.safety import SafetyFilter
+from ttgc.control.version_3.safety import BrakingFilter
 from ttgc.evaluation.verdict import Failures, Verdict
 from ttgc.fit.search import StopReason
 from ttgc.kernels.integration import Runs
 from ttgc.samplers.paths.records import Layout, Paths
 from ttgc.symbolic.tape import Tape
 from ttgc.synthesis.loop.data import DataSet, Units
+from ttgc.synthesis.loop.filter_design import first_filter
 from ttgc.synthesis.loop.scores import Trial
 from ttgc.synthesis.loop.state import FitState, Order, Phase, Round
 from ttgc.synthesis.loop.trainer import Trainer
@@ -22,6 +24,7 @@ from ttgc.tt.gain import GainTrain
 
 VERSION = 2
 TYPES: dict[str, type[Any]] = {
+    "BrakingFilter": BrakingFilter,
     "DataSet": DataSet,
     "Failures": Failures,
     "FitState": FitState,
@@ -60,9 +63,16 @@ def _trial_from_1(fields: Fields) -> None:
     fields["screened"] = Failures(fields["screened"] * has_limits, fields["screened"])
 
 
+def _trainer_from_1(fields: Fields) -> None:
+    """Its further rounds get today's filter."""
+    if braking := fields["safety"]:
+        fields["safety"] = first_filter(fields["problem"], braking.held_steps)
+
+
+_RENAMED_IN_1 = {"SafetyFilter": "BrakingFilter"}
 # For each version, what turns a type's fields into those of the next, in place. Their values are already today's.
 _UPGRADES: dict[int, dict[str, Callable[[Fields], None]]] = {
-    1: {"FitState": _state_from_1, "Trial": _trial_from_1},
+    1: {"FitState": _state_from_1, "Trainer": _trainer_from_1, "Trial": _trial_from_1},
 }
 
 
@@ -75,7 +85,10 @@ def name_of(kind: type) -> str:
 
 def restored(name: str, contents: Any, version: int) -> Any:
     """A record from its fields, or the member of an enumeration from its value."""
-    own = name.rpartition(".")[2] if version == 1 else name  # which put the module first
+    own = name
+    if version == 1:  # which put the module first
+        own = name.rpartition(".")[2]
+        own = _RENAMED_IN_1.get(own, own)
     if own not in TYPES:
         raise ValueError(f"{name} is no part of a fit")
     if not isinstance(contents, dict):

@@ -6,17 +6,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ttgc.control import box_runtime as runtime
-from ttgc.control import entry_points as native
 from ttgc.control.law import Law, RunningCost
-from ttgc.control.packing import Kernels, Packed, aligned
+from ttgc.control.line_fields import line_fields
 from ttgc.control.region import Region
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array, Indices
+from ttgc.runtime.frames import Scratch, aligned
 from ttgc.samplers.saturation import Saturation, penalised_cost
 from ttgc.tt.basis import Basis
 from ttgc.tt.compiled import blocked, pack_train, padded, train_workspace
@@ -34,6 +34,15 @@ class Origin(StrEnum):
     TT_BOX = "tt-box"
 
 
+class Packed(NamedTuple):
+    """A law as the flat arrays of `box_runtime`."""
+
+    meta: Indices
+    data: Array
+    code: Indices  # the instructions of its tape
+    workspace: int
+
+
 @dataclass(frozen=True, eq=False)
 class BoxLaw(Law):
     """V(x) = train(x[order]), plus the LQR quadratic if `on_lqr`.
@@ -49,8 +58,6 @@ class BoxLaw(Law):
     origin: Origin = Origin.NONE
     radius: float = 0.0
     inner: TensorTrain | None = None
-
-    kernels = Kernels(runtime.control_one, lambda *_: False, runtime.control_many, native.box_control)
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -104,6 +111,14 @@ class BoxLaw(Law):
 
     def running_cost(self, problem: Problem) -> RunningCost:
         return problem.running_cost if problem.affine.obstacle else partial(penalised_cost, problem)
+
+    def fields(self) -> dict[str, Any]:
+        meta, data, code, workspace = self.pack()
+        own = {"meta": meta, "data": data, "code": code, "code_length": len(code), "work": Scratch(workspace)}
+        return line_fields(self.problem, self.region, None) | own | {"policy": runtime.box_policy}
+
+    def numbers(self) -> Array:
+        return self.pack().data
 
     def pack(self) -> Packed:
         problem, d, m = self.problem, self.problem.dimension, len(self.problem.controls)

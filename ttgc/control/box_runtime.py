@@ -1,9 +1,13 @@
 """The kernels of a box fit's law. Its tape is that of -1/2 R^-1 B(x)', and is empty if B is constant."""
 
-import numpy as np
+from __future__ import annotations
 
-from ttgc.control.packing import CONTROLS, STATES
+import numpy as np
+from numba import carray
+
+from ttgc.control.layout import Layout
 from ttgc.runtime.arrays import Array, Indices
+from ttgc.runtime.frames import Given, Numbers, Raw
 from ttgc.runtime.jit import kernel
 from ttgc.symbolic.tape import run_tape
 from ttgc.tt.compiled import row_times_block, train_gradient
@@ -11,9 +15,11 @@ from ttgc.tt.lanes import fused, load, repeat, store
 
 # Places in `meta`. The maps take [gradient | z], or [1 | z] for the correction, to the unsaturated control if B is
 # constant, and to the full gradient if not. The two trains' rows follow the header; a first row of 0 means no train.
+STATES, CONTROLS = range(2)
 MAPPED, WIDTH, OUTER_ROWS, INNER_ROWS, OUTER_MAP, INNER_MAP, CORRECTION, CONSTANTS, REGISTERS, HEADER = range(2, 12)
 # Places in `data`: two radii, then four numbers per state, then four per control.
 FADE, INNER_RADIUS, PER_STATE = 0, 1, 4
+_ANY_LENGTH = 2**40
 
 
 @kernel()
@@ -59,15 +65,20 @@ def control(x: Array, u: Array, meta: Indices, data: Array, code: Indices, work:
     return finite
 
 
-@kernel(nogil=False)
-def control_one(x: Array, u: Array, meta: Indices, data: Array, code: Indices, work: Array) -> bool:
-    """Holds the interpreter lock throughout, so threads can share one workspace."""
-    return len(x) == meta[STATES] and control(x, u, meta, data, code, work)
+class BoxPolicy(Layout):
+    meta: Raw
+    data: Given
+    code: Raw
+    code_length: int
+    work: Numbers
 
 
-@kernel()
-def control_many(x: Array, u: Array, meta: Indices, data: Array, code: Indices, work: Array) -> bool:
-    finite = True
-    for row in range(len(x)):
-        finite &= control(x[row], u[row], meta, data, code, work)
-    return finite
+def box_policy(line: BoxPolicy, at: Given, x: Given, last: Given, u: Numbers) -> int:
+    """The kernel reads no length but the code's."""
+    controls = carray(u, line.controls)
+    code = carray(line.code, (line.code_length, 4), np.uint32)
+    meta = carray(line.meta, _ANY_LENGTH, np.int64)
+    data = carray(line.data, _ANY_LENGTH)
+    if not control(carray(x, line.states), controls, meta, data, code, carray(line.work, _ANY_LENGTH)):
+        controls[:] = np.nan
+    return 0

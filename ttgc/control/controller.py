@@ -4,22 +4,25 @@ from __future__ import annotations
 
 import hashlib
 import inspect
-from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ttgc.control import entry_points
 from ttgc.control.law import Law
-from ttgc.control.packing import Packed, aligned
-from ttgc.errors import InputError, unknown
+from ttgc.control.line import Line
+from ttgc.control.running import Running
+from ttgc.control.told import parameter_values
+from ttgc.errors import InputError
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array, as_numbers, as_points
+from ttgc.runtime.frames import Blocks
 from ttgc.runtime.threads import usable_cores
 
 _FLOAT = np.dtype(np.float64)
-_THREAD_WORK = 3_000_000  # numbers read; less than this is not worth starting a thread for
+_THREAD_ROWS = 1000  # fewer are not worth starting a thread for
 
 
 class Controller:
@@ -36,12 +39,12 @@ class Controller:
 
     def __init__(self, law: Law) -> None:
         self._law = law
-        self._packed = law.pack()
+        self._fields = law.fields()
+        self._blocks = Blocks(Line, self._fields)
+        self._block = self._blocks.block
         self._varies = bool(law.problem.varying)
-        self._one, self._one_at, self._many, _ = law.kernels
         self._needs_last = law.problem.needs_last
-        self._meta, self._data, self._code, workspace, _ = self._packed
-        self._work, self._controls = aligned(workspace), len(law.problem.controls)
+        self._controls = len(law.problem.controls)
 
     @property
     def problem(self) -> Problem:
@@ -60,6 +63,10 @@ class Controller:
         """Whether a call must be given the last control."""
         return self._needs_last
 
+    def start(self) -> Running:
+        """The whole controller with a memory of its own, before its first sample."""
+        return Running(self.problem, self._blocks, self._fields)
+
     def __call__(self, x: ArrayLike, p: ArrayLike | None = None, *, last: ArrayLike | None = None) -> Array:
         """(d,) -> (m,), or (N, d) -> (N, m)."""
         if type(x) is np.ndarray and x.ndim == 1 and x.dtype == _FLOAT and x.flags.carray:
@@ -70,10 +77,10 @@ class Controller:
             else:
                 return self._checked(x, p, last)
             if p is None:
-                if self._one(x, u, self._meta, self._data, self._code, self._work):
+                if entry_points.step_once(self._block, x, u):
                     return u
             elif self._varies and type(p) is np.ndarray and p.ndim == 1 and p.dtype == _FLOAT and p.flags.carray:  # noqa: SIM102
-                if self._one_at(x, p, u, self._meta, self._data, self._code, self._work):
+                if entry_points.step_once_at(self._block, x, p, u):
                     return u
         return self._checked(x, p, last)
 
@@ -85,7 +92,7 @@ class Controller:
             )
         states, values, is_batch = self._inputs(x, p)
         controls = self._lasts(last, values)
-        controls = self._batch(states if p is None else np.hstack([states, values]), controls)
+        controls = self._batch(np.hstack([states, values]), controls)
         return controls if is_batch else controls[0]
 
     def _lasts(self, last: ArrayLike | None, values: Array) -> Array:
@@ -101,21 +108,19 @@ class Controller:
             raise InputError(f"last must have one row for each of the {len(values)} states, not {len(given)}.")
         return np.array(np.broadcast_to(given, (len(values), self._controls)), order="C")
 
-    def _batch(self, states: Array, controls: Array) -> Array:
-        """`controls` holds the last ones, and gets the next."""
-        threads = min(usable_cores(), len(states) * (len(self._data) + 500) // _THREAD_WORK)
+    def _batch(self, rows: Array, controls: Array) -> Array:
+        """For rows [x | p]. `controls` holds the last ones, and gets the next."""
+        threads = min(usable_cores(), len(rows) // _THREAD_ROWS)
 
-        def part(x: Array, u: Array) -> bool:
-            return bool(self._many(x, u, self._meta, self._data, self._code, aligned(len(self._work))))
+        def part(some: Array, u: Array) -> None:
+            blocks = blocks_of(self)
+            entry_points.step_rows(blocks.block, np.ascontiguousarray(some), u)
 
         if threads > 1:
             with ThreadPoolExecutor(threads) as pool:
-                finite = all(pool.map(part, np.array_split(states, threads), np.array_split(controls, threads)))
+                list(pool.map(part, np.array_split(rows, threads), np.array_split(controls, threads)))
         else:
-            finite = part(states, controls)
-        if not finite:
-            cause = "the parameters are far outside their ranges" if self._varies else "B(x) is undefined there"
-            raise InputError(f"the control is not finite: the state is extremely large, or {cause}.")
+            part(rows, controls)
         return controls
 
     def _inputs(self, x: ArrayLike, p: ArrayLike | None) -> tuple[Array, Array, bool]:
@@ -141,7 +146,11 @@ class Controller:
         return self._evaluate(x, p, last, 0)
 
     def gradient(self, x: ArrayLike, p: ArrayLike | None = None, *, last: ArrayLike | None = None) -> Array:
-        """The fitted gradient of the value function: (d,) -> (d,), or (N, d) -> (N, d)."""
+        """The fitted gradient of the value function: (d,) -> (d,), or (N, d) -> (N, d).
+
+        A closed-loop fit does not control with it, and it can be off by tens of percent (`gradient_error`).
+        `ttgc.PathSampler` gives an accurate one.
+        """
         return self._evaluate(x, p, last, 1)[..., : self.problem.dimension]
 
     def _evaluate(self, x: ArrayLike, p: ArrayLike | None, last: ArrayLike | None, which: int) -> Array:
@@ -156,29 +165,6 @@ class Controller:
 
     def __repr__(self) -> str:
         return f"<Controller for {self.problem.name!r}: rank {max(self.ranks)}>"
-
-
-def parameter_values(problem: Problem, p: Any) -> Array:
-    """Shape (q,) or (N, q), from such an array, a dict of some values by name, or None for the defaults."""
-    if p is None:
-        return problem.defaults
-    if isinstance(p, Mapping):
-        for name in p:
-            if name not in problem.varying:
-                fixed = " It was fixed when the controller was fitted; list it in [varying]." * (
-                    name in problem.parameters
-                )
-                raise InputError(f"{unknown('varying parameter', str(name), problem.varying)}{fixed}")
-        p = [p.get(name, default) for name, default in zip(problem.varying, problem.defaults)]
-    values = np.atleast_1d(as_numbers(p, "p"))
-    if values.ndim > 2 or values.shape[-1] != len(problem.varying):
-        wanted = (
-            f"a value for each of {', '.join(problem.varying)}"
-            if problem.varying
-            else "nothing, since no parameter varies"
-        )
-        raise InputError(f"p must hold {wanted}; it has shape {values.shape}.")
-    return values
 
 
 def takes_last(feedback: Any) -> bool:
@@ -200,12 +186,17 @@ def law_of(controller: Controller) -> Law:
     return controller._law
 
 
-def packed_of(controller: Controller) -> Packed:
-    return controller._packed
+def memory_size_of(controller: Controller) -> int:
+    return int(controller._fields["memory_size"])
+
+
+def blocks_of(controller: Controller) -> Blocks:
+    """New ones, for a thread that runs the line without the interpreter lock."""
+    return Blocks(Line, controller._fields)
 
 
 def guide_key(guide: object) -> int:
     """A path can depend on its guide. 0 for none, and for a controller 48 bits of a hash of its numbers."""
     if not isinstance(guide, Controller):
         return 0
-    return 1 + int.from_bytes(hashlib.sha256(packed_of(guide).data.tobytes()).digest()[:6], "big")
+    return 1 + int.from_bytes(hashlib.sha256(law_of(guide).numbers().tobytes()).digest()[:6], "big")

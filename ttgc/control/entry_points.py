@@ -1,37 +1,59 @@
-"""The laws' kernels with arguments that are pointers, so that compiled runs can call them by address."""
+"""The line, as Python and the compiled runs call it."""
 
-from typing import Any
+from __future__ import annotations
 
-import numba
 import numpy as np
 
-from ttgc.control import box_runtime, loop_runtime
-from ttgc.control.packing import CONTROLS, STATES
+from ttgc.control.layout import is_finite
+from ttgc.control.line import Line, step, update
+from ttgc.runtime.arrays import Array, Indices
+from ttgc.runtime.frames import Given, Numbers, opener, tail
 from ttgc.runtime.jit import kernel
-from ttgc.symbolic.machine_code import pointer
+
+_line = opener(Line)
 
 
-@kernel(inner=True, inline=True)
-def _unpacked(x: Any, context: Any, u: Any) -> tuple[Any, ...]:
-    """`context` holds the address and the length of each of a packed law's four arrays."""
-    meta = numba.carray(pointer(context[0]), context[1], np.int64)
-    return (
-        numba.carray(x, meta[STATES]), numba.carray(u, meta[CONTROLS]), meta,
-        numba.carray(pointer(context[2]), context[3], np.float64),
-        numba.carray(pointer(context[4]), (context[5], 4), np.uint32),
-        numba.carray(pointer(context[6]), context[7], np.float64),
-    )  # fmt: skip
+@kernel(inner=True, merged=True)
+def _is_sound(line: Line, x: Array, last: Array) -> bool:
+    is_sound = len(x) == line.states
+    for j in range(line.order - line.states):
+        is_sound &= is_finite(last[j])
+    return is_sound
 
 
-def box_control(context: Any, _: Any, x: Any, p: Any, ahead: Any, u: Any) -> int:
-    state, control, meta, data, code, work = _unpacked(x, context, u)
-    if not box_runtime.control(state, control, meta, data, code, work):
-        control[:] = np.nan
+@kernel(nogil=False, lean=True, exact=True)
+def step_once(block: Indices, x: Array, u: Array) -> bool:
+    """Holds the interpreter lock throughout, so threads can share one block. Returns whether the input was sound."""
+    line = _line(block)
+    return _is_sound(line, x, u) and step(line, tail(x, 0), line.defaults, tail(u, 0))
+
+
+@kernel(nogil=False, lean=True, exact=True)
+def step_once_at(block: Indices, x: Array, p: Array, u: Array) -> bool:
+    line = _line(block)
+    return _is_sound(line, x, u) and len(p) == line.varying and step(line, tail(x, 0), tail(p, 0), tail(u, 0))
+
+
+@kernel(lean=True, exact=True)
+def step_rows(block: Indices, rows: Array, u: Array) -> None:
+    """For finite rows [x | p]."""
+    line = _line(block)
+    for k in range(len(rows)):
+        step(line, tail(rows[k], 0), tail(rows[k], line.states), tail(u[k], 0))
+
+
+@kernel(nogil=False, lean=True, exact=True)
+def update_once(block: Indices, memory: Array, y: Array, p: Array, ahead: Array, u: Array) -> int:
+    return update(_line(block), tail(memory, 0), tail(y, 0), tail(p, 0), tail(ahead, 0), tail(u, 0))
+
+
+def known_state(line: Line, memory: Numbers, x: Given, p: Given, ahead: Given, u: Numbers) -> int:
+    """For runs that tell the controller the state and all parameters. u holds the last control."""
+    if not step(line, x, p, u):
+        for j in range(line.controls):
+            u[j] = np.nan
     return 0
 
 
-def loop_control(context: Any, _: Any, x: Any, p: Any, ahead: Any, u: Any) -> int:
-    state, control, meta, data, code, work = _unpacked(x, context, u)
-    if not loop_runtime.control(state, numba.carray(p, meta[loop_runtime.VARYING]), control, meta, data, code, work):
-        control[:] = np.nan
-    return 0
+def whole_line(line: Line, memory: Numbers, y: Given, p: Given, ahead: Given, u: Numbers) -> int:
+    return update(line, memory, y, p, ahead, u)

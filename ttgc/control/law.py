@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
-from ttgc.control.packing import Kernels, Packed
 from ttgc.control.region import Region
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array
@@ -19,7 +18,6 @@ class Law(ABC):
 
     problem: Problem
     region: Region  # where it was fitted
-    kernels: ClassVar[Kernels]
 
     @property
     @abstractmethod
@@ -35,7 +33,12 @@ class Law(ABC):
         """For states (N, d) and parameters (N, q)."""
 
     @abstractmethod
-    def pack(self) -> Packed: ...
+    def fields(self) -> dict[str, Any]:
+        """The values of the line's frames."""
+
+    @abstractmethod
+    def numbers(self) -> Array:
+        """Those that tell it from other laws of its problem. Stores key guided paths by them."""
 
     @abstractmethod
     def to_record(self) -> tuple[int, dict[str, Any]]:

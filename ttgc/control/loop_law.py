@@ -4,27 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
-from functools import cached_property
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
-from ttgc.control import entry_points as native
-from ttgc.control import loop_runtime as runtime
+from ttgc.control.filter.safety import SafetyFilter
 from ttgc.control.law import Law
-from ttgc.control.packing import Kernels, Packed, aligned
+from ttgc.control.line_fields import line_fields, target_tape
+from ttgc.control.loop_runtime import gain_train, loop_policy
 from ttgc.control.region import Region
-from ttgc.control.safety import SafetyFilter, settings_tape
 from ttgc.control.schedule import lqr_schedule
+from ttgc.control.version_3.safety import BrakingFilter
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array
+from ttgc.runtime.frames import Scratch, aligned_copy
 from ttgc.symbolic.tape import Tape
 from ttgc.tt.compiled import blocked, padded
 from ttgc.tt.gain import GainTrain
 
-FORMAT_VERSION = 2
-FULL_VERSION = 3  # of a law with a schedule or a safety filter, which earlier releases would drop
+PLAIN_VERSION = 2
+SCHEDULED_VERSION = 3  # also of a law with a braking filter
+FULL_VERSION = 4  # of any other law for a sampled or constrained loop
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +42,7 @@ class LoopLaw(Law):
     root: GainTrain
     region: Region
     schedule: Tape | None = None  # p -> (m, order)
-    safety: SafetyFilter | None = None  # for a sampled loop, or one with constraints
-
-    kernels = Kernels(runtime.control_one, runtime.control_one_at, runtime.control_many, native.loop_control)
+    safety: SafetyFilter | BrakingFilter | None = None  # where there are constraints
 
     def __post_init__(self) -> None:
         problem = self.problem
@@ -60,7 +58,7 @@ class LoopLaw(Law):
             raise ValueError("the train does not match the problem")
         if self.schedule and (not problem.varying or self.schedule.shape != self.control.base.T.shape):
             raise ValueError("the schedule does not match the problem")
-        if (self.safety is None) != (problem.constraints is None):
+        if (self.safety is not None) != problem.is_constrained:
             raise ValueError("the safety filter does not match the problem")
         if self.safety:
             self.safety.check(problem)
@@ -78,7 +76,7 @@ class LoopLaw(Law):
             GainTrain.linear(root, q),
             Region(problem.lower, problem.upper),
             lqr_schedule(problem),
-            SafetyFilter.of_controls(problem) if problem.constraints else None,
+            SafetyFilter.of_controls(problem) if problem.is_constrained else None,
         )
 
     @property
@@ -88,23 +86,6 @@ class LoopLaw(Law):
     @property
     def nodes(self) -> list[int]:
         return [self.control.splines] * self.problem.dimension
-
-    @cached_property
-    def tape(self) -> Tape | None:
-        """All that follows from p: [equilibrium | holding | low | high | the filter's settings | schedule]."""
-        family = self.problem.family
-        if family is None or not (self.schedule or self.safety):
-            return family.rest if family else None
-        p = ca.SX.sym("p", len(family.names))
-        tapes = [family.rest, self.safety and settings_tape(self.problem), self.schedule]
-        return Tape.record(p, ca.densify(ca.vertcat(*(ca.vec(tape.expression(p).T) for tape in tapes if tape))))
-
-    @cached_property
-    def at_defaults(self) -> Array:
-        """The tape's outputs at the default parameters, without the schedule, which is zero there."""
-        problem = self.problem
-        settings = settings_tape(problem)(problem.defaults[None]).ravel() if self.safety else np.empty(0)
-        return np.asarray(np.r_[problem.equilibrium, problem.holding, *problem.control_bounds.T, settings])
 
     def controls(self, states: Array, p: Array) -> Array:
         """For the loop's states (N, order) and parameters (N, q), before the safety filter."""
@@ -120,48 +101,53 @@ class LoopLaw(Law):
         roots = self.root(inputs)
         return (roots**2).sum(axis=1), self.root.pull_back(inputs, 2 * roots)
 
-    def pack(self) -> Packed:
+    def fields(self) -> dict[str, Any]:
         problem = self.problem
         train = self.control.in_lanes()
         linear = linear_map(problem, train)
-        tape = self.tape
-        own_meta, own_data, own_work, code = (
-            self.safety.pack(problem) if self.safety else (np.empty(0, int), np.empty(0), 0, [])
-        )
-        parts = [
-            train.cores.ravel(),
-            blocked(linear),
-            train.outward.T.ravel(),
-            np.r_[problem.defaults, self.at_defaults],
-            tape.constants if tape else np.empty(0),
-            own_data,
-        ]
-        ends = np.cumsum([part.size for part in parts])
-        data = aligned(ends[-1])
-        data[:] = np.concatenate(parts)
-        m = len(problem.controls)
-        sizes = [problem.dimension, m, problem.order, len(problem.varying), len(train.cores), train.splines, train.rank]
-        outputs = tape.shape[0] if tape else len(self.at_defaults)
-        workspace = (
-            padded(len(linear)) + padded(linear.shape[1]) + train.rank + (outputs + tape.registers if tape else 0)
-        )
-        angles = np.flatnonzero(problem.is_angle)
-        places = [*ends[:5], len(self.at_defaults), outputs, workspace, runtime.ANGLES + len(angles)]
-        meta = np.array([*sizes, *places, *angles, *own_meta], np.int64)
-        return Packed(meta, data, tape.code if tape else np.empty((0, 4), np.uint32), workspace + m + own_work, code)
+        own = {
+            "policy": loop_policy,
+            "has_schedule": self.schedule is not None,
+            "inputs": Scratch(padded(len(linear))),
+            "train": gain_train,
+            "input_count": len(linear),
+            "coordinates": len(train.cores),
+            "splines": train.splines,
+            "rank": train.rank,
+            "cores": aligned_copy(train.cores),
+            "linear": aligned_copy(blocked(linear)),
+            "outward": aligned_copy(train.outward.T),
+            "mapped": Scratch(padded(linear.shape[1]) + train.rank),
+        }
+        safety = self.safety.fields(problem) if self.safety else {}
+        return line_fields(problem, self.region, self.schedule) | own | safety
+
+    def numbers(self) -> Array:
+        problem = self.problem
+        train = self.control.in_lanes()
+        tables = train.cores.ravel(), blocked(linear_map(problem, train)), train.outward.T.ravel()
+        usual = problem.defaults, problem.equilibrium, problem.holding, *problem.control_bounds.T
+        constants = [target_tape(problem, self.schedule).constants] if problem.varying else []
+        return np.concatenate([*tables, *usual, *constants])
 
     def to_record(self) -> tuple[int, dict[str, Any]]:
         parts = {key: asdict(getattr(self, key)) for key in ("control", "root", "region")}
         further = {key: part.to_record() for key in ("schedule", "safety") if (part := getattr(self, key))}
-        return FULL_VERSION if further else FORMAT_VERSION, {"problem": self.problem.to_record()} | parts | further
+        version = SCHEDULED_VERSION if further else PLAIN_VERSION
+        if self.problem.constraints and not isinstance(self.safety, BrakingFilter):
+            version = FULL_VERSION
+        return version, {"problem": self.problem.to_record()} | parts | further
 
     @staticmethod
     def from_record(record: Mapping[str, Any]) -> LoopLaw:
         problem = Problem.from_record(record["problem"])
         control, root = (GainTrain(**record[key]) for key in ("control", "root"))
         schedule = Tape.from_record(record["schedule"], len(problem.varying)) if "schedule" in record else None
-        inputs = problem.dimension + len(problem.controls) + len(problem.varying)
-        safety = SafetyFilter.from_record(record["safety"], inputs) if "safety" in record else None
+        safety = None
+        if problem.is_constrained:
+            inputs = problem.dimension + len(problem.controls) + len(problem.varying)
+            kind = BrakingFilter if "brakes" in record["safety"] else SafetyFilter
+            safety = kind.from_record(record["safety"], inputs)
         return LoopLaw(problem, control, root, Region(**record["region"]), schedule, safety)
 
 

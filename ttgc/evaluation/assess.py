@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ttgc.control.controller import Controller, law_of, parameter_values, takes_last
+from ttgc.control.controller import Controller, law_of, takes_last
 from ttgc.control.region import Region
+from ttgc.control.told import parameter_values
 from ttgc.errors import InputError
 from ttgc.evaluation.elsewhere import judge_elsewhere
 from ttgc.evaluation.margins import MOST_SAMPLES

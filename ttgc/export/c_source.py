@@ -9,13 +9,17 @@ import jinja2
 import numpy as np
 
 from ttgc.control import box_runtime as runtime
+from ttgc.control import line
 from ttgc.control.box_law import BoxLaw
 from ttgc.control.controller import Controller
 from ttgc.control.law import Law
+from ttgc.control.line_fields import towards
 from ttgc.control.loop_law import LoopLaw, linear_map
+from ttgc.control.loop_runtime import gain_train
 from ttgc.errors import InputError
-from ttgc.export.c_safety import filter_source
-from ttgc.export.c_text import comment, functions_of, literals, statements, towards
+from ttgc.export.c_text import comment, functions_of, literals, statements
+from ttgc.export.translation import Translation
+from ttgc.model.moving_equilibrium import values_between
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import box_points
 from ttgc.tt.compiled import RECURRENCE_A, RECURRENCE_B, padded, train_workspace
@@ -27,7 +31,9 @@ _FILTERED = 10  # times as much for a safety filter, whose differences magnify r
 _COARSEST = 2e-4  # of a half-width: the largest error with which single precision may hold a number
 # Bytes of stack beside the arrays: saved registers, spilled values and alignment, in all frames down to the deepest.
 # benchmarks/microcontroller.py and the tests hold these against GCC's own figures.
-_LOOP_FRAMES, _BOX_FRAMES = 512, 1024
+_LOOP_FRAMES, _BOX_FRAMES = 256, 768
+_FRAME = 80  # for each function of the line
+_RATE_STEPS = 50  # of single precision, at least, in a control's largest move
 
 
 @dataclass(frozen=True)
@@ -41,7 +47,7 @@ class CSource:
 
 
 class _Body(NamedTuple):
-    """What differs between the two kinds of law. Sizes count numbers."""
+    """The train, which is written by hand for each kind of law. Sizes count numbers."""
 
     template: str
     values: dict[str, Any]
@@ -55,22 +61,24 @@ def c_source(law: Law, *, prefix: str = "ttgc", single: bool = False) -> CSource
     """controller.c and controller.h, with `void PREFIX_step(const double *x, const double *p, double *u)`."""
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", prefix):
         raise InputError(f"the prefix {prefix!r} must be a letter followed by letters, digits or underscores.")
-    problem, region, family = law.problem, law.region, law.problem.family
+    problem, family = law.problem, law.problem.family
     if single:
         _check_resolution(problem)
+        _check_rates(problem)
     body = _body(law, single)
-    tables = _tests(law, single) | {"box": np.column_stack([region.lower, region.upper])}
-    if region.centre is not None and region.axes is not None:
-        tables |= {"centre": region.centre, "axes": region.axes.T}
-    if family:
-        tables |= {"ranges": np.column_stack([family.lower, family.upper])}
-    values = body.values | {name: literals(table, single) for name, table in tables.items()} | {
+    fields = law.fields()
+    printed = Translation(fields, {gain_train: "train", runtime.box_policy: "policy"}, single)
+    names = {kernel.__name__: printed.name_of(kernel) for kernel in (line.step, line.update, line.contains)}
+    names["defaults"] = printed.field(line.step.py_func, "defaults").text  # type: ignore[attr-defined]
+    tables = _tests(law, single)
+    values = body.values | names | {name: literals(table, single) for name, table in tables.items()} | {
+        "line": printed.source(), "memory_size": fields["memory_size"], "has_last": fields["has_last"],
         "prefix": prefix, "real": "float" if single else "double", "f": "f" * single, "d": problem.dimension,
         "m": len(problem.controls), "q": len(problem.varying), "tests": _TESTS, "name": comment(problem.name),
         "states": map(comment, problem.states), "controls": map(comment, problem.controls),
         "varying": [f"{comment(name)}, {low:g} to {high:g}, by default {default:g}" for name, low, high, default in
                     (zip(family.names, family.lower, family.upper, family.defaults) if family else ())],
-        "angles": np.flatnonzero(problem.is_angle).tolist(), "needs_last": problem.needs_last,
+        "needs_last": problem.needs_last,
         "sample_time": problem.sample_time, "delay": problem.delay,
         "first_control": literals(problem.holding, single).replace("\n", " "),
     }  # fmt: skip
@@ -82,9 +90,28 @@ def c_source(law: Law, *, prefix: str = "ttgc", single: bool = False) -> CSource
         for name, template in (("controller.c", body.template), ("controller.h", "controller.h"))
     }
     size = 4 if single else 8
-    constants = size * (body.constants + sum(table.size for table in tables.values()))
-    stack = size * (body.stack + problem.dimension + len(problem.controls)) + body.frames
-    return CSource(sources, constants, stack, sorted(name + "f" * single for name in body.functions))
+    constants = size * (body.constants + printed.constants + sum(table.size for table in tables.values()))
+    numbers = body.stack + printed.stack + problem.dimension + len(problem.controls)
+    stack = size * numbers + body.frames + _FRAME * printed.count
+    functions = body.functions | printed.functions
+    return CSource(sources, constants, stack, sorted(name + "f" * single for name in functions))
+
+
+def _check_rates(problem: Problem) -> None:
+    """A control cannot follow if rounding takes much of its largest move in a sample."""
+    if not problem.needs_last:
+        return
+    family = problem.family
+    p = values_between(family.lower, family.upper, 16, 28) if family else problem.defaults[None]
+    moves = problem.numbers_at(p).rate_limits.reshape(-1, len(problem.controls)).min(axis=0) * problem.loop.sample_time
+    spacings = np.spacing(np.abs(problem.control_box).max(axis=0).astype(np.float32))
+    for name, move, spacing in zip(problem.controls, moves, spacings):
+        if move < _RATE_STEPS * spacing:
+            raise InputError(
+                f"--single: {name} may move by {move:.2g} in a sample, and single precision has steps of {spacing:.2g} "
+                f"there, so it could not follow. Measure {name} from an origin nearer to its range, or sample less "
+                "often, and fit again; or export in double precision."
+            )
 
 
 def _check_resolution(problem: Problem) -> None:
@@ -125,41 +152,13 @@ def _body(law: Law, single: bool) -> _Body:
 
 @_body.register
 def _loop_body(law: LoopLaw, single: bool) -> _Body:
-    problem = law.problem
     train = law.control
-    linear = linear_map(problem, train)
-    rest = law.at_defaults.copy()
-    if single:
-        limits = rest[problem.dimension + len(problem.controls) :][: problem.control_bounds.size]
-        limits[:] = towards(problem.control_bounds.T, problem.holding).ravel()
-    tables = {"cores": train.cores.swapaxes(2, 3), "linear": linear.T, "outward": train.outward.T, "rest": rest}
-    tables["defaults"] = problem.defaults
+    linear = linear_map(law.problem, train)
+    tables = {"cores": train.cores.swapaxes(2, 3), "linear": linear.T, "outward": train.outward.T}
     values: dict[str, Any] = {name: literals(table, single) for name, table in tables.items()}
-    values |= {"k": len(train.cores), "n": train.splines, "r": train.rank, "order": problem.order}
-    values |= {
-        "schedule": len(rest),
-        "outputs": len(rest),
-        "scheduled": bool(law.schedule),
-        "has_filter": bool(law.safety),
-    }
+    values |= {"inputs": len(linear), "k": len(train.cores), "n": train.splines, "r": train.rank}
     constants = sum(table.size for table in tables.values())
-    stack = sum(linear.shape) + train.rank + len(problem.controls)
-    functions = {"sqrt"} | ({"floor"} if problem.angles else set()) | functions_of(law.tape)
-    if tape := law.tape:
-        values |= {"outputs": tape.shape[0], "registers": tape.registers}
-        values["rest_code"] = statements(tape, single, "p", lambda place, value: f"at[{place}] = {value};")
-        stack += tape.shape[0] + tape.registers
-    if not law.safety:
-        return _Body("loop.c", values, constants, stack, _LOOP_FRAMES, functions)
-    own = filter_source(problem, law.safety, single)
-    return _Body(
-        "loop.c",
-        values | own.values,
-        constants + own.constants,
-        stack + own.stack,
-        _LOOP_FRAMES + own.frames,
-        functions | own.functions,
-    )
+    return _Body("loop.c", values, constants, linear.shape[1] + train.rank, _LOOP_FRAMES, {"sqrt"})
 
 
 @_body.register

@@ -29,13 +29,6 @@ def literals(numbers: Array, single: bool) -> str:
     return ",\n".join(", ".join(texts[start : start + 4]) for start in range(0, len(texts), 4))
 
 
-def towards(numbers: Array, inside: Array) -> Array:
-    """Rounded to single precision on the side of `inside`, so that limits still hold."""
-    nearest = numbers.astype(np.float32)
-    beyond = np.abs(nearest - inside) > np.abs(numbers - inside)
-    return np.where(beyond, np.nextafter(nearest, inside.astype(np.float32)), nearest).astype(float)
-
-
 def statements(
     tape: Tape, single: bool, source: str | Sequence[tuple[str, int]], output: Callable[[int, str], str]
 ) -> str:

@@ -1,22 +1,20 @@
 """Any feedback as a native function (context, memory, y, p, ahead, u) -> flags, for the simulator's kernel."""
 
 import ctypes
-import functools
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ttgc.control.controller import Controller, law_of, packed_of
-from ttgc.control.packing import aligned
+from ttgc.control.controller import Controller, blocks_of, memory_size_of
+from ttgc.control.entry_points import known_state, whole_line
 from ttgc.kernels.plant import LQR, NativeFeedback
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array
-from ttgc.runtime.jit import c_function
+from ttgc.runtime.frames import part_address
 
 Feedback = Callable[..., ArrayLike]  # of the state, and of the varying parameters if there are any
 
@@ -31,18 +29,10 @@ class NativeLine(NamedTuple):
     memory: int
 
 
-@functools.cache
-def _compiled(function: Callable[..., int]) -> Any:
-    numbers = numba.types.CPointer(numba.float64)
-    return c_function(function, numba.int64(numba.types.CPointer(numba.int64), *[numbers] * 5))
-
-
 def _of_controller(controller: Controller, known: bool) -> tuple[NativeFeedback, Any]:
     """With what must live as long as it is used."""
-    meta, data, code, workspace, _ = packed_of(controller)
-    arrays = meta, data, code, aligned(workspace)
-    context = np.array([(array.ctypes.data, len(array)) for array in arrays], np.int64).ravel()
-    return NativeFeedback(_compiled(law_of(controller).kernels.native).address, context), arrays
+    blocks = blocks_of(controller)
+    return NativeFeedback(part_address(known_state if known else whole_line), blocks.block), blocks
 
 
 def is_native(problem: Problem, feedback: Any) -> bool:
@@ -52,6 +42,8 @@ def is_native(problem: Problem, feedback: Any) -> bool:
 
 def memory_size(feedback: Any) -> int:
     """A Python feedback has one number, which shows that a run has begun."""
+    if type(feedback) is Controller:
+        return memory_size_of(feedback)
     return feedback.memory if isinstance(feedback, NativeLine) else 1
 
 

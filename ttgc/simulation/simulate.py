@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ttgc.control.box_law import BoxLaw
-from ttgc.control.controller import Controller, law_of, parameter_values
+from ttgc.control.controller import Controller, law_of
+from ttgc.control.told import parameter_values
 from ttgc.errors import InputError
 from ttgc.kernels.loop_runs import ROUNDING
 from ttgc.model.plant_model import PlantModel

@@ -6,6 +6,9 @@ cached kernel serves every problem. LLVM comes with Numba, so no compiler is nee
 
 import re
 import struct
+import threading
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from llvmlite import binding, ir
@@ -18,6 +21,7 @@ from ttgc.symbolic.tape import OPERATIONS, Op, Tape
 
 _OPTIMISED = 8000  # instructions; beyond that, optimising takes longer than it saves
 _BLOCK = 200  # instructions per basic block, since some of LLVM's passes are quadratic in a block's length
+_KEPT = 128  # pieces of machine code that no one holds
 
 _TRUTH = "\n{r} = uitofp i1 {r}.t to double"
 _BOTH = "{r}.a = fcmp une double {a}, 0.0\n{r}.b = fcmp une double {b}, 0.0\n"
@@ -61,6 +65,31 @@ class Native:
             self._engine = binding.create_mcjit_compiler(binding.parse_assembly(source), machine)
             self._engine.finalize_object()
             self.address: int = self._engine.get_function_address("tape")
+
+
+@dataclass(frozen=True, eq=False)
+class Code:
+    """A tape that becomes machine code when its address is first asked for. Equal tapes share theirs."""
+
+    tape: Tape
+    sizes: tuple[int, int]
+
+    @cached_property
+    def _native(self) -> Native:
+        key = self.tape.code.tobytes(), self.tape.constants.tobytes(), self.sizes
+        with _lock:
+            native = _natives[key] = _natives.pop(key) if key in _natives else Native(self.tape, self.sizes)
+            if len(_natives) > _KEPT:
+                del _natives[next(iter(_natives))]
+        return native
+
+    @property
+    def address(self) -> int:
+        return self._native.address
+
+
+_natives = dict[tuple[bytes, bytes, tuple[int, int]], Native]()  # the least recently used first
+_lock = threading.Lock()
 
 
 def _source(tape: Tape, sizes: tuple[int, int]) -> str:

@@ -11,8 +11,6 @@ def refuse_unbuilt(problem: Problem) -> None:
         "delay, if it is longer than a sample": problem.dead_samples,
         # -
         "[measurements], [noise] and [disturbances]": problem.needs_estimator,
-        # -
-        "[rates], if they differ down and up": (problem.numbers.falls != problem.numbers.rises).any(),
     }
     for key, is_stated in lacking.items():
         if is_stated:

@@ -84,7 +84,7 @@ def fit_settings(further: Iterable[str] | None, **flags: Any) -> dict[str, Any]:
 
 
 def varying_values(given: Iterable[str] | None, flag: str, problem: Any) -> dict[str, float]:
-    from ttgc.control.controller import parameter_values
+    from ttgc.control.told import parameter_values
     from ttgc.reading.expressions import evaluate
     from ttgc.reading.names import with_declared_keys
 

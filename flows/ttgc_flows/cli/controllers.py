@@ -21,7 +21,7 @@ def control(run: flag.Run, points: flag.Points, parameters: flag.Varying = None)
     """Print the controls for the given states as CSV. Named columns give the last control and varying parameters."""
     import numpy as np
 
-    from ttgc.control.controller import parameter_values
+    from ttgc.control.told import parameter_values
     from ttgc.reading.last_controls import read_loop_states
     from ttgc_storage.controllers import load_controller
     from ttgc_storage.tables import write_csv

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ttgc.control.loop_law import train_inputs
-from ttgc.control.safety import SafetyFilter
 from ttgc.control.schedule import lqr_schedule
 from ttgc.model.family import Rest
 from ttgc.model.problem import Problem
@@ -22,8 +21,16 @@ _WHITENING = 0.25  # the power of the states' covariance that is divided out; al
 _DEEP = 3.0  # a demand beyond this many times its limit says nothing more about the size of the controls
 _PRESSED = 3.0  # a point is drawn this much more often if its path comes near a limit later
 _EARLY = 2  # its first points get that factor twice, since such paths soon run together along the limit
+_FREE_MOVE = 10  # ranges of a control, where it has no rate
 _SCATTER = 0.07  # each draw moves its point by about this share of its size, and its label by the point's gain
 _ENOUGH_FOR_UNITS, _BLOCK = 2000, 500  # paths; working on all of a large store at once takes several times its size
+
+
+def _rate_windows(problem: Problem, p: Array, last: Array) -> Array:
+    numbers = problem.numbers_at(p)
+    free = _FREE_MOVE * np.ptp(problem.control_box, axis=0)
+    falls, rises = (np.minimum(rates * problem.loop.sample_time, free) for rates in (numbers.falls, numbers.rises))
+    return np.stack(np.broadcast_arrays(last + (rises - falls) / 2, (rises + falls) / 2), axis=1)
 
 
 def _points(problem: Problem, paths: Paths) -> tuple[Array, Rest]:
@@ -90,19 +97,19 @@ class DataSet(NamedTuple):
     scatter: Array  # (N,)
     roots: Array  # (N,): of V
     root_slopes: Array  # (N, d)
-    windows: Array  # (N, 2, m): the last control, and how far the rates let it move; (N, 2, 0) without rates
+    windows: Array  # (N, 2, m): the middle of what the rates allow, and half its width; (N, 2, 0) without rates
     window_gains: Array  # (N, m, d): how the last control follows the states; (N, m, 0) without rates
     faces: Array  # (N, m + 1): a constraint's normal, of length 1 under the weights, and its multiplier; or (N, 0)
     chances: Array  # (N,): of being drawn
 
     @staticmethod
-    def of(problem: Problem, units: Units, paths: Paths, whole_costs: Array, safety: SafetyFilter | None) -> DataSet:
+    def of(problem: Problem, units: Units, paths: Paths, whole_costs: Array) -> DataSet:
         """`whole_costs` are those of the starts whose runs the paths serve."""
         useful = np.flatnonzero(paths.solved & (paths.costs > 0))
         data = None
         for first in range(0, len(useful) or 1, _BLOCK):
             rows = useful[first : first + _BLOCK]
-            block = DataSet._of_block(problem, units, paths.take(rows), whole_costs[rows], safety)
+            block = DataSet._of_block(problem, units, paths.take(rows), whole_costs[rows])
             data = data or DataSet._make(
                 np.empty((POINTS * len(useful), *part.shape[1:]), np.float32) for part in block
             )
@@ -112,12 +119,12 @@ class DataSet(NamedTuple):
         return data
 
     @staticmethod
-    def _of_block(problem: Problem, units: Units, paths: Paths, whole: Array, safety: SafetyFilter | None) -> DataSet:
+    def _of_block(problem: Problem, units: Units, paths: Paths, whole: Array) -> DataSet:
         d = paths.layout.states
         m = len(problem.controls)
         inputs, rest = _points(problem, paths)
         states = inputs[:, :d] @ units.onto
-        labels = labels_of(problem, safety, paths) if safety else None
+        labels = labels_of(problem, paths) if problem.constraints else None
         demands = ((labels.demands if labels else paths.demands.reshape(-1, m)) - rest.holding) / units.controls
         limits = np.stack([rest.low - rest.holding, rest.high - rest.holding], axis=1) / units.controls
         shares = paths.durations / (paths.values + FLOOR * whole[:, None])
@@ -131,11 +138,11 @@ class DataSet(NamedTuple):
             reach = 2 * (np.linalg.norm(demands, axis=1) + np.minimum(size, 1))
             scatter = _SCATTER * np.minimum(size / np.sqrt(d), reach / (np.linalg.norm(gains, axis=(1, 2)) + 1e-30))
             scatter *= gains.any(axis=(1, 2))  # a path may have no gain to give for a point
-        moves = problem.numbers_at(paths.nodes[1]).rate_limits * (problem.sample_time or 1.0)
         has_rates = bool(np.isfinite(problem.numbers.rate_limits).any())
-        windows = np.stack([inputs[:, d - m : d], moves], axis=1) / units.controls if has_rates else limits[:, :, :0]
+        windows = limits[:, :, :0]
         window_gains = np.zeros((len(states), m, d * has_rates))
         if has_rates:
+            windows = _rate_windows(problem, paths.nodes[1], inputs[:, d - m : d]) / units.controls
             window_gains += units.back.T[d - m :] / units.controls[:, None]
         faces = _faces(labels, weights, units) if labels and problem.is_constrained else demands[:, :0]
         chances = (weights > 0).any(axis=1) + 0.0  # a short path repeats points, most of them without weight

@@ -1,67 +1,107 @@
-"""Size a law's safety filter: as few steps as predict each constraint's peak well, on the states of optimal paths."""
+"""Size a law's safety filter: its steps, how far it looks ahead, and where it need not look at all."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
+import casadi as ca
 import numpy as np
 
-from ttgc.control.safety import SafetyFilter, prediction_tapes
+from ttgc.control.filter.safety import SafetyFilter, half_widths, limits_of, symbols_of
+from ttgc.control.filter.survey import survey
+from ttgc.control.loop_law import LoopLaw
 from ttgc.kernels.plant import compiled
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array
 from ttgc.samplers.paths.records import Paths
+from ttgc.symbolic.tape import Tape
 
-_HELD_STEPS = 1, 2, 3, 4, 6, 8
+# The samples in each stage, from the shortest look-ahead to the longest.
+_SPANS = (1, 1), (1, 1, 1, 1), (1, 1, 1, 1, 2, 2), (1, 1, 2, 2, 2, 4, 4), (1, 1, 2, 4, 4, 4, 8, 8)
+_MOST_UNKNOWNS = 48  # of the quadratic program, beyond the shortest look-ahead
+_STEPS = 1, 2, 3, 4, 6, 8
 _FINE_STEPS = 32
 _STABLE = 2.0  # the longest step, in the plant's fastest time constant
-_BRAKING_STEPS = 14
-_BRAKING_GROWTH = 1.3
+_STIFF_STEPS = 4
 _ACCURATE = 0.15  # of the margin
 _NEAR = 0.3  # peaks count if they are within this much of a limit, in rooms
 _POINTS = 1500
+_SURVEYED = 4000  # points
+_FARTHEST = 1.0  # the root mean square of their offsets at most, in half-widths
+_CAUTION = 1.5  # times the largest rise that was seen
+
+
+def first_filter(problem: Problem, steps: int = 1) -> SafetyFilter | None:
+    """With the shortest look-ahead, and at least so many steps in a sample."""
+    if not problem.is_constrained:
+        return None
+    safety = SafetyFilter.of_controls(problem)
+    if not problem.has_margin:
+        return safety
+    safety = _with_model(problem, safety)
+    return replace(safety, steps=max(safety.steps, steps))
 
 
 def design_filter(problem: Problem, paths: Paths) -> SafetyFilter | None:
-    if not problem.constraints:
-        return None
-    safety = SafetyFilter.of_controls(problem)
-    if len(problem.constraints.keys) == problem.constraints.hard:
-        return safety
-    safety = _with_model(problem, safety)
-    if problem.loop.discrete:
+    """The first filter, in as few steps as predict the peaks well on the states of the paths."""
+    safety = first_filter(problem)
+    if safety is None or not problem.has_margin or problem.loop.discrete:
         return safety
     states, p = paths.take(paths.solved).nodes
-    controls = paths.controls[paths.solved].reshape(len(p), -1)
-    now = problem.excesses(states[:, : problem.dimension], controls, p)
+    controls = paths.controls[paths.solved].reshape(len(p), len(problem.controls))
+    now = problem.excesses(states[:, : problem.dimension], controls, p)[:, limits_of(problem).hard :]
+    rows = np.argsort(-now.max(axis=1), kind="stable")[:_POINTS]
+    lqr = LoopLaw.lqr(problem)
 
-    def peaks(candidate: SafetyFilter) -> Array:
-        held = replace(candidate, braking_steps=np.empty(0))
-        return np.asarray(np.fmax(held.survey(problem, states[rows], controls[rows], p[rows])[0], now[rows]))
+    def peaks(steps: int) -> Array:
+        law = replace(lqr, safety=replace(safety, steps=steps, spans=np.ones(1)))
+        found = survey(problem, law.fields(), states[rows], p[rows], controls[rows])[1]
+        return np.asarray(np.fmax(found, now[rows]))
 
-    rows = np.argsort(-now[:, problem.constraints.hard :].max(axis=1), kind="stable")[:_POINTS]
-    true = peaks(_with_steps(problem, safety, _FINE_STEPS))
-    for steps in _HELD_STEPS:
-        safety = _with_steps(problem, safety, max(steps, safety.held_steps))
-        errors = np.abs(peaks(safety) - true)[np.abs(true) < _NEAR]
-        if errors.max(initial=0) <= _ACCURATE * problem.numbers.margin:
+    true = peaks(_FINE_STEPS)
+    for steps in (max(each, safety.steps) for each in _STEPS):
+        if np.abs(peaks(steps) - true)[np.abs(true) < _NEAR].max(initial=0) <= _ACCURATE * problem.numbers.margin:
             break
-    return safety
+    return replace(safety, steps=steps)
+
+
+def longer(safety: SafetyFilter) -> Iterator[SafetyFilter]:
+    """The same filter with each longer look-ahead, the shortest first."""
+    for spans in _SPANS:
+        if sum(spans) > safety.spans.sum() > 0 and len(spans) * len(safety.weights) <= _MOST_UNKNOWNS:
+            yield replace(safety, spans=np.array(spans, float), reach=None)
+
+
+def gated(law: LoopLaw) -> LoopLaw:
+    """With the most that its policy lets each excess rise within the look-ahead, so that the filter can skip it."""
+    problem, safety = law.problem, law.safety
+    if not isinstance(safety, SafetyFilter) or not len(safety.spans):
+        return law
+    random = np.random.default_rng(0)
+    farthest = _FARTHEST * np.sqrt(problem.order)
+    axes = np.eye(problem.order)
+    directions = np.vstack([axes, -axes, random.normal(size=(_SURVEYED, problem.order))])
+    sizes = farthest * random.uniform(0.02, 1.0, len(directions))
+    offsets = directions * (sizes / np.linalg.norm(directions, axis=1))[:, None] * half_widths(problem)
+    p = np.empty((len(sizes), 0))
+    if family := problem.family:
+        p = random.uniform(family.lower, family.upper, (len(sizes), len(family.names)))
+    rest = problem.rest_at(p)
+    states = np.hstack([rest.equilibrium, rest.holding])[:, : problem.order] + offsets
+    now, peaks = survey(problem, law.fields(), states, p)
+    rises = np.nan_to_num((np.minimum(peaks, 0.0) - now) / sizes[:, None], nan=0.0, neginf=0.0)
+    reach = np.r_[np.zeros(limits_of(problem).hard), _CAUTION * rises.max(axis=0, initial=0.0)]
+    return replace(law, safety=replace(safety, reach=reach, farthest=float(farthest)))
 
 
 def _with_model(problem: Problem, safety: SafetyFilter) -> SafetyFilter:
-    """With its tapes, the fewest steps that are stable, and braking steps that grow as far as they are."""
+    """With the fewest steps that are stable. Where those would be too many, the quickest modes are slowed down."""
+    point = ca.vertcat(*symbols_of(problem))
+    f = (problem.family.dynamics if problem.family else problem.dynamics_tape).expression(point)
     speed = 0.0 if problem.loop.discrete else compiled(problem).speeds[0]
-    is_stiff = speed * safety.hold > _STABLE * _HELD_STEPS[-1]
-    quickest = safety.hold / 4 if is_stiff else 0.0
-    longest = quickest or min(1.5 / (speed or 1e-300), problem.time_constant)
-    first = min(max(safety.hold, 0.1 / np.abs(problem.poles).max()), longest)
-    lengths = np.minimum(first * _BRAKING_GROWTH ** np.arange(_BRAKING_STEPS), longest)
-    if problem.loop.discrete:
-        lengths = np.ones(len(lengths))
-    rates, brakes = prediction_tapes(problem, quickest)
-    steps = 4 if is_stiff else max(1, int(np.ceil(speed * safety.hold / _STABLE)))
-    hold = 1.0 if problem.loop.discrete else safety.hold
-    return _with_steps(problem, replace(safety, rates=rates, brakes=brakes, braking_steps=lengths, hold=hold), steps)
-
-
-def _with_steps(problem: Problem, safety: SafetyFilter, steps: int) -> SafetyFilter:
-    return replace(safety, held_steps=steps, delay_steps=int(np.ceil(steps * problem.delay / safety.hold - 1e-9)))
+    steps = max(1, int(np.ceil(speed * safety.hold / _STABLE)))
+    if steps > _STEPS[-1]:
+        steps = _STIFF_STEPS
+        A = safety.hold / steps * problem.linearisation[0]
+        resolvent = np.linalg.inv(np.eye(len(A)) - A)
+        f = ca.DM(resolvent @ resolvent @ (np.eye(len(A)) - 2 * A)) @ f
+    return replace(safety, dynamics=Tape.record(point, ca.densify(f)), steps=steps, spans=np.array(_SPANS[0], float))

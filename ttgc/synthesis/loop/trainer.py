@@ -8,15 +8,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ttgc.control.filter.safety import SafetyFilter
 from ttgc.control.loop_law import LoopLaw
 from ttgc.control.region import Region
-from ttgc.control.safety import SafetyFilter
 from ttgc.fit.descent import descend, losses
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array
 from ttgc.samplers.paths.records import Paths
 from ttgc.synthesis.loop.data import DataSet, Units
-from ttgc.synthesis.loop.filter_design import design_filter
+from ttgc.synthesis.loop.filter_design import design_filter, gated
 from ttgc.synthesis.loop.first_form import Size, first_axes, first_form, larger
 from ttgc.synthesis.loop.local_stability import anchors
 from ttgc.synthesis.loop.losses import control_examples, root_chances, root_examples
@@ -67,7 +67,7 @@ class Trainer:
         random = np.random.default_rng([seed, 1])
         units = Units.of(problem, first.take(first.solved))
         safety = design_filter(problem, first)
-        data = DataSet.of(problem, units, first, first.costs, safety)
+        data = DataSet.of(problem, units, first, first.costs)
         lqr = LoopLaw.lqr(problem)
         control = lqr.control.between(units.back, np.diag(1 / units.controls))
         root = lqr.root.between(units.back, np.eye(len(units.back)) / np.sqrt(units.cost))
@@ -83,10 +83,10 @@ class Trainer:
 
     def with_paths(self, fresh: Paths, beside: Paths, whole_costs: Array) -> Trainer:
         """Paths from fresh starts, and from states beside the paths, which serve starts with the `whole_costs`."""
-        latest = DataSet.of(self.problem, self.units, fresh, fresh.costs, self.safety)
+        latest = DataSet.of(self.problem, self.units, fresh, fresh.costs)
         return replace(
             self,
-            data=self.data.plus(latest, DataSet.of(self.problem, self.units, beside, whole_costs, self.safety)),
+            data=self.data.plus(latest, DataSet.of(self.problem, self.units, beside, whole_costs)),
             fresh=latest if len(latest.states) else self.fresh,
             visited=np.vstack([self.visited, _visited(self.problem, fresh, keep_all=self.trials is not None)]),
         )
@@ -127,7 +127,7 @@ class Trainer:
         """More data cannot help a train that is no better on its own paths than on others."""
         random = deepcopy(self.random)
         own = _mean_loss(self.train, self.fresh, random)
-        others = DataSet.of(self.problem, self.units, held_out, held_out.costs, self.safety)
+        others = DataSet.of(self.problem, self.units, held_out, held_out.costs)
         if _mean_loss(self.train, others, random) > _UNDERFIT * own:
             return replace(self, random=random)
         ways = larger(self.train, self.max_rank, self.fresh.inputs, random)
@@ -140,7 +140,7 @@ class Trainer:
         lqr = LoopLaw.lqr(self.problem)
         control = replace(self.units.control_from(self.train), base=lqr.control.base)
         root = replace(self.units.root_from(self.root), base=lqr.root.base)
-        return LoopLaw(self.problem, control, root, self._region(), lqr.schedule, self.safety)
+        return gated(LoopLaw(self.problem, control, root, self._region(), lqr.schedule, self.safety))
 
     def _region(self) -> Region:
         problem = self.problem

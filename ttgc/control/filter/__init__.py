@@ -1,0 +1,1 @@
+"""The safety filter: the least change of the policy's control that keeps all limits together."""

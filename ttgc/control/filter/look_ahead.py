@@ -1,0 +1,288 @@
+"""Run the model ahead under the policy. If a limit comes too near, change those controls as little as will do.
+
+The samples ahead form stages, in each of which a constant shift is added to the policy's control. A stage's values are
+the peaks of the constraints, and the excesses of its first control over the bounds and the rates. Their slopes in the
+shifts come from differences of whole runs, so they include the policy's own feedback. A shift is measured in units in
+which its square is what it adds to the cost.
+"""
+
+from __future__ import annotations
+
+import math
+
+from ttgc.control.filter.lawful import BOUND_PRICE, HARD_PRICE, make_lawful
+from ttgc.control.filter.prediction import Prediction, advance, hold, look
+from ttgc.control.filter.program import solve
+from ttgc.control.layout import FILTERED, LIMIT_LOST, clipped, copy, dot, offsets_from, saturate
+from ttgc.runtime.frames import Given, Numbers, invoke, tail
+from ttgc.runtime.jit import kernel
+
+HALVINGS = 4  # of a step that does not help
+RETURN = 0.7  # what may remain after a sample, of an excess that the state already has
+FAR = 1e3  # rooms; a prediction beyond this has diverged
+_STILL = 1e-10  # the square of a step that changes nothing
+
+
+class LookAhead(Prediction):
+    stages: int
+    width: int  # values in a stage
+    iterations: int
+    tolerance: float  # the share of the margin within which the goals count as met
+    nudge: float
+    spans: Given  # the samples in each stage
+    kept_margins: Given  # the share of the margin that each keeps free
+    stage_prices: Given
+    root: Given  # (m, m): from a change of the control to a shift
+    inverse: Given
+    per_half_width: Given
+    reach: Given  # the most that each excess rises within the look-ahead, per half-width from the target
+    farthest: float  # in half-widths; nothing is known of the reach beyond
+    z: Numbers
+    delayed: Numbers
+    wish: Numbers
+    previous: Numbers
+    change: Numbers
+    course: Numbers  # y at the beginning of each stage
+    changes: Numbers  # of each stage's controls
+    shifts: Numbers
+    kept_shifts: Numbers
+    best_shifts: Numbers
+    goals: Numbers
+    values: Numbers
+    nudged: Numbers
+    normals: Numbers
+    misses: Numbers
+    prices: Numbers
+
+
+@kernel(inner=True)
+def _is_far_from_limits(line: LookAhead, at: Given, x: Given, last: Given, u: Given) -> bool:
+    offsets_from(line, at, x, last, line.z)
+    squares = 0.0
+    for i in range(line.order):
+        line.z[i] *= line.per_half_width[i]
+        squares += line.z[i] * line.z[i]
+    size = math.sqrt(squares)
+    copy(line.states, x, line.y)
+    copy(line.controls, u, tail(line.y, line.states))
+    look(line, at)
+    is_far = size <= line.farthest
+    for row in range(line.hard, line.constraints):
+        is_far &= line.after[line.states + row] * at[line.scales + row] + line.reach[row] * size < -at[line.margin]
+    return is_far
+
+
+@kernel(inner=True)
+def _begin(line: LookAhead, at: Given, x: Given, last: Given) -> None:
+    """Predict the state at which the new control acts. Set the goal of each value."""
+    d = line.states
+    copy(d, x, line.y)
+    copy(line.controls, last, tail(line.y, d))
+    look(line, at)
+    for _ in range(line.delay_steps):
+        advance(line, at, line.delay_step)
+    copy(d, line.y, line.delayed)
+    remaining = RETURN
+    for k in range(line.stages):
+        goals = tail(line.goals, k * line.width)
+        for row in range(line.width):
+            goals[row] = 0.0
+        for row in range(line.hard, line.constraints):
+            goals[row] = -line.kept_margins[k] * at[line.margin]
+            beyond = line.after[d + row] * at[line.scales + row] - goals[row]
+            if row >= line.direct and beyond > 0:
+                goals[row] += remaining * beyond
+        for _ in range(int(line.spans[k])):
+            remaining *= RETURN
+
+
+@kernel(inner=True)
+def _hold_to_limits(line: LookAhead, at: Given, u: Numbers) -> int:
+    flags = saturate(line, at, line.previous, u)
+    if line.hard:
+        flags |= make_lawful(line, at, line.previous, u)
+    return flags
+
+
+@kernel(inner=True)
+def _follow_policy(line: LookAhead, at: Given) -> None:
+    """The control in y becomes the `previous` one, and the policy gives the next."""
+    u = tail(line.y, line.states)
+    copy(line.controls, u, line.previous)
+    invoke(line.policy, at, line.measured, line.previous, u)
+    _hold_to_limits(line, at, u)
+
+
+@kernel(inner=True)
+def _add(line: LookAhead, change: Given) -> bool:
+    """To the control in y. Returns whether it is any."""
+    is_any = False
+    for j in range(line.controls):
+        line.y[line.states + j] += change[j]
+        is_any |= change[j] != 0
+    return is_any
+
+
+@kernel(inner=True)
+def _run_stage(line: LookAhead, at: Given, k: int, change: Given, values: Numbers) -> None:
+    """y holds the stage's first control. Those of its further samples get the same `change`."""
+    c = line.constraints
+    u = tail(line.y, line.states)
+    for j in range(line.controls):
+        own = tail(values, c + (4 if line.has_rates else 2) * j)
+        own[0] = (u[j] - at[line.high + j]) / line.units[j]
+        own[1] = (at[line.low + j] - u[j]) / line.units[j]
+        if line.has_rates:
+            own[2] = (u[j] - line.previous[j] - at[line.rises + j]) / line.units[j]
+            own[3] = (line.previous[j] - u[j] - at[line.falls + j]) / line.units[j]
+    for row in range(line.hard, c):
+        values[row] = -math.inf
+    for sample in range(int(line.spans[k])):
+        if sample:
+            _follow_policy(line, at)
+            if _add(line, change):
+                _hold_to_limits(line, at, u)
+        hold(line, at, values)
+        if not sample:
+            copy(line.hard, tail(line.after, line.states), values)
+    for row in range(c):
+        values[row] *= at[line.scales + row]
+    for row in range(line.width):
+        values[row] = clipped(values[row], -FAR, FAR) if values[row] <= FAR else FAR
+
+
+@kernel(inner=True)
+def _predict(line: LookAhead, at: Given, last: Given) -> float:
+    """Run ahead with the `shifts`, which become what the limits on controls leave of them. Returns their merit."""
+    d = line.states
+    m = line.controls
+    u = tail(line.y, d)
+    copy(d, line.delayed, line.y)
+    copy(m, line.wish, u)
+    copy(m, last, line.previous)
+    merit = 0.0
+    for k in range(line.stages):
+        shift = tail(line.shifts, k * m)
+        change = tail(line.changes, k * m)
+        weight = math.sqrt(line.spans[k])
+        if k:
+            _follow_policy(line, at)
+        copy(m, u, line.change)
+        for j in range(m):
+            change[j] = dot(m, tail(line.inverse, j * m), shift) / weight
+        if _add(line, change):
+            _hold_to_limits(line, at, u)
+        for j in range(m):
+            change[j] = u[j] - line.change[j]
+        for j in range(m):
+            shift[j] = dot(m, tail(line.root, j * m), change) * weight
+            merit += shift[j] * shift[j] / 2
+        copy(d + m, line.y, tail(line.course, k * (d + m)))
+        _run_stage(line, at, k, change, tail(line.values, k * line.width))
+        for row in range(k * line.width + line.hard, k * line.width + line.constraints):
+            merit += line.stage_prices[k] * max(line.values[row] - line.goals[row], 0.0)
+    return merit
+
+
+@kernel(inner=True)
+def foresee(line: LookAhead, at: Given, x: Given, last: Given, u: Given) -> float:
+    """Run ahead with the control u, and then under the policy. Returns the merit of that."""
+    _begin(line, at, x, last)
+    copy(line.controls, u, line.wish)
+    for i in range(line.stages * line.controls):
+        line.shifts[i] = 0.0
+    return _predict(line, at, last)
+
+
+@kernel(inner=True)
+def _differentiate(line: LookAhead, at: Given, last: Given, first: int, column: int) -> None:
+    """The slopes of all values in one entry of the shift of stage `first`."""
+    d = line.states
+    m = line.controls
+    n = line.stages * m
+    copy(d + m, tail(line.course, first * (d + m)), line.y)
+    copy(m, tail(line.course, first * (d + m) - m) if first else last, line.previous)
+    outward = 0.0  # the model may not be defined beyond a bound
+    for j in range(m):
+        outward += line.inverse[j * m + column] * (line.y[d + j] - at[line.holding + j]) / (line.units[j] ** 2)
+    nudge = -line.nudge if outward > 0 else line.nudge
+    for j in range(m):
+        step = nudge * line.inverse[j * m + column] / math.sqrt(line.spans[first])
+        line.y[d + j] += step
+        line.change[j] = line.changes[first * m + j] + step
+    for k in range(line.stages):
+        if k > first:
+            copy(m, tail(line.changes, k * m), line.change)
+            _follow_policy(line, at)
+            _add(line, line.change)
+        if k >= first:
+            _run_stage(line, at, k, line.change, line.nudged)
+        for i in range(line.width):
+            row = k * line.width + i
+            slope = (line.nudged[i] - line.values[row]) / nudge if k >= first else 0.0
+            line.normals[row * n + first * m + column] = slope
+
+
+@kernel(inner=True)
+def _solve_linearised(line: LookAhead, at: Given, last: Given) -> float:
+    """`best_shifts` gets the solution. Returns the square of the step to it."""
+    n = line.stages * line.controls
+    for k in range(line.stages):
+        for j in range(line.controls):
+            _differentiate(line, at, last, k, j)
+    for k in range(line.stages):
+        for i in range(line.width):
+            row = k * line.width + i
+            line.misses[row] = line.values[row] - line.goals[row] - dot(n, tail(line.normals, row * n), line.shifts)
+            is_soft = line.hard <= i and i < line.constraints
+            line.prices[row] = line.stage_prices[k] if is_soft else HARD_PRICE if i < line.hard else BOUND_PRICE
+    solve(line, line.stages * line.width, n, line.normals, line.misses, line.prices, line.best_shifts)
+    squares = 0.0
+    for i in range(n):
+        squares += (line.best_shifts[i] - line.shifts[i]) ** 2
+    return squares
+
+
+@kernel(inner=True)
+def _worst(line: LookAhead, share: float) -> float:
+    """By how much the predicted peaks pass this share of their goals."""
+    worst = -math.inf
+    for k in range(line.stages):
+        for row in range(k * line.width + line.hard, k * line.width + line.constraints):
+            worst = max(worst, line.values[row] - share * line.goals[row])
+    return worst
+
+
+def keep_limits(line: LookAhead, at: Given, x: Given, last: Given, u: Numbers) -> int:
+    """Sequential quadratic programming on the shifts. A step must lower their cost plus the price of what is missed."""
+    m = line.controls
+    n = line.stages * m
+    flags = 0
+    if line.hard:
+        flags = make_lawful(line, at, last, u)
+    if _is_far_from_limits(line, at, x, last, u):
+        return flags
+    merit = foresee(line, at, x, last, u)
+    excess = _worst(line, 0.0)
+    for iteration in range(line.iterations):
+        if _worst(line, 1.0) <= (line.tolerance * at[line.margin] if iteration else 0.0):
+            break
+        copy(n, line.shifts, line.kept_shifts)
+        if not _solve_linearised(line, at, last) > _STILL:
+            break
+        share = 1.0
+        trial = merit
+        for _ in range(HALVINGS):
+            for i in range(n):
+                line.shifts[i] = line.kept_shifts[i] + share * (line.best_shifts[i] - line.kept_shifts[i])
+            trial = _predict(line, at, last)
+            if trial < merit:
+                break
+            share /= 2
+        if not trial < merit:
+            break
+        merit = trial
+        excess = _worst(line, 0.0)
+        copy(m, tail(line.course, line.states), u)
+        flags |= FILTERED
+    return flags | LIMIT_LOST if excess > 0 else flags

@@ -1,0 +1,88 @@
+"""The model over one sample, with each constraint's peak on the way."""
+
+from __future__ import annotations
+
+from ttgc.control.filter.lawful import Lawful
+from ttgc.control.layout import copy
+from ttgc.runtime.frames import Given, Numbers, Routine, invoke, tail
+from ttgc.runtime.jit import kernel
+
+
+class Prediction(Lawful):
+    constraints: int
+    direct: int  # the first so many read a control
+    is_map: int
+    # A control acts from the end of its delay. Its steps lead to the next measurement, and on through that delay.
+    held_steps: int
+    held_step: float
+    delay_steps: int
+    delay_step: float
+    dynamics: Routine  # ([x | u], unused, p) -> f
+    look: Routine  # ([x | u], unused, p) -> [f | the constraints | their rates]
+    y: Numbers  # [x | u]
+    measured: Numbers  # x at the latest sample
+    after: Numbers  # what `look` gives at y
+    before: Numbers
+    trial: Numbers
+    slope: Numbers
+    total: Numbers
+
+
+@kernel(inner=True, merged=True)
+def look(line: Prediction, at: Given) -> None:
+    invoke(line.look, line.y, line.y, tail(at, line.told), line.after)
+
+
+@kernel(inner=True)
+def advance(line: Prediction, at: Given, h: float) -> None:
+    """One Runge-Kutta step of y, or one step of a map, from a look to the next."""
+    d = line.states
+    y = line.y
+    copy(d, line.after, line.total)
+    if not line.is_map:
+        copy(d, line.after, line.slope)
+        copy(line.controls, tail(y, d), tail(line.trial, d))
+        for stage in range(3):
+            for i in range(d):
+                line.trial[i] = y[i] + (h / 2 if stage < 2 else h) * line.slope[i]
+            invoke(line.dynamics, line.trial, line.trial, tail(at, line.told), line.slope)
+            for i in range(d):
+                line.total[i] += (2.0 if stage < 2 else 1.0) * line.slope[i]
+    for i in range(d):
+        y[i] += line.total[i] * (1.0 if line.is_map else h / 6)
+    copy(2 * line.constraints, tail(line.after, d), line.before)
+    look(line, at)
+
+
+@kernel(inner=True, merged=True)
+def _top(line: Prediction, row: int, h: float) -> float:
+    """A constraint's highest value in the last step, without its beginning. A cubic fills in between the ends."""
+    first = line.before[row]
+    final = line.after[line.states + row]
+    rise = h * line.before[line.constraints + row]
+    fall = h * line.after[line.states + line.constraints + row]
+    if line.is_map or not (rise > 0 and fall < 0):
+        return final  # type: ignore[no-any-return]
+    s = rise / (rise - fall)
+    change = final - first
+    top = first + s * (change + (1 - s) * ((1 - s) * (rise - change) + s * (change - fall)))
+    return top if top > final else final  # type: ignore[no-any-return]
+
+
+@kernel(inner=True)
+def hold(line: Prediction, at: Given, peaks: Numbers) -> None:
+    """Let the control in y act for a sample, and raise the `peaks` of the constraints that read a state."""
+    look(line, at)
+    for row in range(line.hard, line.direct):
+        if not line.after[line.states + row] <= peaks[row]:
+            peaks[row] = line.after[line.states + row]
+    copy(line.states, line.y, line.measured)
+    for number in range(line.held_steps + line.delay_steps):
+        h = line.held_step if number < line.held_steps else line.delay_step
+        advance(line, at, h)
+        for row in range(line.direct if line.is_map else line.hard, line.constraints):
+            top = _top(line, row, h)
+            if not top <= peaks[row]:
+                peaks[row] = top
+        if number == line.held_steps - 1:
+            copy(line.states, line.y, line.measured)

@@ -1,0 +1,89 @@
+"""A controller while it runs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ttgc.control.entry_points import update_once
+from ttgc.control.layout import Status
+from ttgc.errors import InputError, unknown
+from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import Array
+from ttgc.runtime.frames import Blocks
+
+_NO_WINDOW = np.empty(0)
+
+
+class Running:
+    """The whole controller with a memory of its own. Call `step` once in each sample."""
+
+    def __init__(self, problem: Problem, blocks: Blocks, fields: Mapping[str, Any]) -> None:
+        self._problem = problem
+        self._blocks = blocks
+        self._fields = fields
+        self._defaults = np.array(problem.defaults, float)
+        self._memory = np.zeros(fields["memory_size"])
+        self._flags = 0
+
+    def step(
+        self, y: ArrayLike, p: Any = None, *, ahead: ArrayLike | None = None, applied: ArrayLike | None = None
+    ) -> Array:
+        """The control for the measurements y and the told parameters p, which are a dict, an array or None.
+
+        `applied` is the control that the plant really got last, if it was not ours. An entry of y or p that is NaN is
+        skipped.
+        """
+        problem = self._problem
+        measurements = _one_each(y, problem.states, "y")
+        told = self._told(p)
+        if ahead is not None:
+            raise InputError("ahead: this controller has no preview. List the parameter in [preview], and fit again.")
+        if applied is not None:
+            self._override(_one_each(applied, problem.controls, "applied"))
+        u = np.empty(len(problem.controls))
+        self._flags = update_once(self._blocks.block, self._memory, measurements, told, _NO_WINDOW, u)
+        return u
+
+    @property
+    def status(self) -> Status:
+        """The flags of the last step."""
+        return Status(self._flags)
+
+    @property
+    def estimate(self) -> dict[str, float]:
+        """The states by name, as the last step took them. Before the first step it is empty."""
+        if not self._memory[self._fields["has_begun"]]:
+            return {}
+        return dict(zip(self._problem.states, self._memory[self._fields["estimate"] :].tolist()))
+
+    def _told(self, p: Any) -> Array:
+        names = self._problem.varying
+        if p is None:
+            return self._defaults
+        if isinstance(p, Mapping):
+            for name in p:
+                if name not in names:
+                    raise InputError(f"p: {unknown('varying parameter', str(name), names)}")
+            p = [p.get(name, default) for name, default in zip(names, self._defaults)]
+        return _one_each(p, names, "p")
+
+    def _override(self, applied: Array) -> None:
+        if not np.isfinite(applied).all():
+            raise InputError("applied: it must be finite. Leave it out if the plant got the last control.")
+        self._memory[: len(applied)] = applied
+        self._memory[self._fields["has_last"]] = 1.0
+
+
+def _one_each(given: Any, names: tuple[str, ...], label: str) -> Array:
+    try:
+        numbers = np.array(given, float, ndmin=1)
+    except (TypeError, ValueError):
+        raise InputError(f"{label} must hold numbers, not {type(given).__name__}.") from None
+    if numbers.shape != (len(names),):
+        wanted = f"a value for each of {', '.join(names)}" if names else "nothing"
+        raise InputError(f"{label} must hold {wanted}; it has shape {numbers.shape}.")
+    return numbers
