@@ -1,11 +1,12 @@
 """How busy a sweep of N closed-loop fits keeps N slots, 256 by default, when solves and training are sleeps.
 
-All else is real: Dask, the stores, the checkpoints and the closed-loop runs, on a plant with one state. Each fit has a
-store of its own, so that it solves all its paths. Only the sleeps count as busy. A round screens 100 starts
-and not 3,000, since the runs of all slots share this machine's cores with the driver.
+All else is real: Prefect (unless `--direct` follows N), Dask, the stores, the checkpoints and the closed-loop runs, on
+a plant with one state. Each fit has a store of its own, so that it solves all its paths. Only the sleeps count as busy.
+A round screens 100 starts and not 3,000, since the runs of all slots share this machine's cores with the driver.
 """
 
 import logging
+import os
 import sys
 import tempfile
 import time
@@ -21,6 +22,7 @@ import ttgc
 from ttgc.synthesis.loop import screening, trainer
 from ttgc_flows.cli import collect_garbage_rarely
 from ttgc_flows.fitting.services import open_services
+from ttgc_flows.orchestration.opening import starting_runner
 from ttgc_flows.sweeps.experiment import cases_of
 from ttgc_flows.sweeps.sweep import Sweep, Work, prepare_fit
 from ttgc_storage.store import Store
@@ -84,7 +86,11 @@ if __name__ == "__main__":
         grid = {"problem": source, "fit": {"seed": list(range(slots)), "max_paths": 600, "verdict_starts": 50}}
         sweep = Sweep.plan(cases_of(grid, Path()), Path(folder), with_own_store)
         where = {"scheduler": cluster.scheduler_address}
-        with open_services(Path(folder), None, (), where, quiet=True) as services:
+        os.environ |= {"PREFECT_HOME": f"{folder}/prefect", "PREFECT_API_URL": "", "PREFECT_LOGGING_LEVEL": "WARNING"}
+        with (
+            starting_runner("--direct" in sys.argv) as runner,
+            open_services(Path(folder), None, (), where, runner, quiet=True) as services,
+        ):
             before = time.process_time()
             seconds = timed(lambda: sweep.run("slots", services, None))[1]
             driver = time.process_time() - before

@@ -21,9 +21,13 @@ from prefect.settings import PREFECT_API_URL, temporary_settings
 from support import PENDULUM, ROOT, TTGC, alive, background, cli, free_port, listening, variant, wait_for
 
 from ttgc_flows.fitting.progress import Progress
+from ttgc_flows.fitting.services import Services
 from ttgc_flows.orchestration import connection
 from ttgc_flows.orchestration.prefect_runner import prefect_runner
-from ttgc_flows.orchestration.runner import slug
+from ttgc_flows.orchestration.runner import Ending, Outcome, slug
+from ttgc_flows.solving.cluster import Cluster, ClusterSettings
+from ttgc_flows.sweeps.experiment import cases_of
+from ttgc_flows.sweeps.sweep import Sweep, Work
 from ttgc_storage import StoreError, load_controller
 
 PAGE = 5
@@ -349,6 +353,28 @@ def test_a_sweep_on_a_busy_server_has_all_its_subflows_its_misses_and_its_table(
     assert "Of 2 cases, 1 missed" in parent["state"]["message"]
     (table,) = [json.loads(each["data"]) for each in parts(server, "artifacts", parent) if each["type"] == "table"]
     assert [(row["max_samples"], row["converged"]) for row in table] == [(16, False), (9000, True)]
+
+
+def test_a_large_sweep_has_a_task_for_each_fit(server):
+    def prepare(case):
+        def run(_, services):
+            def fit():
+                services.runner.log(f"round 1 of {case.label}")
+                return services.runner.task("phase", lambda: {"error": 1 / case.axes["seed"], "samples": 1})
+
+            ending = Ending.MISSED if case.axes["seed"] == 1 else Ending.MET
+            return services.runner.flow("fit", case.label, {}, fit, outcome=lambda _: Outcome(ending))
+
+        return Work(case.label, run)
+
+    sweep = Sweep.plan(cases_of({"problem": "any", "fit": {"seed": list(range(17))}}, Path()), Path("out"), prepare)
+    with prefect_runner() as runner:
+        sweep.run("wide", Services([], Cluster(ClusterSettings(workers=0)), runner), None)
+    (run,) = named(server, "wide")
+    states = {task["name"]: task["state_name"] for task in parts(server, "task_runs", run)}
+    assert states == {f"seed={seed}": "Completed" for seed in range(17)} | {"seed=0": "Failed", "seed=1": "Missed"}
+    assert (run["state_name"], "division by zero" in run["state"]["message"]) == ("Failed", True)
+    assert "round 1 of seed=5" in [log["message"] for log in parts(server, "logs", run)]
 
 
 def test_parameters_beyond_prefects_limit_are_abridged_in_the_record(server):

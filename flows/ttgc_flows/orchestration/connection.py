@@ -129,6 +129,8 @@ class Connection:
         """Logs and the states of tasks travel in the background, and the server stores them in its own time."""
         for worker in (APILogWorker, EventsWorker):
             worker.drain_all(timeout=0 if self.is_lost else _SILENT_SECONDS)
+        if self.is_lost:
+            return
         with SyncClientContext.get_or_create() as context:
             for first in range(0, len(self.ended_tasks), _TASKS_AT_ONCE):
                 _wait_until_stored(context.client, self.ended_tasks[first : first + _TASKS_AT_ONCE])

@@ -65,7 +65,7 @@ class _Work(Generic[Result]):
         self._results: list[Result] = []
         self._errors: list[BaseException] = []
 
-    def do(self, outcome: Callable[[Result], Outcome] | None = None) -> State[Any]:
+    def do(self, outcome: Callable[[Result], Outcome] | None) -> State[Any]:
         try:
             self._results.append(self._work.pop()())
         except ExternalSignal:  # the engine's own SIGTERM
@@ -133,7 +133,9 @@ class _PrefectRunner(Runner):
         with _set(_recorded, None):
             return once.result()
 
-    def task(self, label: str, work: Callable[[], Result]) -> Result:
+    def task(
+        self, label: str, work: Callable[[], Result], outcome: Callable[[Result], Outcome] | None = None
+    ) -> Result:
         if _recorded.get() is None:
             return work()
         once = _Work(work)
@@ -143,14 +145,15 @@ class _PrefectRunner(Runner):
             assert context is not None
             self._open_tasks.add(context.task_run.id)
             try:
-                return once.do()
+                return once.do(outcome)
             finally:
                 self._open_tasks.discard(context.task_run.id)
                 self._connection.ended_tasks.append(context.task_run.id)
 
         with self._connection.optional():
-            named = Task(run, label.rstrip(" 0123456789"), task_run_name=label, cache_policy=NO_CACHE, **_UNKEPT)
-            named(return_state=True)
+            name = run_name(label)
+            kind = name.rstrip(" 0123456789") or name
+            Task(run, kind, task_run_name=name, cache_policy=NO_CACHE, **_UNKEPT)(return_state=True)
         return once.result()
 
     def check(self) -> None:

@@ -41,7 +41,9 @@ class Runner:
         """The run is tagged with the names of its `problems`, or else with its label."""
         return work()
 
-    def task(self, label: str, work: Callable[[], Result]) -> Result:
+    def task(
+        self, label: str, work: Callable[[], Result], outcome: Callable[[Result], Outcome] | None = None
+    ) -> Result:
         return work()
 
     def check(self) -> None:
@@ -58,6 +60,34 @@ class Runner:
 
     def publish_table(self, key: str, title: str, rows: Sequence[Mapping[str, Any]]) -> None:
         """Record the results of the running flow."""
+
+
+class FlowsAsTasks(Runner):
+    """Records each flow as one task of the running flow, with its log but without its phases.
+
+    A subflow waits for Prefect's server several times, and a task never.
+    """
+
+    def __init__(self, runner: Runner) -> None:
+        self._runner = runner
+
+    def flow(
+        self,
+        name: str,
+        label: str,
+        settings: Mapping[str, Any],
+        work: Callable[[], Result],
+        *,
+        problems: Iterable[str] = (),
+        outcome: Callable[[Result], Outcome] | None = None,
+    ) -> Result:
+        return self._runner.task(label, work, outcome)
+
+    def check(self) -> None:
+        self._runner.check()
+
+    def log(self, line: str) -> None:
+        self._runner.log(line)
 
 
 def slug(text: str, *, ascii_only: bool = False) -> str:

@@ -22,7 +22,7 @@ from ttgc.runtime.threads import in_background, one_thread
 from ttgc_flows.errors import ServiceError, one_line
 from ttgc_flows.fitting.job import FitJob
 from ttgc_flows.fitting.services import Services
-from ttgc_flows.orchestration.runner import Ending, Outcome, Runner
+from ttgc_flows.orchestration.runner import Ending, FlowsAsTasks, Outcome, Runner
 from ttgc_flows.orchestration.waiting import telling
 from ttgc_flows.solving.cluster import Cluster
 from ttgc_flows.solving.worker import keep_freed_memory
@@ -42,6 +42,7 @@ RESERVED = frozenset([*RESULTS, "run", "failure"])
 _RESULT_FILE = "result.json"
 _MANY_CASES = 100  # checking fewer takes no time to speak of
 _FITS_PER_SLOT = 1.5
+_MOST_SUBFLOWS = 16  # with its tasks, each costs Prefect's server about a second, while slots would idle
 _FEWEST_FITS = 4
 _MOST_FITS = 1024  # the driver holds the training data of each
 _FILES = 16_384
@@ -156,6 +157,8 @@ class Sweep:
         waiting = deque(self.missing)
         running: dict[Future[Row], str] = {}
         bar = services.runner.progress_bar()
+        if len(waiting) > _MOST_SUBFLOWS:
+            services = replace(services, runner=FlowsAsTasks(services.runner))
         _allow_many_files()
         keep_freed_memory()
         try:
