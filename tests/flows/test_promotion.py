@@ -9,6 +9,10 @@ from ttgc_flows.schedules.promotion import worse
 GOOD = {"starts": 200, "unreachable": 0.0, "settled": 1.0, "kept": 1.0, "gap_p90": 0.002}
 
 
+def scenarios(failed=0, cost=10.0):
+    return {"scenarios": {"count": 50, "failed": failed, "cost_mean": cost}}
+
+
 @pytest.mark.parametrize(
     ("new", "old", "is_outdated", "said"),
     [
@@ -21,6 +25,10 @@ GOOD = {"starts": 200, "unreachable": 0.0, "settled": 1.0, "kept": 1.0, "gap_p90
         ({"kept": 0.99}, {"settled": 0.5}, True, "198 of its runs keep"),
         ({"gap_p90": 0.009}, {"kept": 0.95}, True, None),
         ({"gap_p90": 1.64}, {"settled": 0.995}, False, "Its gap is"),
+        (scenarios(cost=10.05), scenarios(), False, None),
+        (scenarios(cost=11), scenarios(), False, "Its scenarios cost 11 "),
+        (scenarios(failed=1, cost=9), scenarios(), True, "49 of its runs come through"),
+        (scenarios(cost=11), scenarios(failed=1), True, None),
         ({"unreachable": 1.0}, {"unreachable": 1.0}, False, "It brings back none"),
     ],
 )

@@ -7,12 +7,12 @@ from functools import partial
 import faulty
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import LocalCluster
 from distributed.core import Status
 from support import wait_for
 
 from ttgc.runtime.threads import in_background
-from ttgc_flows import DaskSampler, ServiceError
+from ttgc_flows import ServiceError
 from ttgc_flows.errors import Cancelled
 from ttgc_flows.solving import offloading, roster
 from ttgc_flows.solving.cluster import Cluster, ClusterSettings
@@ -37,12 +37,14 @@ def pause(local):
     wait_for(lambda: not local.scheduler.running)
 
 
-def test_workers_that_stay_paused_end_the_wait(local):
+@pytest.mark.parametrize("kind", KINDS)
+def test_workers_that_stay_paused_end_the_wait(local, monkeypatch, kind):
+    monkeypatch.setattr("ttgc_flows.solving.cluster.WORKER_WAIT", 0.5)
     pause(local)
-    with Client(local, set_as_default=False) as client:
-        solving = in_background(partial(DaskSampler(faulty.bowl, client, wait=0.5), POINTS))
+    with Cluster(ClusterSettings(scheduler=local.scheduler_address)) as cluster:
+        working = in_background(partial(KINDS[kind], cluster, lambda: None))
         with pytest.raises(ServiceError, match=r"paused all its workers for 0\.5 s, for lack of memory"):
-            solving.result(60)
+            working.result(60)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -17,6 +17,7 @@ from ttgc_flows.fitting.job import FitJob
 from ttgc_flows.fitting.services import Services
 
 _ACCURACY = 5e-4  # of a verdict's gap
+_SCENARIO_ACCURACY = 0.01  # of the mean cost of a few dozen noisy scenarios, as a share
 
 
 def failed_check(summary: Mapping[str, Any], min_stabilised: float) -> str | None:
@@ -48,17 +49,28 @@ def worse(new: Mapping[str, Any], old: Mapping[str, Any], *, is_outdated: bool) 
             return f"{count} of its runs {deed}, and {theirs[deed]} of those of the one in place."
     if is_outdated and ours != theirs:
         return None
-    gap, old_gap = (math.inf if each["gap_p90"] is None else each["gap_p90"] for each in (new, old))
+    gap, old_gap = (_figure(each, "gap_p90") for each in (new, old))
     if gap > old_gap + _ACCURACY:
         shown = percent(gap) if gap < math.inf else "infinite"
         return f"Its gap is {shown}, and that of the one in place {percent(old_gap)}."
+    if "scenarios" in new:
+        cost, old_cost = (_figure(each["scenarios"], "cost_mean") for each in (new, old))
+        if cost > old_cost * (1 + _SCENARIO_ACCURACY):
+            return f"Its scenarios cost {cost:.4g} on average, and those of the one in place {old_cost:.4g}."
     return None
+
+
+def _figure(summary: Mapping[str, Any], key: str) -> float:
+    return math.inf if summary[key] is None else float(summary[key])
 
 
 def _successes(verdict: Mapping[str, Any]) -> dict[str, int]:
     """Counts, since a start may be reachable for one controller alone."""
     reachable = verdict["starts"] * (1 - verdict["unreachable"])
-    return {"settle": round(reachable * verdict["settled"]), "keep the limits": round(reachable * verdict["kept"])}
+    counts = {"settle": round(reachable * verdict["settled"]), "keep the limits": round(reachable * verdict["kept"])}
+    if scenarios := verdict.get("scenarios"):
+        counts["come through the scenarios"] = scenarios["count"] - scenarios["failed"]
+    return counts
 
 
 def _can_serve(old: Problem, new: Problem) -> bool:
