@@ -21,7 +21,7 @@ from ttgc.simulation.runs import run_from
 from ttgc_storage import load_controller
 
 STEPS = 32  # of RK4 in each sample
-FRESH = 2000
+FRESH = 10_000
 DRAW = 1000  # no fit's verdict gets this far
 
 

@@ -29,6 +29,7 @@ AFFINE = [
 AS_WRITTEN = ["acrobot-mass", "cstr", "f8-cubic", "swing-up", "tanks"]
 SAMPLED = ["masses", "motor", "cart-pole-50hz", "quadrotor-40hz", "f8-slew", "cstr-slew"]
 CONSTRAINED = ["motor-circle", "rocket", "tanks-brim", "cart-pole-track", "race-car", "lane-change"]
+CONSTRAINED += ["arm-speeds", "planar-quadrotor-floor"]
 VARYING = ["hicks-set-point", "pvtol-fuel", "quadrotor-payload", "tanks-levels"]
 
 

@@ -81,7 +81,8 @@ def dot(count: int, a: Given, b: Given) -> float:
 
 @kernel(inner=True, merged=True)
 def wrapped(angle: float) -> float:
-    return angle - math.tau * floor(angle / math.tau + 0.5)
+    turns: float = floor(angle / math.tau + 0.5)
+    return angle - math.tau * turns
 
 
 @kernel(inner=True, merged=True)

@@ -18,6 +18,7 @@ from ttgc.runtime.frames import Given, Numbers, invoke, tail
 from ttgc.runtime.jit import kernel
 
 HALVINGS = 4  # of a step that does not help
+NEAREST = 2  # stages; where the whole look-ahead leaves a limit passed in these, they are tried alone
 RETURN = 0.7  # what may remain after a sample, of an excess that the state already has
 FAR = 1e3  # rooms; a prediction beyond this has diverged
 _STILL = 1e-10  # the square of a step that changes nothing
@@ -32,6 +33,7 @@ class LookAhead(Prediction):
     spans: Given  # the samples in each stage
     kept_margins: Given  # the share of the margin that each keeps free
     stage_prices: Given
+    heeded: Numbers  # 1 for each stage that counts, and 0 for the others
     root: Given  # (m, m): from a change of the control to a shift
     inverse: Given
     per_half_width: Given
@@ -84,6 +86,7 @@ def _begin(line: LookAhead, at: Given, x: Given, last: Given) -> None:
     copy(d, line.y, line.delayed)
     remaining = RETURN
     for k in range(line.stages):
+        line.heeded[k] = 1.0
         goals = tail(line.goals, k * line.width)
         for row in range(line.width):
             goals[row] = 0.0
@@ -180,7 +183,7 @@ def _predict(line: LookAhead, at: Given, last: Given) -> float:
         copy(d + m, line.y, tail(line.course, k * (d + m)))
         _run_stage(line, at, k, change, tail(line.values, k * line.width))
         for row in range(k * line.width + line.hard, k * line.width + line.constraints):
-            merit += line.stage_prices[k] * max(line.values[row] - line.goals[row], 0.0)
+            merit += line.heeded[k] * line.stage_prices[k] * max(line.values[row] - line.goals[row], 0.0)
     return merit
 
 
@@ -235,7 +238,8 @@ def _solve_linearised(line: LookAhead, at: Given, last: Given) -> float:
             row = k * line.width + i
             line.misses[row] = line.values[row] - line.goals[row] - dot(n, tail(line.normals, row * n), line.shifts)
             is_soft = line.hard <= i and i < line.constraints
-            line.prices[row] = line.stage_prices[k] if is_soft else HARD_PRICE if i < line.hard else BOUND_PRICE
+            price = line.stage_prices[k] if is_soft else HARD_PRICE if i < line.hard else BOUND_PRICE
+            line.prices[row] = line.heeded[k] * price
     solve(line, line.stages * line.width, n, line.normals, line.misses, line.prices, line.best_shifts)
     squares = 0.0
     for i in range(n):
@@ -244,28 +248,25 @@ def _solve_linearised(line: LookAhead, at: Given, last: Given) -> float:
 
 
 @kernel(inner=True)
-def _worst(line: LookAhead, share: float) -> float:
-    """By how much the predicted peaks pass this share of their goals."""
+def _worst(line: LookAhead, stages: int, share: float) -> float:
+    """By how much the peaks of the first stages pass this share of their goals."""
     worst = -math.inf
-    for k in range(line.stages):
+    for k in range(stages):
         for row in range(k * line.width + line.hard, k * line.width + line.constraints):
             worst = max(worst, line.values[row] - share * line.goals[row])
     return worst
 
 
-def keep_limits(line: LookAhead, at: Given, x: Given, last: Given, u: Numbers) -> int:
-    """Sequential quadratic programming on the shifts. A step must lower their cost plus the price of what is missed."""
-    m = line.controls
-    n = line.stages * m
-    flags = 0
-    if line.hard:
-        flags = make_lawful(line, at, last, u)
-    if _is_far_from_limits(line, at, x, last, u):
-        return flags
-    merit = foresee(line, at, x, last, u)
-    excess = _worst(line, 0.0)
-    for iteration in range(line.iterations):
-        if _worst(line, 1.0) <= (line.tolerance * at[line.margin] if iteration else 0.0):
+@kernel(inner=True)
+def _improve(line: LookAhead, at: Given, last: Given, stages: int, merit: float) -> bool:
+    """Sequential quadratic programming on the shifts, which must have been predicted. Returns whether they changed.
+
+    A step must lower their merit: their cost, plus the price of what is missed.
+    """
+    n = line.stages * line.controls
+    has_changed = False
+    for _ in range(line.iterations):
+        if _worst(line, stages, 1.0) <= (line.tolerance * at[line.margin] if has_changed else 0.0):
             break
         copy(n, line.shifts, line.kept_shifts)
         if not _solve_linearised(line, at, last) > _STILL:
@@ -280,9 +281,27 @@ def keep_limits(line: LookAhead, at: Given, x: Given, last: Given, u: Numbers) -
                 break
             share /= 2
         if not trial < merit:
+            copy(n, line.kept_shifts, line.shifts)
+            _predict(line, at, last)
             break
         merit = trial
-        excess = _worst(line, 0.0)
-        copy(m, tail(line.course, line.states), u)
+        has_changed = True
+    return has_changed
+
+
+def keep_limits(line: LookAhead, at: Given, x: Given, last: Given, u: Numbers) -> int:
+    """Slopes far ahead can mislead, as under a policy that chatters. So the nearest stages get the last word."""
+    flags = 0
+    if line.hard:
+        flags = make_lawful(line, at, last, u)
+    if _is_far_from_limits(line, at, x, last, u):
+        return flags
+    has_changed = _improve(line, at, last, line.stages, foresee(line, at, x, last, u))
+    if line.stages > NEAREST and _worst(line, NEAREST, 0.5) > 0:
+        for k in range(NEAREST, line.stages):
+            line.heeded[k] = 0.0
+        has_changed |= _improve(line, at, last, NEAREST, _predict(line, at, last))
+    if has_changed:
+        copy(line.controls, tail(line.course, line.states), u)
         flags |= FILTERED
-    return flags | LIMIT_LOST if excess > 0 else flags
+    return flags | LIMIT_LOST if _worst(line, line.stages, 0.0) > 0 else flags

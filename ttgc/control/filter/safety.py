@@ -20,7 +20,8 @@ from ttgc.symbolic.machine_code import Code
 from ttgc.symbolic.tape import Tape
 
 ITERATIONS = 3
-PRICE = 100.0  # of passing a goal by a room in the first stage; a change of all controls by their ranges costs 1/2
+# Of passing a goal by a room, in the first stage and in the last. A change of all controls by their ranges costs 1/2.
+_PRICES = 3000.0, 100.0
 _KEPT_MARGINS = 0.5, 0.8  # the shares that the first stage and the furthest keep free: a later one can be corrected
 _TOLERANCE = 0.1  # of the margin, within which the goals count as met
 _SMOOTH_TOLERANCE = 1e-3  # in continuous time, where a jump in the control slows every integrator
@@ -95,7 +96,7 @@ class SafetyFilter:
         rows, n = stages * width, stages * m
         sizes = {"z": problem.order, "delayed": d, "wish": m, "previous": m, "change": m, "course": stages * (d + m)}
         sizes |= {"changes": n, "shifts": n, "kept_shifts": n, "best_shifts": n, "nudged": width, "normals": rows * n}
-        sizes |= {"goals": rows, "values": rows, "misses": rows, "prices": rows}
+        sizes |= {"goals": rows, "values": rows, "misses": rows, "prices": rows, "heeded": stages}
         root = np.linalg.cholesky(self.weights).T
         first, furthest = _KEPT_MARGINS
         return _scratch(sizes) | {
@@ -108,7 +109,7 @@ class SafetyFilter:
             "nudge": ByPrecision(1e-3, 1e-2),
             "spans": np.array(self.spans, float),
             "kept_margins": furthest - (furthest - first) * 0.5 ** (np.cumsum(self.spans) - self.spans),
-            "stage_prices": PRICE / np.arange(1, stages + 1),
+            "stage_prices": np.geomspace(*_PRICES, stages),
             "root": root.flatten(),
             "inverse": np.linalg.inv(root).flatten(),
             "per_half_width": 1 / half_widths(problem),

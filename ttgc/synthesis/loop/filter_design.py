@@ -64,11 +64,12 @@ def design_filter(problem: Problem, paths: Paths) -> SafetyFilter | None:
     return replace(safety, steps=steps)
 
 
-def longer(safety: SafetyFilter) -> Iterator[SafetyFilter]:
-    """The same filter with each longer look-ahead, the shortest first."""
-    for spans in _SPANS:
-        if sum(spans) > safety.spans.sum() > 0 and len(spans) * len(safety.weights) <= _MOST_UNKNOWNS:
-            yield replace(safety, spans=np.array(spans, float), reach=None)
+def longer(law: LoopLaw) -> Iterator[LoopLaw]:
+    """The same law with each longer look-ahead, the shortest first."""
+    if isinstance(safety := law.safety, SafetyFilter):
+        for spans in _SPANS:
+            if sum(spans) > safety.spans.sum() > 0 and len(spans) * len(safety.weights) <= _MOST_UNKNOWNS:
+                yield replace(law, safety=replace(safety, spans=np.array(spans, float), reach=None))
 
 
 def gated(law: LoopLaw) -> LoopLaw:

@@ -16,6 +16,7 @@ from ttgc.evaluation.verdict import Verdict
 from ttgc.fit.search import StopReason
 from ttgc.synthesis.loop.acquisition import Batch
 from ttgc.synthesis.loop.context import Context
+from ttgc.synthesis.loop.filter_design import gated
 from ttgc.synthesis.loop.state import FitState, Order, Phase, Round
 from ttgc.synthesis.loop.trainer import Trainer
 
@@ -93,7 +94,7 @@ class Judging:
         has_met_gap = has_converged or state.misses > 0
         if verdict.is_worse_than_lqr and not law.problem.varying and (self.trusts_lqr or not has_met_gap):
             _log.info("Keeping clipped LQR, since the fitted controller did worse in its verdict.")
-            law = replace(law, control=LoopLaw.lqr(law.problem).control)
+            law = gated(replace(law, control=LoopLaw.lqr(law.problem).control))
             draw += 1
             verdict = context.evaluator.verdict(Controller(law), draw)
         missed = StopReason.VERDICT if has_converged else state.reason

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
-from ttgc.control.controller import Controller
+from ttgc.control.controller import Controller, law_of
+from ttgc.control.loop_law import LoopLaw
 from ttgc.evaluation.runs import PASSED, kept_costs, soft_excesses, time_allowed
 from ttgc.evaluation.starts import Use
 from ttgc.evaluation.verdict import Failures
@@ -16,6 +18,7 @@ from ttgc.samplers.paths.records import Paths
 from ttgc.simulation.runs import run_from
 from ttgc.synthesis.loop.acquisition import MOST_COUNTEREXAMPLES, next_size
 from ttgc.synthesis.loop.context import Context
+from ttgc.synthesis.loop.filter_design import gated, longer
 from ttgc.synthesis.loop.held_out import MOST_HELD_OUT, held_out_starts
 from ttgc.synthesis.loop.local_stability import sluggish_starts
 from ttgc.synthesis.loop.scores import Score
@@ -23,6 +26,7 @@ from ttgc.synthesis.loop.state import FitState, Order
 from ttgc.synthesis.loop.visits import ROUGH, glancing_runs, starts_around
 
 _SCREENED = 3000  # further runs
+_LIMIT_BATCHES = 1, 3  # times as many between limits: at first, and then for a controller that may be the last
 _SCREENING_WORK = 1e6  # runs times states squared
 _AROUND_EACH = 40  # between limits, so many further paths start around each counterexample
 _NEAR = 3.0  # margins; further paths start where a run comes this near a limit
@@ -53,19 +57,28 @@ class LimitSearch(Search):
         return score.failures.lost < 0.5
 
     def __call__(self, context: Context, state: FitState, most: int) -> FitState:
-        controller = state.latest.controller
-        problem = controller.problem
-        starts, runs = _further_runs(context, state, partial(run_from, problem, controller, stepping=ROUGH))
-        is_lost = np.isinf(kept_costs(runs))
-        # The less a run passes a limit, the more likely it is that its start is reachable.
-        lost = np.flatnonzero(is_lost)[np.argsort(runs.excesses[is_lost], kind="stable")]
-        state, paths = context.solve(state, Order(starts[lost[: min(most, context.left(state))]]))
-        proven = lost[: len(paths)][paths.inside]
+        problem = context.source.problem
+        gap = context.options.gap
+        for number, batches in enumerate(_LIMIT_BATCHES):
+            running = partial(run_from, problem, state.latest.controller, stepping=ROUGH)
+            starts, runs = _further_runs(context, state, running, batches, number)
+            is_lost = np.isinf(kept_costs(runs))
+            # The less a run passes a limit, the more likely it is that its start is reachable.
+            lost = np.flatnonzero(is_lost)[np.argsort(runs.excesses[is_lost], kind="stable")]
+            state, paths = context.solve(state, Order(starts[lost[: min(most, context.left(state))]]))
+            is_reachable = ~is_lost
+            is_reachable[lost[: len(paths)][paths.inside]] = True
+            state, runs = _with_best_look_ahead(context, state, starts, runs, is_reachable)
+            is_lost = np.isinf(kept_costs(runs))
+            proven = np.flatnonzero(is_lost & is_reachable)
+            score = state.latest.score(state.optimal)
+            if len(proven) or not (score.meets(gap) or score.is_close(gap)):
+                break
         screened = Failures(int((runs.excesses[proven] > PASSED).sum()) / len(starts), len(proven) / len(starts))
         count = min(_AROUND_EACH * len(proven), next_size(context, state) // 3)
         random = np.random.default_rng([context.options.seed, 3, len(state.rounds)])
         is_near = ~is_lost & (soft_excesses(problem, runs) > -_NEAR * problem.numbers.margin)
-        near = np.vstack([starts_around(problem, starts[proven], count, random), starts[is_near]])
+        near = np.vstack([starts_around(problem, starts[proven], count, random), starts[is_near][:_SCREENED]])
         return replace(state, latest=state.latest._replace(screened=screened), counterexamples=paths, near=near)
 
 
@@ -96,12 +109,43 @@ class Screening:
         return state
 
 
-def _further_runs(context: Context, state: FitState, run: Callable[[Array, Array], Runs]) -> tuple[Array, Runs]:
-    count = int(np.clip(_SCREENING_WORK / context.source.problem.dimension**2, 1, _SCREENED))
-    starts = context.evaluator.starts(
-        Use.SCREENED, count, context.options.seed, len(state.rounds), used=state.used_starts
-    )
-    return starts, context.evaluator.labour.runs(run, starts, 2 * time_allowed(state.held_out).max())
+def _further_runs(
+    context: Context, state: FitState, run: Callable[[Array, Array], Runs], batches: int = 1, draw: int = 0
+) -> tuple[Array, Runs]:
+    count = batches * int(np.clip(_SCREENING_WORK / context.source.problem.dimension**2, 1, _SCREENED))
+    seed = context.options.seed, len(state.rounds), *[draw] * bool(draw)
+    starts = context.evaluator.starts(Use.SCREENED, count, *seed, used=state.used_starts)
+    return starts, context.evaluator.labour.runs(run, starts, _time_allowed(state))
+
+
+def _time_allowed(state: FitState) -> float:
+    return float(2 * time_allowed(state.held_out).max())
+
+
+def _with_best_look_ahead(
+    context: Context, state: FitState, starts: Array, runs: Runs, is_reachable: np.ndarray
+) -> tuple[FitState, Runs]:
+    """A longer look-ahead costs time online, so it must rescue starts, and more of them than it loses."""
+
+    def runs_of(controller: Controller, some: Array) -> Runs:
+        running = partial(run_from, controller.problem, controller, stepping=ROUGH)
+        return context.evaluator.labour.runs(running, some, _time_allowed(state))
+
+    def losses(some: Runs) -> int:
+        return int(np.isinf(kept_costs(some)).sum())
+
+    failed = starts[is_reachable & np.isinf(kept_costs(runs))]
+    best, fewest = None, len(failed)
+    for law in longer(cast("LoopLaw", law_of(state.latest.controller))) if fewest else ():
+        if (count := losses(runs_of(Controller(law), failed))) < fewest:
+            best, fewest = law, count
+        if not fewest:
+            break
+    if best is None:
+        return state, runs
+    controller = Controller(gated(best))
+    others = runs_of(controller, starts)
+    return (context.tried(state, controller), others) if losses(others) < losses(runs) else (state, runs)
 
 
 def _check_equilibrium(context: Context, state: FitState, most: int) -> FitState:
