@@ -4,14 +4,19 @@ import json
 import re
 from dataclasses import replace
 from itertools import product
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from support import example, references
 
 import ttgc
+from ttgc.control.loop_law import LoopLaw
 from ttgc.evaluation.baselines import lqr_feedback
 from ttgc.evaluation.margins import longest_sample_time
+from ttgc.evaluation.optima import find_optima
+from ttgc.evaluation.path_source import PathSource, Purpose
+from ttgc.evaluation.verdict import judge, stepping_for
 from ttgc.evaluation.wording import approach, percent, verdict_lines
 
 INTEGRATOR = ttgc.Problem(lambda x, u: u, states=1, controls=1, domain=(-1, 1))
@@ -23,6 +28,24 @@ def test_a_wrong_gain_has_its_known_gap(gain):
     assert (verdict.starts, verdict.settled, verdict.unreachable, verdict.lqr_settled) == (7, 1, 0, 1)
     assert (verdict.gap_median, verdict.gap_max) == pytest.approx([(1 + gain**2) / (2 * gain) - 1] * 2, abs=3e-4)
     assert verdict.lqr_gap_p90 < 3e-4
+    assert (verdict.gap_mean, verdict.beaten) == (pytest.approx(verdict.gap_max, abs=3e-4), 0)
+
+
+def test_a_run_that_is_clearly_cheaper_than_its_path_counts_against_the_solver():
+    def poor(request):
+        """Its paths from negative starts cost twice what they should."""
+
+        def solve(starts):
+            paths = request.solve(starts)
+            return replace(paths, costs=paths.costs * np.where(starts[:, 0] < 0, 2, 1))
+
+        return SimpleNamespace(solve=solve)
+
+    source = PathSource(INTEGRATOR, Purpose.VERDICT, poor)
+    optima = find_optima(source, np.array([[-1.0], [-0.5], [0.5]]))
+    verdict = judge(source, ttgc.Controller(LoopLaw.lqr(INTEGRATOR)), optima, stepping_for(0.01), lambda _: None)
+    assert (verdict.beaten, verdict.without_path, verdict.meets(0.01)) == (2, 2, False)
+    assert "From 2 starts a run was clearly cheaper" in str(verdict)
 
 
 @pytest.mark.parametrize(
@@ -32,7 +55,7 @@ def test_a_loop_that_does_not_settle_has_an_infinite_gap(feedback):
     verdict = ttgc.assess(INTEGRATOR, feedback, [[0.5], [-1]])
     assert (verdict.settled, verdict.gap_p90, verdict.meets(0.5)) == (0, np.inf, False)
     assert json.loads(json.dumps(verdict.summary(), allow_nan=False))["gap_max"] is None
-    assert re.search(r"starts stabilised +0 of 2 +2 of 2\n.*median +failed +0.0", str(verdict))
+    assert re.search(r"starts stabilised +0 of 2 +2 of 2\n.*median +failed +<?0.0", str(verdict))
 
 
 def test_unreachable_starts_are_not_held_against_the_controller():
@@ -121,8 +144,9 @@ def test_an_approach_is_never_rounded_in_the_controllers_favour():
 
 
 def test_a_gap_is_never_rounded_down():
-    assert [percent(gap) for gap in (0, 0.01, 0.01001, 0.00234, 3.7, 271)] == [
-        "0.01%",
+    assert [percent(gap) for gap in (0, 1e-5, 0.01, 0.01001, 0.00234, 3.7, 271)] == [
+        "<0.0001%",
+        "0.001%",
         "1%",
         "1.1%",
         "0.24%",

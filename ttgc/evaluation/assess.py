@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,15 @@ from ttgc.evaluation.elsewhere import judge_elsewhere
 from ttgc.evaluation.margins import MOST_SAMPLES
 from ttgc.evaluation.optima import find_optima
 from ttgc.evaluation.path_source import PathSource, Purpose
+from ttgc.evaluation.scenario_verdict import judge_scenarios, scenario_count
+from ttgc.evaluation.scenarios import draw_scenarios
 from ttgc.evaluation.starts import Starts, Use, with_parameters
 from ttgc.evaluation.verdict import GAP, Verdict, judge, stepping_for
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array, as_numbers, as_points
 from ttgc.runtime.threads import one_thread
 from ttgc.simulation.conditions import Conditions
+from ttgc.simulation.driving import has_line
 from ttgc.simulation.native import Feedback
 
 _MOST_STARTS = 1_000_000
@@ -53,6 +57,7 @@ def assess(
         noise: the standard deviation of each measurement, as a share of its state's half-width. It is seeded.
         plant: another problem with the same names, whose dynamics are run.
 
+    A `Controller` with preview, sensors or a dead time is also run on seeded scenarios.
     The last five change the loop. The cost, the limits, LQR's gain and the optimum stay the problem's own.
     """
     if not isinstance(problem, Problem):
@@ -98,9 +103,22 @@ def verdict_on(
     with one_thread():
         optima = find_optima(source, starts)
         if conditions.are_own:
-            return judge(source, feedback, optima, stepping, tick)
-        own = judge(source, feedback, optima, stepping, lambda share: tick(share / 2))
-        return judge_elsewhere(own, feedback, conditions, stepping, lambda share: tick((1 + share) / 2))
+            verdict = judge(source, feedback, optima, stepping, tick)
+        else:
+            own = judge(source, feedback, optima, stepping, lambda share: tick(share / 2))
+            verdict = judge_elsewhere(own, feedback, conditions, stepping, lambda share: tick((1 + share) / 2))
+        return with_scenarios(verdict, source, feedback, conditions)
+
+
+def with_scenarios(
+    verdict: Verdict, source: PathSource, feedback: Feedback, conditions: Conditions | None = None
+) -> Verdict:
+    """If the problem has a line to judge, and the feedback is one."""
+    problem = source.problem
+    if not (has_line(problem) and isinstance(feedback, Controller)):
+        return verdict
+    scenarios = draw_scenarios(problem, scenario_count(problem), 0)
+    return replace(verdict, scenarios=judge_scenarios(source, feedback, scenarios, conditions))
 
 
 def _takes_parameters(problem: Problem, feedback: Feedback) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -33,6 +33,10 @@ class VerdictElsewhere(Verdict):
     @cached_property
     def optimal(self) -> Array:
         return self.own.optimal
+
+    @cached_property
+    def unproven(self) -> np.ndarray:
+        return self.own.unproven
 
     def _offset(self, runs: Runs, share: float) -> float:
         return quantile(runs.offsets[self.reachable & np.isfinite(runs.costs)], share)
@@ -67,13 +71,17 @@ def judge_elsewhere(
     """LQR keeps the gain of the controller's own problem, and runs under the same conditions."""
     starts = own.paths.starts
     ends = time_allowed(own.paths)
+    # A known state is one past the dead time.
+    loop = conditions.loop
+    dead_time = own.problem.dead_samples * own.problem.loop.sample_time
+    known = replace(conditions, loop=loop._replace(delay=max(loop.delay - dead_time, 0.0)))
     runs = []
     lqr_runs = []
     for rows in np.array_split(np.arange(len(starts)), min(len(starts), _PARTS)):
-        runs.append(run_under(conditions, feedback, starts[rows], ends[rows], stepping))
-        lqr_runs.append(run_under(conditions, None, starts[rows], ends[rows], stepping))
+        runs.append(run_under(known, feedback, starts[rows], ends[rows], stepping))
+        lqr_runs.append(run_under(known, None, starts[rows], ends[rows], stepping))
         tick((rows[-1] + 1) / len(starts))
     both = Runs.join(runs), Runs.join(lqr_runs)
     return VerdictElsewhere(
-        own.problem, own.paths, *both, own, conditions, searched=own.searched, improved=own.improved
+        own.problem, own.paths, *both, own, conditions, searched=own.searched, improved=own.improved, beaten=own.beaten
     )

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from ttgc.control.controller import Controller
+from ttgc.evaluation.assess import with_scenarios
 from ttgc.evaluation.labour import Labour
 from ttgc.evaluation.optima import find_optima, prefetch_optima
 from ttgc.evaluation.path_source import PathSource
@@ -36,3 +37,6 @@ class Evaluator:
             return self.labour.do_reporting(runs, tick)
 
         return self.monitor.run("verdict", work)
+
+    def with_scenarios(self, verdict: Verdict, controller: Controller) -> Verdict:
+        return self.monitor.run("scenarios", partial(with_scenarios, verdict, self.source, controller))

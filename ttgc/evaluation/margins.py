@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ttgc.evaluation.offsets import run_under
+from ttgc.evaluation.offsets import FURTHEST, run_under
 from ttgc.evaluation.runs import PASSED, gaps_of, kept_costs, quantile, soft_excesses, time_allowed
+from ttgc.evaluation.scenario_verdict import SWING, ScenarioVerdict
 from ttgc.evaluation.verdict import Verdict, stepping_for
 from ttgc.kernels.integration import Runs, Stepping
 from ttgc.model.loop import Loop
@@ -17,6 +18,7 @@ from ttgc.runtime.threads import one_thread
 from ttgc.simulation.conditions import Conditions
 from ttgc.simulation.native import Feedback
 from ttgc.simulation.runs import run_from
+from ttgc.simulation.scenarios import run_scenarios
 
 MOST_SAMPLES = 1e5  # in LQR's slowest time constant
 NOISE = 0.01  # whose cost is given
@@ -33,9 +35,12 @@ _WORK = 3e6  # of a margin: starts, times samples in a time constant, times the 
 _SAMPLE_WORK = 100  # beside the square of the number of states
 _FEWEST_STARTS = 6
 _MOST_STARTS = 100
+_MOST_SCENARIOS = 16
 _NOISY_SHARE = 4  # a run under noise takes so many times as long
 _LOWER_GAINS = (0.98, 0.95, 0.9, 0.85, 0.8, 0.75, 0.7, 0.65, 0.6, 0.55, 0.5, 0.45, 0.4, 0.35, 0.3, 0.25)
 _HIGHER_GAINS = (1.02, 1.05, 1.1, 1.15, 1.2, 1.3, 1.4, 1.5, 1.6, 1.8, 2.0, 2.2, 2.5, 2.8, 3.2, 3.6, 4.0)
+
+_Trials = tuple[Callable[[Loop, Indices], Runs], Array]  # runs some of them in a loop; their optimal costs
 
 
 def longest_sample_time(verdict: Verdict, feedback: Feedback, gap: float, *, quick: bool = False) -> float | None:
@@ -98,7 +103,10 @@ class Margin:
 
 @dataclass(frozen=True)
 class Margins:
-    """Each holds for one change alone, from the hardest `starts` of those whose runs succeed in the own loop."""
+    """Each holds for one change alone, from the hardest `starts` of those whose runs succeed in the own loop.
+
+    Where the verdict has scenarios, they take the place of its starts.
+    """
 
     starts: int
     delay: Margin  # beyond the problem's own
@@ -114,18 +122,10 @@ class Margins:
 def margins_of(verdict: Verdict, feedback: Feedback | None, actuators: int) -> Margins | None:
     """For the first so many actuators. None stands for LQR, and is returned if no run succeeds in the own loop."""
     problem = verdict.problem
-    own = problem.loop
-    paths = verdict.paths.take(verdict.reachable)
-    samples = problem.time_constant / Conditions(problem, own._replace(gain=2.0)).runnable.sample_time
-    count = np.clip(_WORK / samples / (problem.dimension**2 + _SAMPLE_WORK), _FEWEST_STARTS, _MOST_STARTS)
-    chosen = _hardest_first(verdict, verdict.lqr_runs if feedback is None else verdict.runs)[: int(count)]
-    if not len(chosen):
+    own = problem.whole_loop
+    run, optimal = _on_scenarios(verdict.scenarios, feedback) if verdict.scenarios else _from_starts(verdict, feedback)
+    if not (count := len(optimal)):
         return None
-    starts = paths.starts[chosen]
-    ends = time_allowed(paths)[chosen]
-
-    def run(loop: Loop, rows: Indices) -> Runs:
-        return run_under(Conditions(problem, loop), feedback, starts[rows], ends[rows], _ROUGH)
 
     def fails(runs: Runs) -> np.ndarray:
         """Constraints on controls alone are on what is commanded, which an actuator's gain does not change."""
@@ -140,7 +140,7 @@ def margins_of(verdict: Verdict, feedback: Feedback | None, actuators: int) -> M
         loop_at: Callable[[float], Loop],
         test: Callable[[Runs], np.ndarray] = fails,
     ) -> Margin:
-        last = _last_good(len(values), len(starts), lambda step, rows: test(run(loop_at(values[step]), rows)))
+        last = _last_good(len(values), count, lambda step, rows: test(run(loop_at(values[step]), rows)))
         return Margin(values[last] if last >= 0 else none, values[last + 1] if last + 1 < len(values) else None)
 
     def delayed(time: float) -> Loop:
@@ -153,21 +153,51 @@ def margins_of(verdict: Verdict, feedback: Feedback | None, actuators: int) -> M
         return margin(_LOWER_GAINS, 1.0, loop_at), margin(_HIGHER_GAINS, 1.0, loop_at)
 
     times = _times_to_try(verdict)
-    some = np.arange(0, len(starts), _NOISY_SHARE)
+    some = np.arange(0, count, _NOISY_SHARE)
     with one_thread():
         noisy = run(own._replace(noise=NOISE), some)
         settled = np.isfinite(noisy.costs)
         return Margins(
-            starts=len(starts),
+            starts=count,
             delay=margin(times, 0.0, delayed),
             stable_delay=margin(times, 0.0, delayed, is_lost) if problem.is_constrained else None,
             lag=None if own.discrete else margin(times, 0.0, lambda time: own._replace(lag=time)),
             gains=[gain_range(j) for j in range(min(actuators, len(problem.controls)))],
             noisy_starts=len(some),
             noisy_failures=int(fails(noisy).sum()),
-            noisy_gap=quantile(gaps_of(noisy.costs, verdict.optimal[verdict.reachable][chosen[some]])[settled], 0.5),
+            noisy_gap=quantile(gaps_of(noisy.costs, optimal[some])[settled & np.isfinite(optimal[some])], 0.5),
             noisy_offset=quantile(noisy.offsets[settled], 0.5),
         )
+
+
+def _from_starts(verdict: Verdict, feedback: Feedback | None) -> _Trials:
+    problem = verdict.problem
+    paths = verdict.paths.take(verdict.reachable)
+    samples = problem.time_constant / Conditions(problem, problem.loop._replace(gain=2.0)).runnable.sample_time
+    count = np.clip(_WORK / samples / (problem.dimension**2 + _SAMPLE_WORK), _FEWEST_STARTS, _MOST_STARTS)
+    chosen = _hardest_first(verdict, verdict.lqr_runs if feedback is None else verdict.runs)[: int(count)]
+    starts = paths.starts[chosen]
+    ends = time_allowed(paths)[chosen]
+
+    def run(loop: Loop, rows: Indices) -> Runs:
+        return run_under(Conditions(problem, loop), feedback, starts[rows], ends[rows], _ROUGH)
+
+    return run, verdict.optimal[verdict.reachable][chosen]
+
+
+def _on_scenarios(verdict: ScenarioVerdict, feedback: Feedback | None) -> _Trials:
+    """The whole line, without its sensors' own noise, which would hide whether it comes to rest."""
+    tried = verdict.lqr if feedback is None else verdict.own
+    good = np.flatnonzero(~tried.fails(np.ones(len(verdict.scenarios), bool)))
+    chosen = good[_by_turns([tried.quiet.costs[good], tried.quiet.excesses[good]])][:_MOST_SCENARIOS]
+    scenarios = verdict.scenarios.take(chosen).without_noise()
+
+    def run(loop: Loop, rows: Indices) -> Runs:
+        runs = run_scenarios(verdict.problem, tried.feedback, scenarios.take(rows), _ROUGH, loop=loop)
+        costs = np.where(runs.swings <= (FURTHEST if loop.noise else SWING), runs.costs, np.inf)
+        return Runs.empty(len(rows), 0, 0, 0)._replace(costs=costs, peaks=runs.peaks, offsets=runs.offsets)
+
+    return run, verdict.optimal[chosen]
 
 
 def _last_good(steps: int, starts: int, fails: Callable[[int, Indices], np.ndarray]) -> int:
@@ -198,8 +228,12 @@ def _hardest_first(verdict: Verdict, runs: Runs) -> Indices:
     gaps = gaps_of(kept_costs(runs)[verdict.reachable], optimal)
     measures = [optimal, gaps] + [runs.excesses[verdict.reachable]] * verdict.problem.is_constrained
     good = np.flatnonzero(np.isfinite(gaps))
-    ranks = np.min([np.argsort(np.argsort(-measure[good])) for measure in measures], axis=0)
-    return np.asarray(good[np.argsort(ranks, kind="stable")])
+    return np.asarray(good[_by_turns([measure[good] for measure in measures])])
+
+
+def _by_turns(measures: Sequence[Array]) -> Indices:
+    ranks = np.min([np.argsort(np.argsort(-measure)) for measure in measures], axis=0)
+    return np.argsort(ranks, kind="stable")
 
 
 def _shortest_time(verdict: Verdict) -> float:

@@ -14,6 +14,7 @@ from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array
 from ttgc.samplers.paths.records import POINTS, Paths
 from ttgc.samplers.paths.sampler import PathSampler
+from ttgc.samplers.paths.tracking import TrackingSampler
 from ttgc.simulation.native import Feedback, native_feedback
 from ttgc.work.progress import Monitor
 from ttgc.work.sampling import Solver, fingerprint_of
@@ -93,3 +94,8 @@ class PathSource:
         if not len(starts):
             return partial(Paths.none, request.sampler.layout, starts)
         return partial(self._layers(request).solve, starts)
+
+    def foreseen(self, loop_states: Array, tables: Array, *, waits: bool, wide: bool) -> Paths:
+        """Under tables of signals (N, rows, q) that are known in advance. See `TrackingSampler` for `waits`."""
+        sampler = TrackingSampler(self.problem, tables.shape[1], waits)
+        return self._work(PathRequest(sampler, self._purpose, None, wide), sampler.points(loop_states, tables))()

@@ -6,10 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from ttgc.errors import InputError
 from ttgc.evaluation.starts import keeps_margin
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array, uniform
 from ttgc.simulation.scenarios import Scenarios
+from ttgc.simulation.timetable import SETTLING, Timetable
 
 _STREAM = 35  # of random numbers
 _PARTS = 12  # of a run
@@ -18,14 +20,14 @@ _STEPS = 3
 _SINES = 3
 _DRAWS = 3 + _STEPS + _MOVING + 3 * _SINES  # random numbers for one signal
 _FEWEST_SAMPLES, _MOST_SAMPLES = 240, 6000
-_SETTLING = 8  # time constants of LQR
+_MOST_OWN_SAMPLES = 1_000_000
 _NEAR, _NEAR_IF_UNSEEN = 0.1, 0.4  # a start's distance from the equilibrium, in half-widths
 _GRAIN = 2.0**-30  # of a range; a scenario is rounded to this, so that it is the same key on every machine
 
 
 def settling_samples(problem: Problem) -> int:
     """After the signals have stopped."""
-    return int(np.ceil(_SETTLING * problem.time_constant / problem.loop.sample_time)) + problem.dead_samples
+    return int(np.ceil(SETTLING * problem.time_constant / problem.loop.sample_time)) + problem.dead_samples
 
 
 def draw_scenarios(problem: Problem, count: int, seed: int, share: float = 1.0) -> Scenarios:
@@ -34,6 +36,30 @@ def draw_scenarios(problem: Problem, count: int, seed: int, share: float = 1.0) 
     samples = _PARTS * -(-int(samples) // _PARTS)
     signals = _shrunk(problem, draw_signals(problem, count, samples * _MOVING // _PARTS + 1, seed), share)
     return Scenarios(starts_near(problem, signals[:, 0], seed), signals, samples, 1_000_003 * seed + np.arange(count))
+
+
+def own_scenarios(problem: Problem, timetable: Timetable, starts: Array | int | None) -> Scenarios:
+    """A user's signals, and then the time to settle. Each start has noise of its own.
+
+    `starts` are states, or how many to draw; by default there is one, at the first equilibrium.
+    """
+    hold = problem.loop.sample_time
+    if not hold:
+        raise InputError("--signals: scenarios need a sample time. Fit with --sample-time, or use ttgc simulate.")
+    rows = int(np.ceil(timetable.times[-1] / hold)) + 1
+    count = 1 if starts is None else starts if isinstance(starts, int) else len(starts)
+    if not 0 < count * rows <= _MOST_OWN_SAMPLES:
+        raise InputError(
+            f"--signals: {count:,} runs of {rows:,} samples are asked for, and there must be from 1 to "
+            f"{_MOST_OWN_SAMPLES:,} samples in all. Check the unit of time, or give fewer --starts."
+        )
+    table = timetable.at(np.arange(rows, dtype=float) * hold, hold)
+    if starts is None:
+        starts = np.array(problem.rest_at(table[:1]).equilibrium)
+    elif isinstance(starts, int):
+        starts = starts_near(problem, np.tile(table[0], (count, 1)), 0)
+    samples = (rows + settling_samples(problem)) * _PARTS // (_PARTS - 1)
+    return Scenarios(starts, np.tile(table, (count, 1, 1)), samples, np.arange(count))
 
 
 def with_share(problem: Problem, scenarios: Scenarios, share: float) -> Scenarios:

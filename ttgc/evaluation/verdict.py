@@ -12,7 +12,8 @@ import numpy as np
 from ttgc.control.controller import Controller
 from ttgc.evaluation.optima import Optima
 from ttgc.evaluation.path_source import PathSource, Purpose
-from ttgc.evaluation.runs import PASSED, gaps_of, kept_costs, optimal_costs, quantile, time_allowed
+from ttgc.evaluation.runs import PASSED, gaps_of, kept_costs, optimal_costs, quantile, soft_excesses, time_allowed
+from ttgc.evaluation.scenario_verdict import ScenarioVerdict
 from ttgc.evaluation.wording import percent, sentence, verdict_lines
 from ttgc.kernels.integration import Runs, Stepping
 from ttgc.model.loop import Loop
@@ -28,11 +29,13 @@ KEYS = (
     "starts", "unreachable", "settled", "gap_median", "gap_p90", "gap_max",
     "lqr_settled", "lqr_gap_median", "lqr_gap_p90", "lqr_gap_max",
     "kept", "excess_max", "lqr_kept", "lqr_excess_max", "without_path", "searched", "improved",
+    "gap_mean", "lqr_gap_mean", "beaten",
 )  # fmt: skip
 _STARTS = 200
 _FEWEST_STARTS = 30
 _WORK = 300_000  # a large plant gets the work divided by its states squared
 _CHEAPER = 1e-3  # a run that beats the path by this share is of a better kind, so the path is solved again from it
+_CLEARLY = 5e-3  # no error of the path or of the run explains so much
 _NOISE = 5e-4  # gaps that differ by less are equal
 _LISTED = 3
 _AT_REST = 1e-5  # in half-widths; a run that has come this near has no need to go on
@@ -65,6 +68,8 @@ class Verdict:
     `unreachable` is the share of the `starts` from which nothing brought the state back within the margin. The other
     figures are for the rest: the shares that `settled` and that `kept` every constraint, and their gaps.
     A wide search for cheaper paths was given `searched` starts, and `improved` the optimum of so many.
+    From `beaten` starts a run was clearly cheaper than the path that was first taken for the optimum.
+    A problem with preview, sensors or a dead time also has the verdict on its `scenarios`.
     """
 
     problem: Problem
@@ -73,6 +78,8 @@ class Verdict:
     lqr_runs: Runs
     searched: int = field(default=0, kw_only=True)
     improved: int = field(default=0, kw_only=True)
+    beaten: int = field(default=0, kw_only=True)
+    scenarios: ScenarioVerdict | None = field(default=None, kw_only=True)
 
     @property
     def costs(self) -> Array:
@@ -124,6 +131,14 @@ class Verdict:
     @property
     def gap_max(self) -> float:
         return quantile(self.gaps, 1.0)
+
+    @property
+    def gap_mean(self) -> float:
+        return float(self.gaps.mean()) if len(self.gaps) else np.inf
+
+    @property
+    def lqr_gap_mean(self) -> float:
+        return float(self.lqr_gaps.mean()) if len(self.gaps) else np.inf
 
     @property
     def lqr_settled(self) -> float:
@@ -182,8 +197,9 @@ class Verdict:
 
     @cached_property
     def unproven(self) -> np.ndarray:
-        """Of the reachable starts: those without a path, whose true gap may be any."""
-        return np.asarray((~self.paths.inside & (self.costs > 0))[self.reachable])
+        """Of the reachable starts: those without a path, or whose path is still beaten. Their true gap may be any."""
+        is_beaten = _beaten(self.problem, self.paths, self.runs, self.lqr_runs)
+        return np.asarray(((~self.paths.inside & (self.costs > 0)) | is_beaten)[self.reachable])
 
     def meets(self, gap: float) -> bool:
         return self.settled == self.kept == 1 and quantile(np.where(self.unproven, np.inf, self.gaps), 0.9) <= gap
@@ -209,6 +225,7 @@ class Verdict:
     def summary(self) -> dict[str, Any]:
         """As JSON, in which an infinite gap is null."""
         figures = {key: value if np.isfinite(value := getattr(self, key)) else None for key in KEYS}
+        figures |= {"scenarios": self.scenarios.summary()} if self.scenarios else {}
         return figures | ({"constraints": self.constraints} if self.problem.is_constrained else {})
 
     def __str__(self) -> str:
@@ -233,13 +250,20 @@ class Verdict:
                 fault = f"passes {problem.constraints.keys[peaks.argmax()]} by {percent(peaks.max())} of its room"
             else:
                 fault = "the optimal cost is zero"
-            point = np.r_[start[: problem.dimension], start[problem.order :]]
+            point = np.r_[start[: problem.dimension], start[problem.order :][: len(problem.varying)]]
             lines.append(f"{describe_point(point, problem.states + problem.varying)} ({fault})")
         return lines
 
 
 def _share(flags: np.ndarray) -> float:
     return float(flags.mean()) if len(flags) else 0.0
+
+
+def _beaten(problem: Problem, paths: Paths, *runs: Runs) -> np.ndarray:
+    """Where a run that keeps the margin is clearly cheaper than the path, which is then no optimum."""
+    margins = problem.numbers_at(paths.starts[:, problem.order :][:, : len(problem.varying)]).margin
+    costs = [np.where(soft_excesses(problem, each) <= -margins, kept_costs(each), np.inf) for each in runs]
+    return np.asarray(paths.inside & (np.min(costs, axis=0) < (1 - _CLEARLY) * paths.costs))
 
 
 def judge(
@@ -263,9 +287,11 @@ def judge(
         )
         tick((rows[-1] + 1) / len(starts))
     runs = Runs.join(own)
+    lqr_runs = Runs.join(lqr)
+    beaten = int(_beaten(problem, paths, runs, lqr_runs).sum())
     # A run may be cheaper by using the margin. One that is cheaper than that explains is of a better kind.
     cheaper = _CHEAPER + float(problem.numbers.margin) * (paths.excesses.max(axis=1, initial=-1) > -TOUCHING)
     if len(again := np.flatnonzero(kept_costs(runs) < (1 - cheaper) * np.where(paths.inside, paths.costs, np.inf))):
         guiding = source if isinstance(feedback, Controller) else PathSource(problem, Purpose.VERDICT)
         paths = paths.improved(again, guiding(starts[again], feedback))[0]
-    return Verdict(problem, paths, runs, Runs.join(lqr), searched=optima.searched, improved=optima.improved)
+    return Verdict(problem, paths, runs, lqr_runs, searched=optima.searched, improved=optima.improved, beaten=beaten)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,17 @@ CONFIDENCE = 0.99
 Table = list[list[str]]  # the first row holds the headings
 
 _SIDES = ("", "lqr_")  # the prefixes of a summary's keys
-_QUANTILES = {"median": "gap_median", "90th percentile": "gap_p90", "worst": "gap_max"}
+_QUANTILES = {"median": "gap_median", "mean": "gap_mean", "90th percentile": "gap_p90", "worst": "gap_max"}
 _AT_LIMIT = 1e-9  # an excess up to this is rounding
+_LEAST = 1e-6  # nothing is computed so accurately that less would tell anything
 _FAR = 10  # the digits of a larger one tell nothing
 
 
 def percent(gap: float) -> str:
     """Two digits, rounded up, so that 'within' stays true."""
-    shown = max(100 * gap, 0.01)
+    if gap < _LEAST:
+        return f"<{100 * _LEAST:g}%"
+    shown = 100 * gap
     unit = 10.0 ** (np.floor(np.log10(shown)) - 1)
     return f"{np.ceil(shown / unit - 1e-9) * unit:,.10g}%"
 
@@ -63,6 +66,8 @@ def main_table(summary: Mapping[str, Any]) -> Table:
     if "constraints" in summary:
         rows.append(["constraints kept", *counts("kept")])
     for name, key in _QUANTILES.items():
+        if key not in summary:
+            continue
         gaps = [share(side + key, "failed" if side + key in summary else "not recorded") for side in _SIDES]
         rows.append([f"cost above optimal, {name}", *gaps])
     if "offset_max" in summary:
@@ -100,10 +105,59 @@ def remarks(summary: Mapping[str, Any]) -> list[str]:
         said.append(f"{unreachable:,} more starts are unreachable: no control was found that brings them back{within}.")
     if doubtful := summary.get("without_path"):
         said.append(f"From {doubtful:,} starts no optimal path was found, so their gaps may be larger.")
+    if beaten := summary.get("beaten"):
+        said.append(
+            f"From {beaten:,} starts a run was clearly cheaper than the path that was taken for optimal. The solver "
+            "misses optima of this problem, so other gaps may be larger too."
+        )
     if searched := summary.get("searched"):
         improved = summary["improved"]
         said.append(f"A wider search from {searched:,} starts found a cheaper kind of path from {improved or 'none'}.")
     return said
+
+
+def scenario_table(summary: Mapping[str, Any]) -> Table:
+    """Empty without scenarios."""
+    if not (figures := summary.get("scenarios")):
+        return []
+    count = figures["count"]
+
+    def cost(key: str, missing: str) -> str:
+        return missing if figures[key] is None else f"{figures[key]:.5g}"
+
+    def row(name: str, cell: Callable[[str], str], foresight: str = "") -> list[str]:
+        return [name, *map(cell, _SIDES), foresight]
+
+    def offset(side: str) -> str:
+        return "diverged" if figures[f"{side}offset_max"] is None else percent(figures[f"{side}offset_max"])
+
+    rows = [
+        [f"{count:,} scenario{'s' * (count > 1)} of length {figures['duration']:g}", "controller", "LQR", "foresight"],
+        row("mean cost", lambda side: cost(f"{side}cost_mean", "diverged"), cost("optimal_cost_mean", "no path")),
+        row("remaining offset, worst", offset),
+    ]
+    if figures["constraints"]:
+        rows.append(row("limits kept", lambda side: f"{figures[side + 'kept']:,} of {count:,}"))
+    if figures["diverged"] or figures["lqr_diverged"]:
+        rows.append(row("diverged", lambda side: f"{figures[side + 'diverged']:,} of {count:,}"))
+    for name, each in figures["constraints"].items():
+        rows.append([f"closest to {name}", *(approach(each[f"{side}excess_max"]) for side in _SIDES), ""])
+    return rows
+
+
+def scenario_remarks(summary: Mapping[str, Any]) -> list[str]:
+    if not (figures := summary.get("scenarios")):
+        return []
+    said = ["LQR has the same preview and estimator. Foresight is the path that knows everything in advance."]
+    if figures["unkeepable"]:
+        said.append(f"In {figures['unkeepable']:,} that pass a limit, no path was found that keeps the limits.")
+    if 0 < figures["without_path"] < figures["count"]:
+        said.append(f"The means leave out {figures['without_path']:,} without a path.")
+    return said
+
+
+def scenario_lines(summary: Mapping[str, Any]) -> list[str]:
+    return aligned(scenario_table(summary)) + scenario_remarks(summary)
 
 
 def aligned(table: Sequence[Sequence[str]]) -> list[str]:
@@ -112,10 +166,11 @@ def aligned(table: Sequence[Sequence[str]]) -> list[str]:
 
 
 def verdict_lines(summary: Mapping[str, Any]) -> list[str]:
+    scenarios = ["", *scenario_lines(summary)] * bool(summary.get("scenarios"))
     if not reachable_starts(summary):
-        return remarks(summary)
+        return remarks(summary) + scenarios
     constraints = aligned(constraint_table(summary))
-    return aligned(main_table(summary)) + (["", *constraints] if constraints else []) + remarks(summary)
+    return aligned(main_table(summary)) + (["", *constraints] if constraints else []) + remarks(summary) + scenarios
 
 
 def verdict_facts(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
@@ -139,4 +194,7 @@ def sentence(summary: Mapping[str, Any]) -> str:
         lqr += f", and keeps the constraints from {of('lqr_kept')}"
     if summary["gap_p90"] is not None:
         text += f". At the 90th percentile its cost is {percent(summary['gap_p90'])} above the optimal cost"
+    if scenarios := summary.get("scenarios"):
+        count = scenarios["count"]
+        text += f". The whole loop holds in {count - scenarios['failed']:,} of {count:,} scenarios"
     return f"{text}. {lqr}."

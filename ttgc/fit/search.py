@@ -38,6 +38,7 @@ class StopReason(StrEnum):
     GAP_STALLED = auto()
     NO_PATHS = auto()
     VERDICT = auto()
+    SCENARIOS = auto()
     INTERRUPTED = auto()
 
     def __repr__(self) -> str:
@@ -72,6 +73,7 @@ ADVICE: dict[StopReason, str] = {
     StopReason.VERDICT: (
         "The fit met the gap on its own starts, but not on the verdict's. Lower gap, or try another seed."
     ),
+    StopReason.SCENARIOS: "The whole loop fails in some of the verdict's scenarios.",
     StopReason.INTERRUPTED: (
         "This is the best round so far, and has no verdict. Run the fit again to finish it, or ttgc assess."
     ),

@@ -36,8 +36,14 @@ def _of_controller(controller: Controller, known: bool) -> tuple[NativeFeedback,
 
 
 def is_native(problem: Problem, feedback: Any) -> bool:
-    """Whether threads can run it side by side."""
-    return feedback is None or (type(feedback) is Controller and feedback.varying == problem.varying)
+    """Whether threads can run it side by side. A controller's own code reads its inputs unchecked."""
+    return feedback is None or (type(feedback) is Controller and _inputs(feedback.problem) == _inputs(problem))
+
+
+def _inputs(problem: Problem) -> tuple[Any, ...]:
+    signals = problem.signals
+    sizes = problem.dimension, len(problem.controls), len(problem.sensors.names), signals.window
+    return sizes, signals.told, signals.disturbances, signals.previewed
 
 
 def memory_size(feedback: Any) -> int:

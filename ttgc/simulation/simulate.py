@@ -25,6 +25,7 @@ from ttgc.simulation.native import Caller, Feedback, is_native
 from ttgc.simulation.timetable import Timetable
 
 _TOLERANCE = 1e-8
+_PYTHON_TOLERANCE = 1e-7  # in continuous time, where each step calls a Python function four times
 _MOST_SAMPLES = 1_000_000
 
 
@@ -108,7 +109,7 @@ def simulate(
         start,
         drive,
         _stops(conditions, wanted, t_final),
-        _TOLERANCE,
+        _TOLERANCE if hold or feedback is not caller else _PYTHON_TOLERANCE,
         known=known,
         added_cost=penalty_tape(problem) if is_box_fit else None,
         remembered=(len(problem.controls) + d + len(problem.varying)) * estimates,

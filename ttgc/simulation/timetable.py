@@ -14,6 +14,7 @@ from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array, as_numbers
 
 TIME = "time"
+SETTLING = 8  # time constants of LQR, after the signals have stopped
 _SLACK = 1e-3  # of a range or a rate, since a file's numbers are rounded
 
 
@@ -73,6 +74,12 @@ class Timetable:
             table[:, place] = np.interp(moments, self.times, self.values[:, place])
         return np.asarray(table)
 
+    def duration(self, problem: Problem) -> float:
+        """To the last row. If the signals still change there, the loop gets the time to follow."""
+        has_ended = self.times[-1] > 0 and (self.values[-1] == self.values[-2]).all()
+        dead_time = problem.dead_samples * problem.loop.sample_time
+        return float(self.times[-1] + (0.0 if has_ended else SETTLING * problem.time_constant + dead_time))
+
     def resampling(self, problem: Problem) -> str:
         """For people."""
         moves = np.ptp(self.values, axis=0) > 0
@@ -80,10 +87,11 @@ class Timetable:
         parts = [
             text.format(", ".join(np.array(problem.varying)[moves & own])) for text, own in kinds if (moves & own).any()
         ]
-        taken = f", and taken at each sample of {problem.sample_time:g}" if problem.sample_time else ""
-        return (
-            f"{len(self.times):,} rows over a time of {self.times[-1]:g}: {'; '.join(parts) or 'nothing moves'}{taken}"
+        parts += [f"{', '.join(np.array(problem.varying)[~moves])} constant"] * bool((~moves).any())
+        taken = (
+            f". Read at each sample of {problem.sample_time:g}, and held until the next." if problem.sample_time else ""
         )
+        return f"{len(self.times):,} rows over a time of {self.times[-1]:g}: {'; '.join(parts)}{taken}"
 
 
 def _in_range(problem: Problem, place: int, times: Array, column: Array) -> Array:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from ttgc.control.controller import Controller
 from ttgc.evaluation.verdict import Verdict
 from ttgc.evaluation.wording import percent
-from ttgc.fit.search import Outcome
+from ttgc.fit.search import Outcome, StopReason
 
 _UNPROVEN = 0.1  # with more of its starts lacking a path, a verdict cannot be met
 
@@ -31,6 +31,11 @@ class Synthesis(Outcome):
 
     @property
     def advice(self) -> str:
+        message = self.verdict.scenarios.message if self.verdict and self.verdict.scenarios else ""
+        return message if self.stop_reason == StopReason.SCENARIOS else f"{self._advice_on_gap} {message}".strip()
+
+    @property
+    def _advice_on_gap(self) -> str:
         if self.gap is None:
             return super().advice
         if self.converged:

@@ -23,6 +23,7 @@ from ttgc.runtime.arrays import Array, as_points
 from ttgc.runtime.threads import one_thread
 from ttgc.samplers.paths.records import Paths
 from ttgc.samplers.sdre.sampler import SDRESampler
+from ttgc.simulation.driving import has_line
 from ttgc.simulation.runs import run_from
 from ttgc.synthesis.box.fit import fit_box
 from ttgc.synthesis.kind import NO_SDRE, Choice, Kind, choose_fit
@@ -136,4 +137,12 @@ class Synthesiser:
             _log.info("Fitting optimal paths, since %s.", reason)
         source = PathSource(self.problem, Purpose.FIT, self.path_layers)
         fit = LoopFit(source, self._evaluator, self.options, self.stock)
-        return finish(fit, self.journal.resumed or fit.init(draw), self.journal, self.labour, self.options.gap)
+        result = finish(fit, self.journal.resumed or fit.init(draw), self.journal, self.labour, self.options.gap)
+        return self._with_scenarios(result)
+
+    def _with_scenarios(self, result: Synthesis) -> Synthesis:
+        if not (result.verdict and has_line(self.problem)):
+            return result
+        verdict = self._evaluator.with_scenarios(result.verdict, result.controller)
+        fails = result.converged and verdict.scenarios and not verdict.scenarios.holds
+        return replace(result, verdict=verdict, stop_reason=StopReason.SCENARIOS if fails else result.stop_reason)

@@ -42,8 +42,14 @@ def control(run: flag.Run, points: flag.Points, parameters: flag.Varying = None)
 
 def simulate(
     run: flag.Run,
-    x0: Annotated[str, Option(metavar="X,X,...", help="The start, such as 1,0 or omega=0,theta=pi/4.")],
-    t_final: float = 10.0,
+    x0: Annotated[
+        str | None,
+        Option(
+            metavar="X,X,...", help="The start, such as 1,0 or omega=0,theta=pi/4. With --signals: the equilibrium."
+        ),
+    ] = None,
+    t_final: Annotated[float | None, Option(help="Default: 10, or the length of --signals.")] = None,
+    signals: loops.Signals = None,
     parameters: loops.Parameters = None,
     step: Annotated[
         list[str] | None, Option(metavar="T:NAME=VALUE", help="Change a varying parameter at time T.")
@@ -62,9 +68,11 @@ def simulate(
 
     import ttgc
     from ttgc.evaluation.runs import PASSED
+    from ttgc.evaluation.scenario_verdict import baseline_of
     from ttgc.reading.expressions import evaluate
     from ttgc.reading.matrices import parse_state
     from ttgc.simulation.conditions import Conditions
+    from ttgc.simulation.driving import has_line
     from ttgc_flows.judging.simulating import simulation_facts, simulation_summary
     from ttgc_storage.controllers import load_controller
     from ttgc_storage.tables import save_csv, unused_name
@@ -81,25 +89,39 @@ def simulate(
             moment = evaluate(time, {})
         steps.setdefault(moment, {}).update(flag.varying_values([change], "--step", problem))
     numbers = {name: value for name, value in problem.parameters.items() if isinstance(value, int | float)}
-    with located("--x0"):
-        start = parse_state(x0, problem.states, numbers | p)
+    timetable = loops.timetable_of(problem, signals, p) if signals else None
+    if x0 is not None:
+        with located("--x0"):
+            start = parse_state(x0, problem.states, numbers | p)
+    elif timetable:
+        start = problem.rest_at(timetable.values[:1]).equilibrium[0].tolist()
+    else:
+        raise typer.BadParameter("give the start, such as --x0 1,0, or a file of --signals.", param_hint="--x0")
+    if t_final is None:
+        t_final = timetable.duration(problem) if timetable else 10.0
+    loop |= {"x0": start, "t_final": t_final, "p": p, "steps": steps, "signals": timetable}
     with telling("Simulating"):
-        result = ttgc.simulate(problem, controller, start, t_final, p=p, steps=steps, **loop)
+        result = ttgc.simulate(problem, controller, **loop)
+        lqr = ttgc.simulate(problem, baseline_of(controller), **loop) if signals or has_line(problem) else None
     if plot:
         from ttgc_flows.reporting.plots import check_figure_path, run_figure, save_figure
+        from ttgc_flows.reporting.tracking import Curves, tracking_figure
 
         check_figure_path(plot)
-        save_figure(plot, run_figure(problem, result))
+        figure = tracking_figure(problem, Curves.of(result), Curves.of(lqr)) if lqr else run_figure(problem, result)
+        save_figure(plot, figure)
     if csv:
         names = [*problem.states, *problem.controls, *problem.varying]
-        rows = np.column_stack([result.times, result.states, result.controls, result.p])
+        names += [unused_name(f"estimated_{name}", names) for name in result.estimates]
+        rows = np.column_stack([result.times, result.states, result.controls, result.p, *result.estimates.values()])
         save_csv(csv, [unused_name("t", names), *names], rows.tolist())
     if result.left_box:
         where = "the fitted box" + " or the parameters' ranges" * bool(problem.varying)
         _log.warning("The run left %s, where the controller extrapolates.", where)
-    summary = simulation_summary(conditions, result)
+    summary = simulation_summary(conditions, result, lqr)
     for name, excess in summary.get("constraints", {}).items():
         if excess is None or excess > PASSED:
             _log.warning("The run passed the limit of %s.", name)
-    flag.show(summary, as_json, simulation_facts(conditions, result, summary))
+    facts = [("signals", timetable.resampling(problem))] if timetable else []
+    flag.show(summary, as_json, facts + simulation_facts(conditions, result, summary))
     raise typer.Exit(int(result.diverged))

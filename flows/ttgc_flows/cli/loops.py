@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
@@ -12,6 +13,7 @@ from ttgc_flows.cli import common as flag
 if TYPE_CHECKING:
     from ttgc.model.plant_model import PlantModel
     from ttgc.model.problem import Problem
+    from ttgc.simulation.timetable import Timetable
 
 SampleTime = Annotated[
     float | None, Option(metavar="T", help="Hold the control for this long between samples. Default: the problem's.")
@@ -24,10 +26,26 @@ Noise = Annotated[
     float | None, Option(metavar="SHARE", help="Seeded measurement noise, as a share of each state's half-width.")
 ]
 Plant = Annotated[str | None, Option(metavar="PROBLEM", help="Run on this model, which has the same names.")]
+Signals = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="A time column, and a column for each parameter or disturbance that moves."),
+]
 Parameters = Annotated[
     list[str] | None,
     Option("--parameter", "-p", metavar="NAME=VALUE", help="Set a varying parameter, or one of --plant."),
 ]
+
+
+def timetable_of(problem: Problem, file: Path, p: dict[str, float]) -> Timetable:
+    """Signals without a column stay at their values in `p`, or at their defaults."""
+    from ttgc.control.told import parameter_values
+    from ttgc.reading.signal_files import read_signals
+    from ttgc.simulation.timetable import Timetable
+
+    columns = read_signals(file.expanduser(), problem)
+    flag.check_given_once(p, columns, file)
+    with located(file):
+        return Timetable.of(problem, columns, parameter_values(problem, p))
 
 
 def parameters_and_plant(

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
 from ttgc.errors import InputError
 from ttgc.work.scalars import whole_number
@@ -22,6 +22,7 @@ def assess(
     starts: Annotated[
         str | None, Option(metavar="N|FILE", help="A count, or a file of states. Default: as in the fit.")
     ] = None,
+    signals: loops.Signals = None,
     sample_time: loops.SampleTime = None,
     delay: loops.Delay = None,
     lag: loops.Lag = None,
@@ -37,8 +38,12 @@ def assess(
     solve_timeout: flag.SolveTimeout = None,
     as_json: flag.Json = False,
 ) -> None:
-    """Compare the controller's cost, and clipped LQR's, with the optimal cost: in its own loop, or in another."""
-    from ttgc.evaluation.wording import percent, verdict_facts
+    """Compare the controller's cost, and clipped LQR's, with the optimal cost: in its own loop, or in another.
+
+    The exit status is 3 if a scenario fails.
+    """
+    from ttgc.evaluation.scenarios import own_scenarios
+    from ttgc.evaluation.wording import percent, scenario_lines, verdict_facts
     from ttgc.reading.points import read_points_and_parameters
     from ttgc.simulation.conditions import Conditions
     from ttgc_flows.judging.judge import Judge
@@ -51,23 +56,36 @@ def assess(
     p = dict[str, Any](varying)
     given: Any = None if starts is None else whole_number(starts)
     if starts is not None and given is None:
-        given, columns = read_points_and_parameters(Path(starts).expanduser(), problem.states, problem.varying)
+        given, columns = read_points_and_parameters(
+            Path(starts).expanduser(), problem.states, () if signals else problem.varying
+        )
         flag.check_given_once(p, columns, Path(starts))
         p |= columns
     judge = Judge(controller, summary, run, flag.cluster_flags(workers, scheduler, cluster, solve_timeout), store)
+    facts = [] if conditions.are_own else [("loop", str(conditions))]
+    if signals:
+        timetable = loops.timetable_of(problem, signals, varying)
+        judged = judge.scenario_verdict(own_scenarios(problem, timetable, given), conditions)
+        figures = {"scenarios": judged.summary()}
+        facts.append(("signals", timetable.resampling(problem)))
+        facts += [("" if number else "verdict", line) for number, line in enumerate(scenario_lines(figures))]
+        success = "The whole loop holds" + ", but for limits that no path keeps" * (not judged.is_keepable.all())
+        flag.show(figures, as_json, [*facts, ("result", judged.message or f"{success}.")])
+        raise Exit(0 if judged.holds else 3)
     verdict = judge.verdict(given, p, conditions)
-    rows = verdict.paths.starts
+    rows = verdict.paths.starts[:, : problem.order + len(problem.varying)]
     if outside := int((~controller.contains(rows[:, : problem.dimension], rows[:, problem.order :])).sum()):
         where = "the fitted box" + " or the parameters' ranges" * bool(problem.varying)
         _log.warning("%d of %d starts are outside %s, where the controller extrapolates.", outside, len(rows), where)
-    facts = [] if conditions.are_own else [("loop", str(conditions))]
     facts += verdict_facts(verdict.summary())
     is_met = verdict.meets(judge.gap)
     facts.append(("gap", f"the target of {percent(judge.gap)} is {'met' if is_met else 'MISSED'}"))
     if not is_met:
         facts += [("worst start", each) for each in verdict.describe_worst(judge.gap)]
         facts.append(("next", _advice(conditions, summary)))
-    flag.show(verdict.summary(), as_json, facts)
+    failure = verdict.scenarios.message if verdict.scenarios else ""
+    flag.show(verdict.summary(), as_json, facts + [("result", failure)] * bool(failure))
+    raise Exit(3 if failure else 0)
 
 
 def _advice(conditions: Any, summary: Mapping[str, Any]) -> str:
@@ -75,8 +93,8 @@ def _advice(conditions: Any, summary: Mapping[str, Any]) -> str:
         return (
             "The cost includes the remaining offset, over the whole run. Judge by the starts stabilised and the offset."
         )
-    if conditions.loop.lag or conditions.loop.delay > conditions.loop.sample_time:
-        return "Add the actuator's lag or the long delay to the problem as states, and fit again."
+    if conditions.loop.lag:
+        return "Add the actuator's lag to the problem as a state, and fit again."
     if not conditions.are_own:
         return "Fit for this loop, with --sample-time and --delay."
     if summary.get("sampler") != "paths":

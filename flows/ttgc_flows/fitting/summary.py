@@ -9,7 +9,7 @@ import numpy as np
 from ttgc.control.controller import Controller, law_of
 from ttgc.evaluation.baselines import lqr_feedback, random_starts
 from ttgc.evaluation.verdict import Verdict
-from ttgc.evaluation.wording import sentence, verdict_facts
+from ttgc.evaluation.wording import percent, sentence, verdict_facts
 from ttgc.synthesis.box.trials import trial_cost
 from ttgc.synthesis.result import Synthesis
 
@@ -117,6 +117,9 @@ def facts(summary: Mapping[str, Any], *, table: bool = True) -> list[tuple[str, 
         cores = len(summary["ranks"]) - 1
         size = f"{cores} cores of rank {max(summary['ranks'])}, the inner ones with {max(summary['nodes'])} splines"
         lines += [("optimal paths", counts + unsolved), ("size", size)]
+        if 0 < summary["gradient_error"] < np.inf:
+            off = f"{percent(summary['gradient_error'])} off on held-out paths, which does not affect the control"
+            lines.append(("gradient of V", f"{off}. For an accurate one, use ttgc sample --sampler paths."))
     else:
         lines += [
             ("gradient error", f"{summary['gradient_error']:.1e} (tolerance {summary['tol']:g})"),

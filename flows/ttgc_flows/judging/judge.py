@@ -13,8 +13,11 @@ from ttgc.errors import InputError
 from ttgc.evaluation.assess import verdict_on, verdict_starts
 from ttgc.evaluation.margins import longest_sample_time
 from ttgc.evaluation.path_source import PathRequest, PathSource, Purpose
+from ttgc.evaluation.scenario_verdict import ScenarioVerdict, judge_scenarios
 from ttgc.evaluation.verdict import GAP, Verdict, default_size
+from ttgc.runtime.threads import one_thread
 from ttgc.simulation.conditions import Conditions
+from ttgc.simulation.scenarios import Scenarios
 from ttgc.work.sampling import Solver
 from ttgc_flows.orchestration.waiting import telling
 from ttgc_flows.solving.cluster import Cluster, ClusterSettings
@@ -53,6 +56,10 @@ class Judge:
             self._source(len(rows)) as source,
         ):
             return verdict_on(source, self.controller, rows, self.gap, conditions, done.append)
+
+    def scenario_verdict(self, scenarios: Scenarios, conditions: Conditions) -> ScenarioVerdict:
+        with telling(f"Judging {len(scenarios):,} scenarios"), self._source(len(scenarios)) as source, one_thread():
+            return judge_scenarios(source, self.controller, scenarios, conditions)
 
     @contextmanager
     def _source(self, count: int) -> Iterator[PathSource]:

@@ -8,17 +8,20 @@ import numpy as np
 from ttgc.evaluation.runs import PASSED
 from ttgc.evaluation.wording import approach, percent
 from ttgc.simulation.conditions import Conditions
+from ttgc.simulation.driving import has_line
 from ttgc.simulation.simulate import Simulation
 from ttgc.work.sampling import describe_point
 
 
-def simulation_summary(conditions: Conditions, run: Simulation) -> dict[str, Any]:
+def simulation_summary(conditions: Conditions, run: Simulation, lqr: Simulation | None = None) -> dict[str, Any]:
     summary: dict[str, Any] = {
         "cost": None if run.diverged else run.cost,
         "final_state": run.states[-1].tolist(),
         "left_box": run.left_box,
         "diverged": run.diverged,
     }
+    if lqr:
+        summary["lqr_cost"] = _finite(lqr.cost)
     if run.excesses:
         worst = max(run.excesses.values())
         summary["kept"] = worst <= PASSED
@@ -51,6 +54,9 @@ def simulation_facts(conditions: Conditions, run: Simulation, summary: Mapping[s
         ("cost", f"none: the run DIVERGED at t = {run.times[-1]:.4g}" if run.diverged else f"{run.cost:.8g}"),
         ("final state", describe_point(run.states[-1], problem.states)),
     ]
+    if "lqr_cost" in summary:
+        cost = "none: it diverged" if summary["lqr_cost"] is None else f"{summary['lqr_cost']:.8g}"
+        facts.insert(-1, ("LQR's cost", cost + ", with the same preview and estimator" * has_line(problem)))
     if summary.get("offset") is not None:
         facts.append(("remaining offset", f"{percent(summary['offset'])} of a half-width of the domain"))
     for name, excess in run.excesses.items():

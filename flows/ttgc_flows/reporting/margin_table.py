@@ -24,7 +24,7 @@ def margin_table(controller: Controller, verdict: Verdict) -> Table:
 
     noise = f"Under {NOISE:.0%} noise"
     return [
-        row("Starts tried", lambda margins: str(margins.starts)),
+        row("Scenarios tried" if verdict.scenarios else "Starts tried", lambda margins: str(margins.starts)),
         row("Further delay", lambda margins: _time(margins.delay)),
         *(
             [row("Further delay, if limits may be passed", lambda margins: _time(margins.stable_delay))]

@@ -16,6 +16,7 @@ from ttgc.control.controller import Controller, law_of
 from ttgc.evaluation import wording
 from ttgc.evaluation.verdict import Verdict, default_size
 from ttgc.evaluation.wording import percent
+from ttgc.fit.search import StopReason
 from ttgc.model.problem import Problem
 from ttgc.runtime.threads import one_thread
 from ttgc.simulation.conditions import Conditions
@@ -28,6 +29,7 @@ from ttgc_flows.reporting.equations import MOST_LINES, constraints_of, cost_of, 
 from ttgc_flows.reporting.evidence import NAMES, Evidence, Run, claims
 from ttgc_flows.reporting.margin_table import margin_table
 from ttgc_flows.reporting.plots import rendered
+from ttgc_flows.reporting.tracking import scenario_figure
 from ttgc_storage.tables import save_text
 
 _MORE_STARTS = 2.5  # times those of a fit's verdict, so that a small plant gets enough for the claim of 99%
@@ -41,10 +43,14 @@ def write_report(judge: Judge, path: Path, starts: int | None, runner: Runner) -
     summary = judge.summary if "history" in judge.summary else {}
     verdict = runner.task("verdict", partial(judge.verdict, starts or int(_MORE_STARTS * default_size(problem))))
     with telling("Tracing runs, and looking for the margins"), one_thread():
-        evidence = runner.task("runs", partial(Evidence.gather, controller, verdict))
+        # With a window, a path is kept only for its first samples. The scenarios show such runs.
+        evidence = (
+            None if problem.signals.window else runner.task("runs", partial(Evidence.gather, controller, verdict))
+        )
         longest = runner.task("sample time", partial(bearable_sample_time, verdict, controller, judge.gap))
         margins = runner.task("margins", partial(margin_table, controller, verdict))
     figures_of_verdict = verdict.summary()
+    scenarios = verdict.scenarios
     said, plane = _opening(verdict, judge.gap, summary), figures.Plane.telling(controller, verdict)
     is_loop = summary.get("sampler") == "paths"
     steps = summary.get("history", [])
@@ -69,11 +75,15 @@ def write_report(judge: Judge, path: Path, starts: int | None, runner: Runner) -
         own_starts=law_of(controller).region.trials is not None,
         verdict=verdict,
         names=NAMES,
-        comparison=_comparison(evidence),
-        traced=len(evidence.runs["controller"]),
+        comparison=_comparison(evidence) if evidence else [],
+        traced=len(evidence.runs["controller"]) if evidence else 0,
+        scenario_table=wording.scenario_table(figures_of_verdict),
+        scenario_remarks=wording.scenario_remarks(figures_of_verdict),
+        scenario_figures=_embedded([scenario_figure(scenarios, scenarios.worst)] if scenarios else []),
+        sensing=_sensing(controller),
         worst=verdict.describe_worst(-1)[:1],
         plane=plane.note,
-        worst_figures=_embedded(figures.worst_start(evidence)),
+        worst_figures=_embedded(figures.worst_start(evidence) if evidence else []),
         maps=_embedded(figures.start_maps(verdict, plane)),
         pictures=_embedded(figures.control_pictures(controller, verdict, plane)),
         claims=claims(verdict, judge.gap) if verdict.reachable.any() else [],
@@ -94,7 +104,9 @@ def write_report(judge: Judge, path: Path, starts: int | None, runner: Runner) -
 def _opening(verdict: Verdict, gap: float, summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     """Sentences, each with its tone: good, note or bad."""
     subject = "The controller " if verdict.reachable.any() else ""
-    said = [("good" if verdict.meets(gap) else "bad", subject + wording.sentence(verdict.summary()))]
+    failure = verdict.scenarios.message if verdict.scenarios else ""
+    said = [("good" if verdict.meets(gap) and not failure else "bad", subject + wording.sentence(verdict.summary()))]
+    said += [("bad", failure)] * bool(failure)
     if np.isinf(verdict.gaps).any():
         if lost := int(np.isinf(verdict.costs[verdict.reachable]).sum()):
             said.append(("bad", f"It failed to stabilise {lost} of the starts."))
@@ -102,7 +114,7 @@ def _opening(verdict: Verdict, gap: float, summary: Mapping[str, Any]) -> list[t
             said.append(("bad", f"It passed a limit from {passed} of the starts."))
     elif not verdict.meets(gap):
         said.append(("bad", f"It misses the target of {percent(gap)}."))
-    if not summary.get("converged", True):
+    if not summary.get("converged", True) and summary["stop_reason"] != StopReason.SCENARIOS:
         said.append(("bad", f"The fit stopped short. {summary['advice']}"))
     if verdict.is_worse_than_lqr:
         way_out = " Fit with --sampler paths." * (not verdict.problem.affine.obstacle)
@@ -122,6 +134,9 @@ def _variables(controller: Controller) -> list[list[str]]:
             return f"{low:.6g} to {high:.6g}"
         return f"at least {low:.6g}" if np.isfinite(low) else f"at most {high:.6g}" if np.isfinite(high) else ""
 
+    def rates(down: float, up: float) -> str:
+        return f"{up:.6g}" if -down == up < np.inf else span(down, up)
+
     rows = []
     for i, name in enumerate(problem.states):
         kind = "angle" if name in problem.angles else "state"
@@ -133,14 +148,26 @@ def _variables(controller: Controller) -> list[list[str]]:
     if len(rows) > MOST_LINES:
         rows[MOST_LINES:] = [["…", "more states", "", "", "", ""]]
     for j, name in enumerate(problem.controls[:MOST_LINES]):
-        rate = f"{numbers.rate_limits[j]:.6g}" if np.isfinite(numbers.rate_limits[j]) else ""
+        rate = rates(-numbers.falls[j], numbers.rises[j])
         rows.append([name, "control", f"{problem.holding[j]:.8g}", "", span(*problem.control_bounds[j]), rate])
     if family := problem.family:
-        for name, default, *ends in zip(family.names, family.defaults, family.lower, family.upper):
-            rows.append([name, "varying", f"{default:.8g}", span(*ends), "", ""])
+        signals = problem.signals
+        kinds = dict.fromkeys(signals.disturbances, "disturbance")
+        kinds |= {name: f"varying, seen {time:g} ahead" for name, time in zip(signals.columns, signals.previews)}
+        for name, default, both, *ends in zip(family.names, family.defaults, signals.rates, family.lower, family.upper):
+            rows.append([name, kinds.get(name, "varying"), f"{default:.8g}", span(*ends), "", rates(*both)])
     headings = ["Name", "Kind", "Equilibrium", "Domain", "Bounds", "Rate limit"]
     columns = [column for column in zip(headings, *rows) if any(column[1:])]
     return [list(row) for row in zip(*columns)]
+
+
+def _sensing(controller: Controller) -> str:
+    """Empty without an estimator."""
+    sensors = controller.problem.sensors
+    if not (estimator := getattr(law_of(controller), "estimator", None)):
+        return ""
+    names = [name + f" (noise {noise:g})" * bool(noise) for name, noise in zip(sensors.names, sensors.noise)]
+    return f"Measured: {', '.join(names)}. The estimator: {str(estimator).rstrip('.')}."
 
 
 def _comparison(evidence: Evidence) -> list[list[str]]:

@@ -98,7 +98,7 @@ class Search:
         self._decay(self._unsolved(rows), 4.0)
         linear = ((starts[rows] @ self._model.limits.P) * starts[rows]).sum(axis=1)
         is_improvable = (~(run_costs <= _LQR_WILL_DO * found.costs[rows]) | np.isinf(run_costs)) & (not self._is_convex)
-        is_nonlinear = np.abs(np.log(found.costs[rows] / linear)) > np.log(_NONLINEAR)
+        is_nonlinear = (found.costs[rows] > _NONLINEAR * linear) | (linear > _NONLINEAR * found.costs[rows])
         # A path that is pressed against a limit is slow to solve, so with a guide its kind of path will do.
         is_pressed = (
             found.records[rows, 0, -1] > -TOUCHING if self._guesser.has_soft_rows else np.zeros(len(rows), bool)
