@@ -64,3 +64,10 @@ def test_a_fit_says_that_every_sample_was_zero():
         return height**3, -24 * height[:, None] ** 2 * (x - 0.2)
 
     assert "held-out samples was zero" in ttgc.approximate(bump, [-1] * 8, [1] * 8).advice
+
+
+def test_a_budget_that_ends_within_a_sketch_is_not_worse_than_a_smaller_one():
+    fresh = np.random.default_rng(1).uniform(-1, 1, (400, 8))
+    fits = [ttgc.approximate(ridge, [-1] * 8, [1] * 8, tol=1e-6, max_samples=budget) for budget in (200, 500)]
+    small, large = (relative(fit.function.gradient(fresh), ridge(fresh)[1]) for fit in fits)
+    assert large < small

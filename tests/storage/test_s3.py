@@ -12,10 +12,11 @@ import faulty
 import numpy as np
 import pytest
 from moto.server import DomainDispatcherApplication, create_backend_app
+from obstore.store import S3Store
 from support import cli
 from werkzeug.serving import make_server
 
-from ttgc_storage import CachedSampler, aws
+from ttgc_storage import CachedSampler
 
 POINTS = np.column_stack([np.arange(4.0), np.ones(4)])
 KEYS = {"AWS_ACCESS_KEY_ID": "dummy", "AWS_SECRET_ACCESS_KEY": "dummy"}
@@ -106,8 +107,15 @@ def test_segments_are_fetched_side_by_side(s3, monkeypatch):
 def test_a_read_may_take_any_time_but_one_that_falls_silent_is_tried_again(s3, monkeypatch):
     use(monkeypatch, **KEYS)
     assert solved("slow") == 4
-    monkeypatch.setattr(aws, "_LONGEST_SILENCE", timedelta(seconds=1.5))
-    reads = []
+    reads, connect = [], S3Store.from_url
+
+    def hurried(url, client_options, retry_config, **keywords):
+        """Every time limit is 40 times shorter, obstore's own 30 s too."""
+        client, retry = (
+            {name: each / 40 if isinstance(each, timedelta) else each for name, each in options.items()}
+            for options in ({"timeout": timedelta(seconds=30)} | client_options, retry_config)
+        )
+        return connect(url, client_options=client, retry_config=retry, **keywords)
 
     def link(request, body):
         data = b"".join(body)
@@ -121,5 +129,6 @@ def test_a_read_may_take_any_time_but_one_that_falls_silent_is_tried_again(s3, m
         yield data
 
     s3.link = link
+    monkeypatch.setattr(S3Store, "from_url", hurried)
     assert solved("slow") == 0
     assert len(reads) > 1
