@@ -1,6 +1,5 @@
 """What a store costs as it grows: the time of a write, the room for a compaction, and the memory of a fit from it."""
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -23,6 +22,7 @@ from ttgc_storage.store import Store
 
 PROBLEM = Path(__file__).parents[1] / "examples" / "quadrotor.toml"
 RANDOM = np.random.default_rng(0)
+SOLVED = []  # the costs and tables that are copied
 
 
 def size(folder):
@@ -69,17 +69,15 @@ class Copies(PathRequest):
 
 
 def peak_of_fit(store, out):
+    """Until its second round has ended, which trains on every path. Copies could never meet the gap."""
     command = [sys.executable, "-m", "ttgc_flows", "fit", PROBLEM, "--from-store", "--store", store, "--out", out]
-    fit = subprocess.Popen(
-        [*command, "--gap=0.9", "--set=verdict_starts=4", "--direct", "--workers=0"], stdout=subprocess.DEVNULL
-    )
-    peak = 0
-    while not os.wait4(fit.pid, os.WNOHANG)[0]:  # its own peak, unlike getrusage's, does not include this process's
-        words = Path(f"/proc/{fit.pid}/status").read_text().partition("VmHWM:")[2].split()
-        peak = 1024 * int(words[0]) if words else peak
-        time.sleep(0.1)
-    assert (out / "controller.zarr").exists()
-    return peak
+    with subprocess.Popen([*command, "--direct", "--workers=0"], stderr=subprocess.PIPE, text=True) as fit:
+        try:
+            next(line for line in fit.stderr if line.startswith("round 2"))
+            # Its own peak, unlike getrusage's, does not include this process's.
+            return 1024 * int(Path(f"/proc/{fit.pid}/status").read_text().partition("VmHWM:")[2].split()[0])
+        finally:
+            fit.kill()
 
 
 def reusing(folder):
@@ -96,8 +94,6 @@ def reusing(folder):
     cells = f"{memory / 1e6:.0f} MB, of {peaks[2] / 1e6:.0f}", f"{stored / 1e6:.0f} MB", f"{memory / stored:.2f}"
     row("Further memory of a fit from the store, over the further paths", *cells)
 
-
-SOLVED = []
 
 if __name__ == "__main__":
     header("what", "measured", "baseline", "ratio")
