@@ -51,6 +51,7 @@ class Layout(Frame):
     defaults: Given
     least: Numbers  # the bounds and the rates leave the controls between these
     most: Numbers
+    caution: Numbers  # 1 behind an estimator, and 0 for a known state
     policy: Part  # (at, x, last, u): u gets the unsaturated control
 
 

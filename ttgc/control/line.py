@@ -8,7 +8,7 @@ Zeros are the memory before the first sample.
 
 from __future__ import annotations
 
-from ttgc.control.layout import OUTSIDE, SKIPPED, Layout, clipped, copy, is_finite, offsets_from, saturate
+from ttgc.control.layout import OUTSIDE, SKIPPED, Layout, clipped, copy, dot, is_finite, offsets_from, saturate
 from ttgc.runtime.frames import Given, Numbers, Part, Routine, invoke, tail
 from ttgc.runtime.jit import kernel
 
@@ -22,6 +22,9 @@ class Line(Layout):
     told_bounds: Numbers
     last: Numbers
     seen: Numbers
+    told_count: int  # the parameters after these are disturbances
+    has_estimator: int
+    estimator: Part  # (its memory, y, last, x, p): fills x and the disturbances in p
     has_filter: int
     filter: Part  # (at, x, last, u): changes u, which is within the bounds and rates
     box: Given  # where it was fitted: the lower ends, and then the upper ones
@@ -33,6 +36,7 @@ class Line(Layout):
     parameters: int
     has_begun: int
     has_last: int
+    estimator_place: int
 
 
 @kernel(inner=True)
@@ -98,6 +102,8 @@ def step(line: Line, x: Given, p: Given, u: Numbers) -> bool:
         are_finite &= is_finite(p[i])
     if not are_finite:
         return False
+    if line.has_estimator:
+        line.caution[0] = 0.0
     at = target_at(line, p)
     for j in range(line.controls):
         line.last[j] = u[j] if line.order > line.states and is_finite(u[j]) else at[line.holding + j]
@@ -150,8 +156,10 @@ def update(line: Line, memory: Numbers, y: Given, p: Given, ahead: Given, u: Num
     is_first = memory[line.has_begun] == 0
     if is_first:
         copy(line.varying, line.defaults, parameters)
-    flags = _take_finite(line.varying, p, parameters)
-    at = target_at(line, parameters)
+    flags = _take_finite(line.told_count, p, parameters)
+    at = line.usual
+    if not line.has_estimator or is_first or not is_finite(dot(line.controls, memory, memory)):
+        at = target_at(line, parameters)
     if is_first:
         copy(line.states, at, estimate)
     for j in range(line.controls):
@@ -159,7 +167,12 @@ def update(line: Line, memory: Numbers, y: Given, p: Given, ahead: Given, u: Num
             memory[j] = at[line.holding + j]
     memory[line.has_begun] = 1.0
     memory[line.has_last] = 1.0
-    flags |= _take_finite(line.states, y, estimate)
+    if line.has_estimator:
+        flags |= invoke(line.estimator, tail(memory, line.estimator_place), y, memory, estimate, parameters)
+        at = target_at(line, parameters)
+        line.caution[0] = 1.0
+    else:
+        flags |= _take_finite(line.states, y, estimate)
     if not contains(line, estimate, parameters):
         flags |= OUTSIDE
     flags |= _control(line, at, estimate, memory, u)

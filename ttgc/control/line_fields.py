@@ -24,6 +24,7 @@ def line_fields(problem: Problem, region: Region, schedule: Tape | None) -> dict
     angles = np.flatnonzero(problem.is_angle).astype(float)
     scratch = {"least": m, "most": m, "last": m, "seen": problem.order, "nearest": q, "told_bounds": 2 * m}
     fields = sizes | memory | {name: Scratch(size) for name, size in scratch.items()}
+    fields["told_count"] = len(problem.signals.told)
     fields |= {"angles": angles, "angle_count": len(angles), "has_rates": _has_rates(problem)}
     return fields | _target_fields(problem, schedule) | _region_fields(region)
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ttgc.control.estimator.estimator import Estimator, usual_estimator
 from ttgc.control.filter.safety import SafetyFilter
 from ttgc.control.law import Law
 from ttgc.control.line_fields import line_fields, target_tape
@@ -43,6 +44,7 @@ class LoopLaw(Law):
     region: Region
     schedule: Tape | None = None  # p -> (m, order)
     safety: SafetyFilter | BrakingFilter | None = None  # where there are constraints
+    estimator: Estimator | None = None  # None stands for the usual one, where the problem needs any
 
     def __post_init__(self) -> None:
         problem = self.problem
@@ -120,7 +122,10 @@ class LoopLaw(Law):
             "mapped": Scratch(padded(linear.shape[1]) + train.rank),
         }
         safety = self.safety.fields(problem) if self.safety else {}
-        return line_fields(problem, self.region, self.schedule) | own | safety
+        fields: dict[str, Any] = line_fields(problem, self.region, self.schedule) | own | safety
+        if problem.needs_estimator:
+            fields |= (self.estimator or usual_estimator(problem)).fields(problem, fields["memory_size"])
+        return fields
 
     def numbers(self) -> Array:
         problem = self.problem
@@ -132,7 +137,7 @@ class LoopLaw(Law):
 
     def to_record(self) -> tuple[int, dict[str, Any]]:
         parts = {key: asdict(getattr(self, key)) for key in ("control", "root", "region")}
-        further = {key: part.to_record() for key in ("schedule", "safety") if (part := getattr(self, key))}
+        further = {key: part.to_record() for key in ("schedule", "safety", "estimator") if (part := getattr(self, key))}
         version = SCHEDULED_VERSION if further else PLAIN_VERSION
         if self.problem.constraints and not isinstance(self.safety, BrakingFilter):
             version = FULL_VERSION
@@ -148,7 +153,8 @@ class LoopLaw(Law):
             inputs = problem.dimension + len(problem.controls) + len(problem.varying)
             kind = BrakingFilter if "brakes" in record["safety"] else SafetyFilter
             safety = kind.from_record(record["safety"], inputs)
-        return LoopLaw(problem, control, root, Region(**record["region"]), schedule, safety)
+        estimator = Estimator.from_record(record["estimator"], problem) if "estimator" in record else None
+        return LoopLaw(problem, control, root, Region(**record["region"]), schedule, safety, estimator=estimator)
 
 
 def linear_map(problem: Problem, train: GainTrain) -> Array:

@@ -25,7 +25,7 @@ class Running:
         self._problem = problem
         self._blocks = blocks
         self._fields = fields
-        self._defaults = np.array(problem.defaults, float)
+        self._defaults = np.array(problem.defaults[: len(problem.signals.told)], float)
         self._memory = np.zeros(fields["memory_size"])
         self._flags = 0
 
@@ -38,7 +38,7 @@ class Running:
         skipped.
         """
         problem = self._problem
-        measurements = _one_each(y, problem.states, "y")
+        measurements = _one_each(y, problem.sensors.names, "y")
         told = self._told(p)
         if ahead is not None:
             raise InputError("ahead: this controller has no preview. List the parameter in [preview], and fit again.")
@@ -55,17 +55,24 @@ class Running:
 
     @property
     def estimate(self) -> dict[str, float]:
-        """The states by name, as the last step took them. Before the first step it is empty."""
+        """The states and the disturbances by name, as the last step took them. Before the first step it is empty."""
         if not self._memory[self._fields["has_begun"]]:
             return {}
-        return dict(zip(self._problem.states, self._memory[self._fields["estimate"] :].tolist()))
+        problem = self._problem
+        values = dict(zip(problem.states + problem.varying, self._memory[self._fields["estimate"] :].tolist()))
+        return {name: values[name] for name in problem.states + problem.signals.disturbances}
 
     def _told(self, p: Any) -> Array:
-        names = self._problem.varying
+        names = self._problem.signals.told
         if p is None:
             return self._defaults
         if isinstance(p, Mapping):
             for name in p:
+                if name in self._problem.signals.disturbances:
+                    raise InputError(
+                        f"p: {name!r} is a disturbance, which the controller estimates. To tell it, move it from "
+                        "[disturbances] to [varying], and fit again."
+                    )
                 if name not in names:
                     raise InputError(f"p: {unknown('varying parameter', str(name), names)}")
             p = [p.get(name, default) for name, default in zip(names, self._defaults)]

@@ -12,6 +12,7 @@ from ttgc.control import box_runtime as runtime
 from ttgc.control import line
 from ttgc.control.box_law import BoxLaw
 from ttgc.control.controller import Controller
+from ttgc.control.estimator.model import SampleModel
 from ttgc.control.law import Law
 from ttgc.control.line_fields import towards
 from ttgc.control.loop_law import LoopLaw, linear_map
@@ -25,6 +26,7 @@ from ttgc.runtime.arrays import box_points
 from ttgc.tt.compiled import RECURRENCE_A, RECURRENCE_B, padded, train_workspace
 
 _TESTS = 8
+_SAMPLES = 16  # of the self-test's run
 # The self-test's tolerance in double and in single precision, as a share of each control's size.
 _TOLERANCE = {False: 1e-9, True: 2e-3}
 _FILTERED = 10  # times as much for a safety filter, whose differences magnify rounding
@@ -70,7 +72,7 @@ def c_source(law: Law, *, prefix: str = "ttgc", single: bool = False) -> CSource
     printed = Translation(fields, {gain_train: "train", runtime.box_policy: "policy"}, single)
     names = {kernel.__name__: printed.name_of(kernel) for kernel in (line.step, line.update, line.contains)}
     names["defaults"] = printed.field(line.step.py_func, "defaults").text  # type: ignore[attr-defined]
-    tables = _tests(law, single)
+    tables = _tests(law, single) | (_run(law) if problem.needs_estimator else {})
     values = body.values | names | {name: literals(table, single) for name, table in tables.items()} | {
         "line": printed.source(), "memory_size": fields["memory_size"], "has_last": fields["has_last"],
         "prefix": prefix, "real": "float" if single else "double", "f": "f" * single, "d": problem.dimension,
@@ -78,7 +80,9 @@ def c_source(law: Law, *, prefix: str = "ttgc", single: bool = False) -> CSource
         "states": map(comment, problem.states), "controls": map(comment, problem.controls),
         "varying": [f"{comment(name)}, {low:g} to {high:g}, by default {default:g}" for name, low, high, default in
                     (zip(family.names, family.lower, family.upper, family.defaults) if family else ())],
-        "needs_last": problem.needs_last,
+        "needs_last": problem.needs_last, "told": len(problem.signals.told), "samples": _SAMPLES,
+        "measurements": list(map(comment, problem.sensors.names)), "needs_estimator": problem.needs_estimator,
+        "estimate": fields["estimate"], "parameters": fields["parameters"],
         "sample_time": problem.sample_time, "delay": problem.delay,
         "first_control": literals(problem.holding, single).replace("\n", " "),
     }  # fmt: skip
@@ -91,7 +95,8 @@ def c_source(law: Law, *, prefix: str = "ttgc", single: bool = False) -> CSource
     }
     size = 4 if single else 8
     constants = size * (body.constants + printed.constants + sum(table.size for table in tables.values()))
-    numbers = body.stack + printed.stack + problem.dimension + len(problem.controls)
+    state = fields["memory_size"] * problem.needs_estimator  # the self-test's
+    numbers = body.stack + printed.stack + state + problem.dimension + len(problem.controls)
     stack = size * numbers + body.frames + _FRAME * printed.count
     functions = body.functions | printed.functions
     return CSource(sources, constants, stack, sorted(name + "f" * single for name in functions))
@@ -143,6 +148,22 @@ def _tests(law: Law, single: bool) -> dict[str, Any]:
     sizes = np.abs(controls).max(axis=0) + 1e-3 * np.abs(controls).max()
     tolerance = _TOLERANCE[single] * (_FILTERED if problem.is_constrained else 1)
     return {"cases": np.hstack([states, p, last, controls]), "allowed": tolerance * sizes}
+
+
+def _run(law: Law) -> dict[str, Any]:
+    """Rows [y | the told p | u] of a run on the estimator's own model, from a start off the equilibrium."""
+    problem = law.problem
+    model = SampleModel(problem, 4)
+    d, told = problem.dimension, len(problem.signals.told)
+    w = model.usual + 0.2 * (box_points(*problem.unknowns_box, 1, 26)[0] - model.usual)
+    running, sent, rows = Controller(law).start(), [problem.holding] * model.sent_count, []
+    for _ in range(_SAMPLES):
+        p = np.r_[problem.defaults[:told], w[d:]]
+        y = problem.sensors.tape(np.r_[w[:d], p][None]).ravel()
+        sent = [*sent[1:], running.step(y)]
+        rows.append(np.r_[y, p[:told], sent[-1]])
+        w = model.transition(np.concatenate([w, *sent[: len(model.shares)], p])[None]).ravel()
+    return {"run_cases": np.array(rows)}
 
 
 @singledispatch

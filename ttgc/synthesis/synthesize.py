@@ -7,8 +7,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
+from ttgc.control.controller import Controller, law_of
+from ttgc.control.loop_law import LoopLaw
 from ttgc.errors import InputError, SampleError
 from ttgc.evaluation.evaluator import Evaluator
 from ttgc.evaluation.labour import Labour
@@ -33,6 +35,7 @@ from ttgc.synthesis.loop.plan import LoopFit
 from ttgc.synthesis.loop.stock import Stock
 from ttgc.synthesis.options import SynthesisOptions
 from ttgc.synthesis.result import Synthesis
+from ttgc.synthesis.sensing.design import behind_estimator
 from ttgc.synthesis.unbuilt import refuse_unbuilt
 from ttgc.work.progress import Monitor
 from ttgc.work.sampling import Sampler, Samples
@@ -138,7 +141,7 @@ class Synthesiser:
         source = PathSource(self.problem, Purpose.FIT, self.path_layers)
         fit = LoopFit(source, self._evaluator, self.options, self.stock)
         result = finish(fit, self.journal.resumed or fit.init(draw), self.journal, self.labour, self.options.gap)
-        return self._with_scenarios(result)
+        return self._with_scenarios(self._with_estimator(result))
 
     def _with_scenarios(self, result: Synthesis) -> Synthesis:
         if not (result.verdict and has_line(self.problem)):
@@ -146,3 +149,17 @@ class Synthesiser:
         verdict = self._evaluator.with_scenarios(result.verdict, result.controller)
         fails = result.converged and verdict.scenarios and not verdict.scenarios.holds
         return replace(result, verdict=verdict, stop_reason=StopReason.SCENARIOS if fails else result.stop_reason)
+
+    def _with_estimator(self, result: Synthesis) -> Synthesis:
+        """A filter that now looks further ahead acts on a known state too, so it gets a new verdict."""
+        if not self.problem.needs_estimator:
+            return result
+        fitted = cast("LoopLaw", law_of(result.controller))
+        design = partial(behind_estimator, fitted, self.options.seed)
+        law, has_new_filter = self.monitor.run("estimator", partial(self.labour.do, design))
+        result = replace(result, controller=Controller(law))
+        if not has_new_filter:
+            return result
+        verdict = self._evaluator.verdict(result.controller, law.region.draw)
+        misses = result.converged and not verdict.meets(self.options.gap)
+        return replace(result, verdict=verdict, stop_reason=StopReason.VERDICT if misses else result.stop_reason)

@@ -10,7 +10,6 @@ def refuse_unbuilt(problem: Problem) -> None:
         # -
         "delay, if it is longer than a sample": problem.dead_samples,
         # -
-        "[measurements], [noise] and [disturbances]": problem.needs_estimator,
     }
     for key, is_stated in lacking.items():
         if is_stated:

@@ -37,6 +37,8 @@ class LookAhead(Prediction):
     root: Given  # (m, m): from a change of the control to a shift
     inverse: Given
     per_half_width: Given
+    has_back_offs: int
+    back_offs: Given  # how much further from each limit to stay behind an estimator
     reach: Given  # the most that each excess rises within the look-ahead, per half-width from the target
     farthest: float  # in half-widths; nothing is known of the reach beyond
     z: Numbers
@@ -57,6 +59,11 @@ class LookAhead(Prediction):
     prices: Numbers
 
 
+@kernel(inner=True, merged=True)
+def _back_off(line: LookAhead, row: int) -> float:
+    return line.caution[0] * line.back_offs[row] if line.has_back_offs else 0.0
+
+
 @kernel(inner=True)
 def _is_far_from_limits(line: LookAhead, at: Given, x: Given, last: Given, u: Given) -> bool:
     offsets_from(line, at, x, last, line.z)
@@ -70,7 +77,8 @@ def _is_far_from_limits(line: LookAhead, at: Given, x: Given, last: Given, u: Gi
     look(line, at)
     is_far = size <= line.farthest
     for row in range(line.hard, line.constraints):
-        is_far &= line.after[line.states + row] * at[line.scales + row] + line.reach[row] * size < -at[line.margin]
+        highest = line.after[line.states + row] * at[line.scales + row] + line.reach[row] * size
+        is_far &= highest < -at[line.margin] - _back_off(line, row)
     return is_far
 
 
@@ -91,7 +99,7 @@ def _begin(line: LookAhead, at: Given, x: Given, last: Given) -> None:
         for row in range(line.width):
             goals[row] = 0.0
         for row in range(line.hard, line.constraints):
-            goals[row] = -line.kept_margins[k] * at[line.margin]
+            goals[row] = -line.kept_margins[k] * at[line.margin] - _back_off(line, row)
             beyond = line.after[d + row] * at[line.scales + row] - goals[row]
             if row >= line.direct and beyond > 0:
                 goals[row] += remaining * beyond

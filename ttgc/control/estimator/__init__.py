@@ -1,0 +1,1 @@
+"""The estimator of the states and the disturbances."""

@@ -1,0 +1,103 @@
+"""Choose the estimator's form and drifts by running the whole line on scenarios."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ttgc.control.controller import Controller
+from ttgc.control.estimator.estimator import Estimator, Tuning
+from ttgc.control.estimator.model import SampleModel
+from ttgc.control.loop_law import LoopLaw
+from ttgc.model.problem import Problem
+from ttgc.runtime.arrays import box_points
+from ttgc.simulation.scenarios import Scenarios, run_scenarios
+
+_DRIFTS = 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0
+_STATE_DRIFTS = 1e-5, 1e-4, 3e-4, 1e-3, 3e-3
+_STEPS = 1, 2, 4, 8, 16, 32
+_ACCURATE = 1e-4  # in half-widths: the median error of a sample's integration
+_WORTH_A_DRIFT = 0.005  # the share of the cost that another drift must save
+_WORTH_A_FORM = 0.02  # and a form that takes longer on line
+
+
+class Score(NamedTuple):
+    lost: int  # scenarios that diverge
+    log_cost: float  # the mean over the others, so that each counts alike
+
+    def beats(self, other: "Score", by: float) -> bool:
+        return self < (other.lost, other.log_cost - by)
+
+
+Trial = Callable[[Tuning], Score]
+
+
+def tuned_estimator(law: LoopLaw, scenarios: Scenarios) -> Estimator:
+    problem = law.problem
+    model = cache(partial(SampleModel, problem))
+
+    @cache
+    def estimator(tuning: Tuning) -> Estimator:
+        return Estimator.of(model(tuning.steps), tuning)
+
+    @cache
+    def trial(tuning: Tuning) -> Score:
+        costs = run_scenarios(problem, Controller(replace(law, estimator=estimator(tuning))), scenarios).costs
+        ended = np.log(np.maximum(costs[np.isfinite(costs)], 1e-300))
+        return Score(len(costs) - len(ended), float(ended.mean()) if len(ended) else 0.0)
+
+    forms = _forms(problem, model)
+    tuning = _cheapest_form(trial, Tuning.usual(problem), forms)
+    tuning = _best_drifts(trial, tuning)
+    tuning = _largest_state_drift(trial, tuning)
+    return estimator(tuning)
+
+
+def _forms(problem: Problem, model: Callable[[int], SampleModel]) -> list[tuple[int, bool]]:
+    """Steps, and whether the filter is extended. The quickest on line comes first."""
+    if model(1).is_linear:
+        return [(1, False)]
+    counts = sorted({1, 1 if problem.loop.discrete else _accurate_steps(problem, model)})
+    return [(steps, is_extended) for is_extended in (False, True) for steps in counts]
+
+
+def _accurate_steps(problem: Problem, model: Callable[[int], SampleModel]) -> int:
+    """Twice as many would change little, half way from the equilibrium to the domain's edge."""
+    first = model(1)
+    held = np.r_[np.tile(problem.holding, len(first.shares)), problem.defaults]
+    points = (first.usual + box_points(*problem.unknowns_box, 32, 0, 1)) / 2
+    points = np.hstack([points, np.tile(held, (len(points), 1))])
+    for steps in _STEPS[:-1]:
+        errors = (model(steps).transition(points) - model(2 * steps).transition(points))[:, :, 0]
+        if np.median(np.abs(errors / first.half_widths).max(axis=1)) <= _ACCURATE:
+            return steps
+    return _STEPS[-1]
+
+
+def _cheapest_form(trial: Trial, tuning: Tuning, forms: list[tuple[int, bool]]) -> Tuning:
+    candidates = [tuning._replace(steps=steps, is_extended=is_extended) for steps, is_extended in forms]
+    return _first_as_good(trial, candidates, _WORTH_A_FORM)
+
+
+def _best_drifts(trial: Trial, tuning: Tuning) -> Tuning:
+    """All together, and then each by itself."""
+    count = len(tuning.drifts)
+    for moved in [range(count), *([k] for k in range(count) if count > 1)] if count else []:
+        nearest_first = sorted(_DRIFTS, key=lambda drift: abs(np.log(drift / tuning.drifts[moved[0]])))
+        tried = nearest_first if len(moved) == count else nearest_first[:3]
+        drifts = (tuple(drift if k in moved else own for k, own in enumerate(tuning.drifts)) for drift in tried)
+        tuning = _first_as_good(trial, (tuning._replace(drifts=each) for each in drifts), _WORTH_A_DRIFT)
+    return tuning
+
+
+def _largest_state_drift(trial: Trial, tuning: Tuning) -> Tuning:
+    """The scenarios run the model itself, and no real plant is that. So trust it as little as comes free."""
+    return _first_as_good(trial, (tuning._replace(state_drift=drift) for drift in _STATE_DRIFTS[::-1]), _WORTH_A_DRIFT)
+
+
+def _first_as_good(trial: Trial, candidates: Iterable[Tuning], within: float) -> Tuning:
+    scores = {tuning: trial(tuning) for tuning in candidates}
+    best = min(scores.values())
+    return next(tuning for tuning, score in scores.items() if not best.beats(score, within))
