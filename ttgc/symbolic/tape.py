@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import hashlib
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
@@ -201,8 +202,11 @@ class Tape:
         """The places of those that are read."""
         return set(self.code[self.code[:, 0] == Op.INPUT, 2].tolist())
 
-    def expression(self, symbols: Any, *, guarded: bool = True) -> Any:
-        """The function as a CasADi expression of `symbols`. A `guarded` root has the slope 0 where it is 0."""
+    def expression(self, symbols: Any, *, guarded: bool = True, rewrite: Callable[..., Any] | None = None) -> Any:
+        """The function as a CasADi expression of `symbols`. A `guarded` root has the slope 0 where it is 0.
+
+        `rewrite(op, a, b)` gives what stands for an operation, or None to keep it.
+        """
         inputs, work = ca.vertsplit(symbols), [None] * self.registers
         entries = {}
         roots = GuardedRoots()
@@ -213,6 +217,8 @@ class Tape:
                 work[target] = inputs[a]
             elif op == Op.CONST:
                 work[target] = ca.SX(self.constants[a])
+            elif rewrite and (other := rewrite(op, work[a], work[b])) is not None:
+                work[target] = other
             elif guarded and _CASADI[op] in GUARDED:
                 work[target] = roots.apply(_CASADI[op], work[a], work[b])
             elif _BINARY[op]:

@@ -13,6 +13,7 @@ from ttgc.samplers.paths.collocation import search as collocation
 from ttgc.samplers.paths.collocation.refinement import ACCURACY
 from ttgc.samplers.paths.records import Layout, Paths
 from ttgc.samplers.paths.shooting import search as shooting
+from ttgc.samplers.paths.survey import survey
 from ttgc.work.sampling import Samples
 
 
@@ -25,7 +26,11 @@ class PathSampler(ProblemSampler):
 
     @property
     def settings(self) -> dict[str, Any]:
-        return {"sampler": "paths", "accuracy": ACCURACY} | self._loop_settings
+        # Paths that were stored before kinks and holes were searched may be wrong.
+        found = survey(self.problem)
+        searched = {"kinks": True} if found.has_kinks else {}
+        searched |= {"holes": True} if found.holes else {}
+        return {"sampler": "paths", "accuracy": ACCURACY} | self._loop_settings | searched
 
     @property
     def _loop_settings(self) -> dict[str, Any]:
@@ -64,4 +69,11 @@ class PathSampler(ProblemSampler):
         """The paths from the rows [x | p] of `starts`. The run of `guide`, or a row of `hints`, is the first guess."""
         if self.problem.constraints:
             return shooting.solve_paths(self.problem, starts, guide, wide=wide)
-        return collocation.solve_paths(self.problem, starts, guide, hints, wide=wide)
+        if not survey(self.problem).has_kinks_in_controls:
+            return collocation.solve_paths(self.problem, starts, guide, hints, wide=wide)
+        # Collocation's test of the minimum principle asks for ever more intervals where a control rides a kink.
+        paths = shooting.solve_paths(self.problem, starts, guide, wide=wide)
+        rows = np.flatnonzero(~paths.solved)
+        return (
+            paths.improved(rows, collocation.solve_paths(self.problem, starts[rows], guide))[0] if len(rows) else paths
+        )

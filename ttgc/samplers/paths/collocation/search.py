@@ -13,7 +13,9 @@ from ttgc.samplers.paths.collocation.guesses import Found, Guess, Kind, Workspac
 from ttgc.samplers.paths.collocation.mesh import HERMITE_SIMPSON, NO_ANCHOR, RADAU
 from ttgc.samplers.paths.collocation.survey import is_stiff, sharp_states
 from ttgc.samplers.paths.hints import NO_HINT, as_traces, excursions, points_of, traces_through
+from ttgc.samplers.paths.kinks import compiled_softly, sharpen
 from ttgc.samplers.paths.records import POINTS, Layout, Paths
+from ttgc.samplers.paths.survey import survey
 from ttgc.samplers.paths.units import Scaling
 
 # The length of its trace is what limits a run.
@@ -25,6 +27,7 @@ _FURTHER = Guess(Kind.DECAY.value, 8, 1.0), Guess(Kind.DECAY.value, 16, 6.0, sha
 _LAST = Guess(Kind.DECAY.value, 30, 24.0)
 _FINE_DECAY = Guess(Kind.DECAY.value, 48, 5.0)  # for a ripple, which a coarse mesh mistakes for a longer wave
 _HINT = Guess(Kind.HINT.value, 2 * POINTS, 0.0)
+_KEPT = Guess(Kind.KEPT.value, 0, 0.0)
 _LIKE_HINT = 0.3  # as a share of the hinted cost
 _WEAK_LQR = NativeFeedback(0, np.array([0, 15]))  # it can pay to let the plant swing through first
 # The less linear a start's problem proves to be, the more guesses it gets. These are ratios of costs.
@@ -77,6 +80,8 @@ def solve_paths(
     found = Found.nothing(len(starts), layout)
     for plant, rows in by_parameters(problem, starts, _BATCH_WORK):
         search = _Search(plant, derivatives, anchors, work, scaling.starts, found)
+        if survey(problem).has_kinks:  # first, since the last resorts are slow at a kink
+            _search_softly(problem, starts[rows[0], layout.states :], work, scaling.starts, rows, guide, found)
         unhinted = rows if hints is None else search.follow_hints(rows, hints)
         _search(plant, derivatives, work, scaling.starts, unhinted, guide, found, anchors)
         if wide:
@@ -95,6 +100,27 @@ def _search(
     anchors: tuple[int, ...],
 ) -> None:
     _Search(plant, derivatives, anchors, work, starts, found).ordinary(rows, guide)
+
+
+def _search_softly(
+    problem: Problem,
+    p: Array,
+    work: Workspace,
+    starts: Array,
+    rows: Indices,
+    guide: NativeFeedback | None,
+    found: Found,
+) -> None:
+    """With the kinks spread out at first."""
+    code = compiled_softly(problem)
+    plant = code.plant_at(p)
+    own = Found.nothing(len(rows), Layout.of(problem))
+    soft = _Search(plant._replace(context=plant.context.copy()), code.derivatives, (), work, starts[rows], own)
+    soft.ordinary(np.arange(len(rows)), guide)
+    for number, row in enumerate(rows):
+        if soft.sharpen(number):
+            for part, sharpened in zip(found, own):
+                part[row] = sharpened[number]
 
 
 class _Search:
@@ -169,6 +195,26 @@ class _Search:
         if self._sharp:
             for guess in (*_FURTHER, _FINE_DECAY):
                 self._attempt(nonlinear, guess)
+
+    def sharpen(self, row: int) -> bool:
+        """For a plant with its kinks spread out: put the sharp path in the place of the best one, if there is any."""
+        found, rows = self._found, np.array([row])
+
+        def solve(width: float, resumes: bool) -> float:
+            self._plant.context[-1] = width
+            before, found.costs[row] = found.costs[row], np.inf
+            if resumes:
+                self._attempt(rows, _KEPT)
+            else:
+                path = Paths(self._layout, self._starts[rows], found.costs[rows], found.records[rows])
+                self._attempt(
+                    rows, _HINT, work=self._usual._replace(hints=traces_through(points_of(path), self._plant))
+                )
+            cost = float(found.costs[row])
+            found.costs[row] = cost if cost < np.inf else before
+            return cost
+
+        return bool(np.isfinite(found.costs[row])) and sharpen(solve)
 
     def _try_decays(self, rows: Indices) -> None:
         curved = self._beyond(rows, _NEARLY_LINEAR)

@@ -77,6 +77,9 @@ class Found(NamedTuple):
     def nothing(count: int, layout: Layout) -> "Found":
         return Found(np.full(count, np.inf), np.full(count, np.inf), *zeros((count, POINTS, layout.width), count))
 
+    def rank(self, row: int) -> tuple[float, float]:
+        return self.excesses[row], self.costs[row]
+
     def forgive_rounding(self, paths: Paths) -> None:
         """The `paths` that were found to keep the margin get no positive excess."""
         paths.excesses[self.excesses == 0] = np.minimum(paths.excesses[self.excesses == 0], 0)

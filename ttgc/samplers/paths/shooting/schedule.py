@@ -29,9 +29,6 @@ class Schedule(NamedTuple):
         row = plant.context, np.zeros(len(limits.P)), bounds, rate_limits, limits.change, limits.margin
         return Schedule._make([*(np.array([part]) for part in row), False])
 
-    def rows(self, first: int, end: int) -> "Schedule":
-        return Schedule._make([*(np.asarray(part)[first:end] for part in self[:-1]), self.moves_constraints])
-
 
 @kernel(inner=True, merged=True)
 def row_for(schedule: Schedule, stage: int) -> int:

@@ -1,17 +1,23 @@
 """Which guesses each start gets."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
-from ttgc.kernels.plant import LQR, NativeFeedback, by_parameters, compiled
+from ttgc.kernels.plant import LQR, CompiledProblem, NativeFeedback, by_parameters, compiled
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array, Indices, uniform
+from ttgc.samplers.paths.kinks import compiled_softly, sharpen
 from ttgc.samplers.paths.newton.interior import CLEARLY_OUTSIDE
 from ttgc.samplers.paths.records import TOUCHING, Layout, Paths
 from ttgc.samplers.paths.shooting.guesses import Guesser, Guesses
 from ttgc.samplers.paths.shooting.integration import Model
-from ttgc.samplers.paths.shooting.refinement import Found, Workspace, improve
+from ttgc.samplers.paths.shooting.refinement import KEPT, Found, Workspace, improve
 from ttgc.samplers.paths.shooting.schedule import Schedule
-from ttgc.samplers.paths.shooting.stages import Pacing
+from ttgc.samplers.paths.shooting.sides import Sides
+from ttgc.samplers.paths.shooting.stages import Pacing, trace_of
+from ttgc.samplers.paths.survey import survey
 from ttgc.samplers.paths.units import Scaling
 
 # The less linear a start's problem proves to be, the more guesses it gets. These are ratios of costs.
@@ -20,6 +26,7 @@ _NONLINEAR = 1.1  # that path to LQR's value, or the reverse
 _DETOUR = 3.0  # a detour's promise to that path
 _MARGIN = 5e-4  # costs this close are the same optimum
 _GUIDED_MARGIN = 2e-3  # a guide's kind of path is kept unless another is clearly cheaper, so that labels agree
+_SIDE_MARGIN = 1e-4  # a switch that is one sample off costs little
 _RUN = 60.0  # time constants
 _LONG_RUN = 1000.0
 _EXCURSIONS = 8
@@ -35,19 +42,50 @@ def solve_paths(problem: Problem, starts: Array, guide: NativeFeedback | None = 
     scaling = Scaling(problem, starts)
     found = Found.nothing(len(starts), Layout.of(problem))
     work = Workspace.of(problem)
+    plan = partial(Search.run, guide=guide, wide=wide)
     for _, rows in by_parameters(problem, starts, min(_BATCH * problem.dimension**2, 20_000)):
-        model = model_at(problem, starts[rows[0], problem.order :])
-        Search(problem, model, work, scaling.starts, found).run(rows, guide, wide=wide)
+        table = starts[rows[:1], problem.order :]
+        search(problem, table, partial(model_at, problem, table[0]), work, scaling.starts, found, rows, plan)
     paths = scaling.paths(found.costs, found.records)
     found.forgive_rounding(paths)
     return paths
 
 
-def model_at(problem: Problem, p: Array) -> Model:
+def search(
+    problem: Problem,
+    table: Array,
+    model_of: Callable[[CompiledProblem], Model],
+    work: Workspace,
+    starts: Array,
+    found: Found,
+    rows: Indices,
+    plan: Callable[["Search", Indices], None],
+) -> None:
+    """Follow the `plan`, for starts under one `table` of signals: with any kinks as they are, and spread out."""
+    exact = Search(problem, model_of(compiled(problem)), work, starts, found)
+    # A continuous control that rides a kink makes Newton's method fail, and slowly.
+    is_last_resort = survey(problem).has_kinks_in_controls and not problem.sample_time
+    if not is_last_resort:
+        plan(exact, rows)
+    if survey(problem).has_kinks:
+        own = Found.nothing(len(rows), Layout.of(problem))
+        soft = Search(problem, model_of(compiled_softly(problem)), work, starts[rows], own)
+        plan(soft, np.arange(len(rows)))
+        for number, row in enumerate(rows):
+            if soft.sharpen(number) and own.rank(number) < found.rank(row):
+                exact.traces[row] = soft.traces[number]
+                for part, sharpened in zip(found, own):
+                    part[row] = sharpened[number]
+    if is_last_resort and np.isinf(found.costs[rows]).any():
+        plan(exact, rows[np.isinf(found.costs[rows])])
+    if survey(problem).holes:
+        exact.try_sides(rows, table)
+
+
+def model_at(problem: Problem, p: Array, code: CompiledProblem) -> Model:
     """With the varying parameters held at p."""
-    code = compiled(problem)
     plant, limits = code.plant_at(p), code.loop_plant_at(p)
-    speed, growth = (0.0, 0.0) if problem.loop.discrete else code.speeds
+    speed, growth = (0.0, 0.0) if problem.loop.discrete else compiled(problem).speeds
     pacing = Pacing(
         tick=problem.loop.sample_time or plant.fastest / _TICKS,
         delay=problem.loop.delay,
@@ -70,7 +108,10 @@ class Search:
     def __init__(self, problem: Problem, model: Model, work: Workspace, starts: Array, found: Found) -> None:
         # Then every local optimum is the best.
         self._is_convex = compiled(problem).is_linear_quadratic and not model.smooth.is_curved
-        self._model = model
+        self._problem = problem
+        self._model = self._first_model = model
+        self._keeps_traces = any(survey(problem))
+        self.traces: dict[int, Array] = {}  # of the best paths
         self._guesser = Guesser(model.plant, model.limits, problem.loop)
         self._work = work
         self._starts = starts
@@ -128,6 +169,51 @@ class Search:
             self._model = self._model._replace(pacing=self._model.pacing._replace(all_implicit=True))
         self._decay(self._unsolved(rows), 12.0)
 
+    def sharpen(self, row: int) -> bool:
+        """For a model with its kinks spread out: put the sharp path in the place of the best one, if there is any."""
+        found, model = self._found, self._first_model
+
+        def solve(width: float, resumes: bool) -> float:
+            model.schedule.contexts[:, -1] = width
+            before = found.costs[row], found.excesses[row]
+            found.costs[row] = found.excesses[row] = np.inf
+            if self._follow(model, row, self.traces[row], resumes=resumes) is None:
+                found.costs[row], found.excesses[row] = before
+                return np.inf
+            return float(found.costs[row])
+
+        return row in self.traces and sharpen(solve)
+
+    def try_sides(self, rows: Indices, table: Array) -> None:
+        model = self._first_model._replace(pacing=self._model.pacing._replace(all_implicit=False))
+        sides = Sides(self._problem, table, model.pacing)
+        self._margin = _SIDE_MARGIN
+
+        def trial(row: int, guess: Array, singles: int) -> Array | None:
+            pacing = model.pacing._replace(singles=max(singles, model.pacing.singles))
+            return self._follow(model._replace(pacing=pacing), row, guess)
+
+        for row, decay in zip(rows, self._guesser.decay(self._starts[rows], 4.0).traces):
+            is_inside = not self._found.excesses[row]
+            sides.improve(self.traces[row] if is_inside else decay, is_inside, partial(trial, row))
+
+    def _follow(self, model: Model, row: int, guess: Array, *, resumes: bool = False) -> Array | None:
+        """The path that the guess leads to, if that is the best so far. It has the guess's whole turns."""
+        start = self._starts[row].copy()
+        for i in np.flatnonzero(turns := model.plant.turns):
+            start[i] += turns[i] * np.round((guess[0, 1 + i] - start[i]) / turns[i])
+        return self._solve_one(
+            model, row, Guesses(start[None], guess[None], np.array([KEPT if resumes else len(guess)]))
+        )
+
+    def _solve_one(self, model: Model, row: int, guesses: Guesses) -> Array | None:
+        before = self._found.costs[row]
+        improve(model, self._work, *guesses, np.array([row]), self._margin, self._found)
+        if self._found.costs[row] == before:
+            return None
+        self.traces[row] = trace_of(self._work.interior.stages, model.pacing, self._found.costs[row])
+        return self.traces[row]
+
     def _unsolved(self, rows: Indices) -> Indices:
         return rows.compress(np.isinf(self._found.costs[rows]))
 
@@ -136,5 +222,8 @@ class Search:
             self._attempt(rows, self._guesser.decay(self._starts[rows], time_constants, share))
 
     def _attempt(self, rows: Indices, guesses: Guesses) -> None:
-        if guesses.lengths.any():
+        if self._keeps_traces:
+            for number in np.flatnonzero(guesses.lengths):
+                self._solve_one(self._model, rows[number], guesses.take(np.array([number])))
+        elif guesses.lengths.any():
             improve(self._model, self._work, *guesses, rows, self._margin, self._found)

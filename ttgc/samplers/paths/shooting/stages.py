@@ -137,3 +137,16 @@ def split(stages: Stages, pieces: Array, middles: Array) -> bool:
             stages.samples[count] = last - first + 1
             stages.density[count] = stages.density[k]
     return True
+
+
+def trace_of(stages: Stages, pacing: Pacing, cost: float) -> Array:
+    """Rows [t | s | v | the whole cost] at each stage's first and last sample, and at the end."""
+    count, order = stages.size[0], stages.costates.shape[1]
+    states = stages.nodes[: count + 1, :order]
+    a, b = np.hsplit(stages.nodes[:count, order:], 2)
+    ends = np.r_[0, np.cumsum(stages.samples[:count])]
+    is_long = stages.samples[:count] > 1
+    times = np.r_[ends, ends[1:][is_long] - 1]
+    controls = np.vstack([a, b[-1] if is_long[-1] else a[-1], b[is_long]])
+    columns = [pacing.tick * times, *(np.interp(times, ends, each) for each in states.T), controls]
+    return np.column_stack([*columns, np.full(len(times), cost)])[np.argsort(times)]

@@ -1,8 +1,10 @@
 """Paths under a table of signals, with one row a sample."""
 
+from functools import partial
+
 import numpy as np
 
-from ttgc.kernels.plant import compiled
+from ttgc.kernels.plant import CompiledProblem, compiled
 from ttgc.model.family import Rest
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array
@@ -11,7 +13,7 @@ from ttgc.samplers.paths.records import POINTS, Layout, Paths
 from ttgc.samplers.paths.shooting.integration import STAIRS, Model, Steps, integrate, plan_steps
 from ttgc.samplers.paths.shooting.refinement import Found, Workspace
 from ttgc.samplers.paths.shooting.schedule import Schedule
-from ttgc.samplers.paths.shooting.search import Search, model_at
+from ttgc.samplers.paths.shooting.search import Search, model_at, search
 from ttgc.samplers.paths.units import TINY, in_users_units, units_of, widths_of
 
 _WAITING_STEPS = 16  # of the integrator, for each sample of a dead time
@@ -33,16 +35,23 @@ def follow(problem: Problem, points: Array, tables: Array, wait: int, *, wide: b
         changes = np.flatnonzero((table[1:] != table[:-1]).any(axis=1))
         table = table[: max(changes.max(initial=0) + 1, wait + POINTS) + 1]
         rest = problem.rest_at(table)
-        schedule = _schedule(problem, table, rest)
-        model = model_at(problem, table[-1])._replace(schedule=schedule)
-        starts[row] = _first_state(problem, points[row, : layout.states], rest, schedule)
+        model = _model(problem, table, compiled(problem))
+        starts[row] = _first_state(problem, points[row, : layout.states], rest, model.schedule)
         if wait:
             controls = rest.holding[0] - rest.holding[:wait]
             waits[row] = _coast(model, work.interior.steps, work.interior.stages.nodes[0], controls, starts[row])
         if np.isfinite(waits[row]):
-            pacing = model.pacing._replace(singles=len(table) - wait - 1)
-            model = model._replace(pacing=pacing, schedule=schedule.rows(wait, len(table)))
-            Search(problem, model, work, starts, found).briefly(np.array([row]), wide=wide)
+            model_of = partial(_model, problem, table[wait:])
+            search(
+                problem,
+                table[wait:],
+                model_of,
+                work,
+                starts,
+                found,
+                np.array([row]),
+                partial(Search.briefly, wide=wide),
+            )
 
     size = problem.dimension + layout.controls
     rest = problem.rest_at(tables[:, wait : wait + POINTS].reshape(count * POINTS, tables.shape[2]))
@@ -51,15 +60,16 @@ def follow(problem: Problem, points: Array, tables: Array, wait: int, *, wide: b
     return in_users_units(problem, paths, np.hstack(rest[:2]).reshape(count, POINTS, size))
 
 
-def _schedule(problem: Problem, table: Array, rest: Rest) -> Schedule:
+def _model(problem: Problem, table: Array, code: CompiledProblem) -> Model:
     assert problem.constraints
+    rest = problem.rest_at(table)
     following = np.minimum(np.arange(1, len(table) + 1), len(table) - 1)
     rates = (table[following] - table)[:, list(problem.signals.previewed)] / problem.loop.sample_time
     loop_states = np.hstack(rest[:2])[:, : problem.order]
     numbers = problem.numbers_at(table)
     size = problem.dimension + len(problem.controls)
     parts = (
-        compiled(problem).contexts(table, rates),
+        code.contexts(table, rates),
         problem.loop_offsets(loop_states, Rest._make(part[following] for part in rest)) / units_of(problem),
         np.stack(rest[2:], axis=1) - rest.holding[:, None],
         np.stack([-numbers.falls, numbers.rises], axis=1),
@@ -67,7 +77,9 @@ def _schedule(problem: Problem, table: Array, rest: Rest) -> Schedule:
         numbers.margin,
     )
     moves_constraints = problem.has_margin and max(problem.constraints.tape.inputs) >= size
-    return Schedule._make([*(np.array(part, float, order="C") for part in parts), moves_constraints])
+    schedule = Schedule._make([*(np.array(part, float, order="C") for part in parts), moves_constraints])
+    model = model_at(problem, table[-1], code)
+    return model._replace(pacing=model.pacing._replace(singles=len(table) - 1), schedule=schedule)
 
 
 def _first_state(problem: Problem, loop_state: Array, rest: Rest, schedule: Schedule) -> Array:
