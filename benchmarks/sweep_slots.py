@@ -83,7 +83,8 @@ if __name__ == "__main__":
         source = f"{folder}/plant.py:problem"
         client.run(warm_up, source)
         client.run(put_to_sleep, source)
-        grid = {"problem": source, "fit": {"seed": list(range(slots)), "max_paths": 600, "verdict_starts": 50}}
+        settings = {"seed": list(range(slots)), "max_paths": 600, "verdict_starts": 50, "shrink": False}
+        grid = {"problem": source, "fit": settings}
         sweep = Sweep.plan(cases_of(grid, Path()), Path(folder), with_own_store)
         where = {"scheduler": cluster.scheduler_address}
         os.environ |= {"PREFECT_HOME": f"{folder}/prefect", "PREFECT_API_URL": "", "PREFECT_LOGGING_LEVEL": "WARNING"}

@@ -126,9 +126,8 @@ def test_the_stated_stack_is_a_bound_and_the_links_are_all(compiler, kind):
 
 
 def test_rounding_keeps_the_loop_good_and_says_so(run_of):
-    whole, small = (
-        cli("export", run_of("f8-cubic"), "--c", "c", "--json", *flags).json for flags in ([], ["--max-rank", 3])
-    )
+    run = run_of("f8-cubic", "--set=shrink=false")
+    whole, small = (cli("export", run, "--c", "c", "--json", *flags).json for flags in ([], ["--max-rank", 3]))
     assert (small["rank"], small["settled"]) == (3, 1)
     assert small["constant_bytes"] < whole["constant_bytes"] / 3
     assert 0 < small["rounding_error"] < 0.3

@@ -14,13 +14,14 @@ from ttgc.control.controller import law_of
 from ttgc.evaluation.evaluator import Evaluator
 from ttgc.evaluation.starts import Starts, Use
 from ttgc.evaluation.verdict import Failures, Verdict
-from ttgc.synthesis.loop import screening, stopping
+from ttgc.fit.descent import descend
+from ttgc.synthesis.loop import screening, stopping, trainer
 from ttgc.synthesis.loop.context import Context
 from ttgc.synthesis.loop.scores import Score
 from ttgc.synthesis.loop.trainer import Trainer
 
 CUBIC = ttgc.Problem(lambda x, u: x**3 + u, states=1, controls=1, domain=(-0.8, 0.8))
-QUICK = {"sampler": "paths", "verdict_starts": 20}
+QUICK = {"sampler": "paths", "verdict_starts": 20, "shrink": False}
 
 
 @pytest.fixture(autouse=True)
@@ -82,7 +83,7 @@ def test_a_close_call_is_decided_on_more_held_out_starts(monkeypatch):
 
     def spoiled(context, controller, paths):
         trial, least = attempt(context, controller, paths)
-        trial.costs[np.isin(paths.starts[:, 0], Starts(CUBIC)(Use.HELD_OUT, 15, 0))] *= 1.5
+        trial.costs[np.isin(paths.starts[:, 0], Starts(CUBIC)(Use.HELD_OUT, 15, 0))] *= 1.05
         return trial, least
 
     monkeypatch.setattr(Context, "trial", spoiled)
@@ -181,3 +182,37 @@ def test_too_many_controls_or_varying_parameters_are_refused():
     )  # fmt: skip
     with pytest.raises(ttgc.InputError, match="up to 8 parameters, and there are 9"):
         ttgc.synthesize(family)
+
+
+def test_one_dear_start_in_300_keeps_a_fit_going():
+    assert [Score(Failures(), np.r_[worst, np.zeros(299)]).meets(0.01) for worst in (5.9, 6.1)] == [True, False]
+
+
+def test_a_pendulum_that_lqr_catches_is_not_dropped(monkeypatch):
+    """The torque is too weak to hold it far from upright, so a small error there costs a whole swing."""
+    monkeypatch.setattr(trainer, "descend", descend)
+    Path("weak.toml").write_text("""
+        states = ["th", "w"]
+        controls = ["u"]
+        angles = ["th"]
+        sample_time = 0.05
+        definitions = { wn = "w + (15*sin(th) + 3*u)*0.05" }
+        next = { th = "th + 0.05*wn", w = "wn" }
+        cost = { Q = [1, 0.1], R = 0.001 }
+        domain = { th = ["-pi", "pi"], w = [-1, 1] }
+        bounds = { u = 2 }
+    """)
+    result = ttgc.synthesize(problem := ttgc.load_problem("weak.toml"), verdict_starts=40)
+    assert result.verdict.gap_mean <= 0.02
+
+    def cost(control, x):
+        total = 0.0
+        for _ in range(200):
+            u = np.clip(control(x), -2, 2)[:, 0]
+            total += np.angle(np.exp(1j * x[:, 0])) ** 2 + 0.1 * x[:, 1] ** 2 + 0.001 * u**2
+            w = x[:, 1] + (15 * np.sin(x[:, 0]) + 3 * u) * 0.05
+            x = np.column_stack([x[:, 0] + 0.05 * w, w])
+        return total
+
+    starts = np.array([[0.3431, 0.1799], [-0.3348, -0.2448], [-0.2831, -0.4748]])
+    assert (cost(result.controller, starts) < 2 * cost(lambda x: -x @ problem.gain.T, starts)).all()

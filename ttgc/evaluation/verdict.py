@@ -25,6 +25,7 @@ from ttgc.simulation.runs import run_from
 from ttgc.work.sampling import describe_point
 
 GAP = 0.01  # the default target
+MEAN_GAPS = 2.0  # the mean gap may be so many times the target
 KEYS = (
     "starts", "unreachable", "settled", "gap_median", "gap_p90", "gap_max",
     "lqr_settled", "lqr_gap_median", "lqr_gap_p90", "lqr_gap_max",
@@ -202,7 +203,8 @@ class Verdict:
         return np.asarray(((~self.paths.inside & (self.costs > 0)) | is_beaten)[self.reachable])
 
     def meets(self, gap: float) -> bool:
-        return self.settled == self.kept == 1 and quantile(np.where(self.unproven, np.inf, self.gaps), 0.9) <= gap
+        is_sound = self.settled == self.kept == 1 and self.gap_mean <= MEAN_GAPS * gap
+        return is_sound and quantile(np.where(self.unproven, np.inf, self.gaps), 0.9) <= gap
 
     @property
     def failures(self) -> Failures:

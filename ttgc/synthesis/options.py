@@ -19,7 +19,7 @@ from ttgc.samplers.pontryagin.sampler import PMPSampler
 from ttgc.samplers.sdre.sampler import SDRESampler
 
 BuiltSampler = SDRESampler | PMPSampler | NoisySampler | PathSampler
-LOOP_SETTINGS = frozenset(["gap", "max_paths", "starts", "verdict_starts"])
+LOOP_SETTINGS = frozenset(["gap", "max_paths", "shrink", "starts", "verdict_starts"])
 SHARED_SETTINGS = LOOP_SETTINGS | {"sampler", "seed", "max_rank"}  # to name any other setting is to ask for the box fit
 _PATHS = 20_000  # the limit at the default gap; it grows as the root of the accuracy
 
@@ -35,6 +35,7 @@ class SynthesisOptions(FitOptions):
     subtract_lqr: Literal["auto", "yes", "no"] = "auto"
     gap: float = Field(GAP, gt=0, lt=1)
     max_paths: Annotated[int, Field(ge=16)] | None = None
+    shrink: bool = True
     starts: str | list[list[float]] | None = None
     verdict_starts: Annotated[int, Field(ge=0, le=1_000_000)] | None = None
 

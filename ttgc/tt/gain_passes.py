@@ -35,7 +35,7 @@ from ttgc.tt.single_lanes import (
 )  # fmt: skip
 
 SHARD = 128  # points
-_USUAL_RANK = 8  # gets a copy of the loops over a core, which the compiler unrolls
+_SMALL_RANK, _USUAL_RANK = 4, 8  # each gets a copy of the loops over a core, which the compiler unrolls
 # The rows of a table of splines, which has a column for each point.
 _VALUES, _SLOPES, _FIRST, _TABLE = 0, 4 * SHARD, 8 * SHARD, 9 * SHARD
 
@@ -259,6 +259,8 @@ def forward(numbers: Pointer, base: Pointer, shape: Shape, work: Work) -> None:
         _tabulate(table, at(y, j), shape.core_width, shape.splines)
         if shape.rank == _USUAL_RANK:
             _through_core(core, table, at(rows, j * block), at(work.pulls, j * block), shape, _USUAL_RANK)
+        elif shape.rank == _SMALL_RANK:
+            _through_core(core, table, at(rows, j * block), at(work.pulls, j * block), shape, _SMALL_RANK)
         else:
             _through_core(core, table, at(rows, j * block), at(work.pulls, j * block), shape, shape.rank)
     change, outward = at(rows, (shape.cores + 1) * block), at(numbers, shape.outward_at)
@@ -288,6 +290,8 @@ def backward(numbers: Pointer, gradient: Pointer, shape: Shape, work: Work) -> N
         _clear(in_core, shape.core_size)
         if shape.rank == _USUAL_RANK:
             _back_through_core(core, in_core, table, rows, at(pulls, j * block), at(y, j), shape, _USUAL_RANK)
+        elif shape.rank == _SMALL_RANK:
+            _back_through_core(core, in_core, table, rows, at(pulls, j * block), at(y, j), shape, _SMALL_RANK)
         else:
             _back_through_core(core, in_core, table, rows, at(pulls, j * block), at(y, j), shape, shape.rank)
     _subtract(pulls, pulls, last, block)

@@ -95,6 +95,7 @@ class FitJob:
             parts += [options.asks_for, options.gap, options.max_paths, options.verdict_starts]
             parts += [None if self.starts is None else hashlib.sha256(self.starts.tobytes()).hexdigest()]
             parts += [problem.family.lower.tolist(), problem.family.upper.tolist()] if problem.family else []
+        parts += [] if options.shrink else ["large"]
         parts += [self.stored] if self.stored and options.asks_for != "box" else []
         parts += [problem.line_digest] if problem.line_digest != problem.digest else []
         return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:16]

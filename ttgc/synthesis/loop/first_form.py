@@ -25,6 +25,10 @@ class Size(NamedTuple):
     rank: int
 
     @staticmethod
+    def of(train: GainTrain) -> "Size":
+        return Size(len(train.cores) - _further(train), train.splines, train.rank)
+
+    @staticmethod
     def of_control(states: int, controls: int, max_rank: int) -> "Size":
         """For their time, cores gain more than rank. Fine splines need paths that fill the space, so few states."""
         splines = 19 if states <= 4 else 11 if states <= 8 else 7
@@ -75,6 +79,21 @@ def larger(train: GainTrain, max_rank: int, inputs: Array, random: np.random.Gen
         train.finer() if train.splines < _MOST_SPLINES else train,
         train.wider(_small(random, d, rank), _small(random, rank, m)),
     ]
+
+
+def grown_to(train: GainTrain, size: Size, axes: Array, inputs: Array, random: np.random.Generator) -> GainTrain:
+    """The same function. Its new coordinates are those that a first form of that size would add."""
+    d, m = train.base.shape
+    now = Size.of(train)
+    directions = np.hstack([axes, _unit_columns(_small(random, d, size.cores))])[:, now.cores : size.cores]
+    train = train.longer(_spread(np.pad(directions, ((0, _further(train)), (0, 0))), inputs))
+    while train.splines < size.splines:
+        train = train.finer()
+    return train.wider(_small(random, d, size.rank - now.rank), _small(random, size.rank - now.rank, m))
+
+
+def _further(train: GainTrain) -> int:
+    return len(train.directions) - len(train.base)
 
 
 def _small(random: np.random.Generator, rows: int, columns: int) -> Array:

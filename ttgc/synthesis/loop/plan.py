@@ -21,6 +21,7 @@ from ttgc.synthesis.loop.held_out import first_count, held_out_starts
 from ttgc.synthesis.loop.rounds import Judging, Rounds
 from ttgc.synthesis.loop.scores import Trial
 from ttgc.synthesis.loop.screening import LimitSearch, NoSearch, Screening, Search
+from ttgc.synthesis.loop.shrinking import Shrinking, nearly_optimal
 from ttgc.synthesis.loop.state import FitState, Order, Phase
 from ttgc.synthesis.loop.stock import Stock, share_out
 from ttgc.synthesis.options import SynthesisOptions
@@ -29,7 +30,8 @@ MOST_CONTROLS = 64
 MOST_VARYING = 8
 _VERDICTS = 3
 
-Plan = dict[Phase, Callable[[Context, FitState], FitState]]
+Step = Callable[[Context, FitState], FitState]
+Plan = dict[Phase, Step]
 
 
 def choose_plan(context: Context) -> Plan:
@@ -49,8 +51,13 @@ def choose_plan(context: Context) -> Plan:
         when_spent = StopReason.STORE_EXHAUSTED
     screening = Screening(search, search.is_due)
     rounds = Rounds(acquire, growth.while_underfitted, screening, stopping.after_new_paths, trusts_lqr)
+    first_round = replace(rounds, acquisition=acquisition.first_paths, growth=growth.from_lqr)
+    ending: Step = Judging(verdicts, trusts_lqr)
+    if context.options.shrink:
+        first_round = replace(first_round, shortcut=nearly_optimal)
+        ending = partial(_in_turn, Shrinking(search, _VERDICTS - 1), ending)  # the last verdict is the large train's
     return {
-        Phase.FIRST_ROUND: replace(rounds, acquisition=acquisition.first_paths, growth=growth.from_lqr),
+        Phase.FIRST_ROUND: first_round,
         Phase.STORED_ROUND: replace(
             rounds,
             acquisition=acquisition.counterexamples_alone,
@@ -58,8 +65,12 @@ def choose_plan(context: Context) -> Plan:
             stopping=stopping.AfterStoredPaths(first_count(starts), when_spent),
         ),
         Phase.ROUND: rounds,
-        Phase.VERDICT: Judging(verdicts, trusts_lqr),
+        Phase.VERDICT: ending,
     }
+
+
+def _in_turn(first: Step, second: Step, context: Context, state: FitState) -> FitState:
+    return second(context, first(context, state))
 
 
 class LoopFit:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol, cast
@@ -35,23 +36,36 @@ class Rounds:
     screening: Callable[[Context, FitState, Controller], FitState]
     stopping: Stopping
     trusts_lqr: bool  # whether it may stand in for a round that meets the gap
+    shortcut: Callable[[Context, FitState, Trainer], Controller | None] | None = None  # that may spare the training
 
     def __call__(self, context: Context, state: FitState) -> FitState:
         """One round: get paths, train on all so far, score the controller, and decide what follows."""
-        monitor, labour = context.evaluator.monitor, context.evaluator.labour
         gap = context.options.gap
-        number = len(state.rounds) + 1
         state, batch = self.acquisition(context, state)
         if batch is None:
             return state.stopped(StopReason.NO_PATHS)
-        training = partial(_trained, self.growth(context, state, batch), batch.effort)
-        report = partial(monitor.advance, rank=state.trainer.train.rank if state.trainer else 0)
-        trainer, law = monitor.run(f"training {number}", partial(labour.do_reporting, training, report))
-        screening = partial(self.screening, context, replace(state, trainer=trainer), Controller(law))
-        state = _recorded(self._ranked(monitor.run(f"screening {number}", screening), gap), trainer.train.rank)
-        monitor.record(state.rounds[-1])
+        state = _recorded(self._ranked(self._learned(context, state, batch), gap))
+        context.evaluator.monitor.record(state.rounds[-1])
         is_spent = context.left(state) < max(context.path_limit // _LAST_SHARE, 2) and state.ordered is None
         return self.stopping(state, gap, is_spent=is_spent)
+
+    def _learned(self, context: Context, state: FitState, batch: Batch) -> FitState:
+        """With the round's controller as the latest."""
+        monitor, labour = context.evaluator.monitor, context.evaluator.labour
+        number = len(state.rounds) + 1
+        prepare = self.growth(context, state, batch)
+        if self.shortcut:
+            trainer = labour.do(prepare)
+            prepare = partial(copy, trainer)
+            if small := monitor.run(f"training {number}", partial(self.shortcut, context, state, trainer)):
+                state = monitor.run(f"screening {number}", partial(self.screening, context, state, small))
+                if (score := state.latest.score(state.optimal)).meets(context.options.gap) and not score.sluggish:
+                    return replace(state, trainer=trainer, latest=state.latest._replace(is_small=True))
+        report = partial(monitor.advance, rank=state.trainer.train.rank if state.trainer else 0)
+        training = partial(labour.do_reporting, partial(_trained, prepare, batch.effort), report)
+        trainer, law = monitor.run(f"training {number}", training)
+        screening = partial(self.screening, context, replace(state, trainer=trainer), Controller(law))
+        return monitor.run(f"screening {number}", screening)
 
     def _ranked(self, state: FitState, gap: float) -> FitState:
         latest, best, lqr = (trial.score(state.optimal) for trial in (state.latest, state.best, state.lqr))
@@ -66,7 +80,8 @@ def _trained(prepare: Callable[[], Trainer], effort: int, report: Report) -> tup
     return trainer, trainer.law()
 
 
-def _recorded(state: FitState, rank: int) -> FitState:
+def _recorded(state: FitState) -> FitState:
+    rank = max(state.latest.controller.ranks)
     score = state.latest.score(state.optimal)
     gap = min(quantile(score.gaps[np.isfinite(score.gaps)], 0.9), 1e300)
     latest = Round(f"round {len(state.rounds) + 1}", state.paths + state.stored, rank, gap, 1 - score.failures.lost)

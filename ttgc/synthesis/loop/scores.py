@@ -9,10 +9,9 @@ from scipy.special import betaincinv
 
 from ttgc.control.controller import Controller
 from ttgc.evaluation.runs import gaps_of, quantile
-from ttgc.evaluation.verdict import Failures
+from ttgc.evaluation.verdict import MEAN_GAPS, Failures
 from ttgc.runtime.arrays import Array
 
-WORST = 0.1  # gaps count up to this, in the choice of runs to learn from and of the best round
 # The target allows one start in ten beyond the gap. The fit leaves room, because a verdict is a sample too: with this
 # share beyond the gap, one on 200 starts is missed once in 25 times.
 _MOST_BEYOND = 0.07
@@ -41,22 +40,32 @@ class Score(NamedTuple):
         return quantile(self.gaps, share)
 
     @property
+    def mean(self) -> float:
+        """Over the starts that are not lost."""
+        gaps = self.gaps[np.isfinite(self.gaps)]
+        return float(gaps.mean()) if len(gaps) else 0.0
+
+    @property
     def badness(self) -> float:
         """A start in a hundred that is lost is as bad as doubling the typical gap, or as adding a hundredth to it."""
-        typical = min(self.within(0.9), 1e3) + float(np.minimum(self.gaps, WORST).mean())
+        typical = min(self.within(0.9) + self.mean, 1e3)
         return typical * (1 + 100 * self.failures.lost + 10 * self.sluggish) + self.failures.lost
 
     def meets(self, gap: float) -> bool:
         """By Clopper and Pearson's upper bound on the share beyond the gap. Few starts can show no more than none."""
         beyond = self._beyond(gap)
         count = len(self.gaps)
-        if self.failures.lost or self.missed_verdict or beyond == count:
+        if self.failures.lost or self.missed_verdict or beyond == count or self.mean > MEAN_GAPS * gap:
             return False
         return not beyond or bool(betaincinv(beyond + 1, count - beyond, _CONFIDENCE) <= _MOST_BEYOND)
 
     def is_close(self, gap: float) -> bool:
         """It may well be good enough, but the starts are too few to show it."""
-        return not self.failures.lost and not self.meets(gap) and self._beyond(gap) < _CLOSE * len(self.gaps)
+        is_sound = not self.failures.lost and self.mean <= MEAN_GAPS * gap
+        return is_sound and not self.meets(gap) and self._beyond(gap) < _CLOSE * len(self.gaps)
+
+    def is_within(self, other: Score, slack: float) -> bool:
+        return self.within(0.9) <= other.within(0.9) + slack and self.mean <= other.mean + slack
 
     def _beyond(self, gap: float) -> int:
         return int((self.gaps > _ROOM * gap).sum())
@@ -90,6 +99,7 @@ class Trial(NamedTuple):
     screened: Failures = Failures()
     sluggish: float = 0.0
     missed_verdict: bool = False
+    is_small: bool = False  # its train was chosen for its size
 
     def score(self, optimal: Array) -> Score:
         reachable = np.isfinite(optimal)

@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 
 from ttgc.control.controller import Controller, law_of
-from ttgc.control.loop_law import LoopLaw
+from ttgc.control.loop_law import LoopLaw, train_inputs
 from ttgc.evaluation.runs import PASSED, kept_costs, soft_excesses, time_allowed
 from ttgc.evaluation.starts import Use
 from ttgc.evaluation.verdict import Failures
@@ -28,21 +28,40 @@ from ttgc.synthesis.loop.visits import ROUGH, glancing_runs, starts_around
 _SCREENED = 3000  # further runs
 _LIMIT_BATCHES = 1, 3  # times as many between limits: at first, and then for a controller that may be the last
 _SCREENING_WORK = 1e6  # runs times states squared
+_DEAR = 2.0  # a run that costs so many times LQR's has failed
+_BESIDE_LQR = 200  # at most so many of the further runs are compared with LQR's
 _AROUND_EACH = 40  # between limits, so many further paths start around each counterexample
 _NEAR = 3.0  # margins; further paths start where a run comes this near a limit
 
 
 class Search:
-    """For starts that do not settle. Their paths go into the next round."""
+    """For starts that do not settle, or cost far more than under LQR. Their paths go into the next round."""
+
+    batches: tuple[int, ...] = (1,)  # of further runs
 
     def is_due(self, score: Score) -> bool:
         """Where more are lost, fresh starts will show enough of them."""
         return score.failures.lost * len(score.gaps) <= MOST_COUNTEREXAMPLES / 10
 
+    def fails(self, context: Context, state: FitState, controller: Controller, starts: Array) -> np.ndarray:
+        """LQR is run only from the starts that cost most beside its own estimate."""
+        problem = controller.problem
+        costs = kept_costs(_runs(context, state, partial(glancing_runs, controller), starts))
+        states, p = np.split(starts[:, : problem.order + len(problem.varying)], [problem.order], axis=1)
+        z = train_inputs(problem, states, p)[:, : problem.order]
+        ratios = np.where(np.isfinite(costs), costs, 0) / (((z @ problem.lqr) * z).sum(axis=1) + 1e-300)
+        dear = np.argsort(-ratios, kind="stable")[:_BESIDE_LQR]
+        dear = dear[ratios[dear] > _DEAR]
+        fails = np.isinf(costs)
+        if len(dear):
+            lqr = _runs(context, state, partial(run_from, problem, state.lqr.controller, stepping=ROUGH), starts[dear])
+            fails[dear] = costs[dear] > _DEAR * kept_costs(lqr)
+        return fails
+
     def __call__(self, context: Context, state: FitState, most: int) -> FitState:
         """With the paths from at `most` so many lost starts, which stand for all of them."""
-        starts, runs = _further_runs(context, state, partial(glancing_runs, state.latest.controller))
-        lost = starts[np.isinf(kept_costs(runs))]
+        starts = _further_starts(context, state)
+        lost = starts[self.fails(context, state, state.latest.controller, starts)]
         state, paths = context.solve(state, Order(lost[: min(most, context.left(state))]))
         reachable = paths.inside.sum() / max(len(paths), 1)
         screened = Failures(lost=float(reachable * len(lost) / max(len(starts), 1)))
@@ -52,9 +71,15 @@ class Search:
 class LimitSearch(Search):
     """With limits on states: for starts that fail, those around them, and those that come near a limit."""
 
+    batches = _LIMIT_BATCHES
+
     def is_due(self, score: Score) -> bool:
         """Fresh starts would show too few that come near a limit."""
         return score.failures.lost < 0.5
+
+    def fails(self, context: Context, state: FitState, controller: Controller, starts: Array) -> np.ndarray:
+        run = partial(run_from, controller.problem, controller, stepping=ROUGH)
+        return np.isinf(kept_costs(_runs(context, state, run, starts)))
 
     def __call__(self, context: Context, state: FitState, most: int) -> FitState:
         problem = context.source.problem
@@ -109,13 +134,35 @@ class Screening:
         return state
 
 
+def loses_no_start(context: Context, state: FitState, search: Search, rival: Controller) -> bool:
+    """Of the further starts from which the best controller succeeds. Nor may it be slower near the equilibrium."""
+    if context.source.problem.varying:
+        _, sluggish = context.evaluator.labour.do(partial(sluggish_starts, rival, context.options.seed))
+        if sluggish > state.best.sluggish:
+            return False
+    for number, batches in enumerate(search.batches):
+        starts = _further_starts(context, state, batches, number)
+        lost = starts[search.fails(context, state, rival, starts)]
+        if len(lost) and not search.fails(context, state, state.best.controller, lost).all():
+            return False
+    return True
+
+
 def _further_runs(
     context: Context, state: FitState, run: Callable[[Array, Array], Runs], batches: int = 1, draw: int = 0
 ) -> tuple[Array, Runs]:
+    starts = _further_starts(context, state, batches, draw)
+    return starts, _runs(context, state, run, starts)
+
+
+def _further_starts(context: Context, state: FitState, batches: int = 1, draw: int = 0) -> Array:
     count = batches * int(np.clip(_SCREENING_WORK / context.source.problem.dimension**2, 1, _SCREENED))
     seed = context.options.seed, len(state.rounds), *[draw] * bool(draw)
-    starts = context.evaluator.starts(Use.SCREENED, count, *seed, used=state.used_starts)
-    return starts, context.evaluator.labour.runs(run, starts, _time_allowed(state))
+    return context.evaluator.starts(Use.SCREENED, count, *seed, used=state.used_starts)
+
+
+def _runs(context: Context, state: FitState, run: Callable[[Array, Array], Runs], starts: Array) -> Runs:
+    return context.evaluator.labour.runs(run, starts, _time_allowed(state))
 
 
 def _time_allowed(state: FitState) -> float:

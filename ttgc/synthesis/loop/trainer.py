@@ -17,7 +17,7 @@ from ttgc.runtime.arrays import Array
 from ttgc.samplers.paths.records import Paths
 from ttgc.synthesis.loop.data import DataSet, Units
 from ttgc.synthesis.loop.filter_design import design_filter, gated
-from ttgc.synthesis.loop.first_form import Size, first_axes, first_form, larger
+from ttgc.synthesis.loop.first_form import Size, first_axes, first_form, grown_to, larger
 from ttgc.synthesis.loop.local_stability import anchors
 from ttgc.synthesis.loop.losses import control_examples, root_chances, root_examples
 from ttgc.tt.gain import GainTrain
@@ -26,6 +26,7 @@ from ttgc.tt.gain_passes import SHARD
 Report = Callable[[float], None]  # gets the share that is done
 
 _DRAWS_PER_PATH = 2048  # that is new in the round
+_SMALL_DRAWS = 24  # of each point, for a small train
 _FEWEST_DRAWS, _MOST_DRAWS = 800_000, 16_000_000
 _FEWEST_SHARDS, _MOST_SHARDS = 2, 16  # small batches learn more from each draw
 _ENOUGH_STEPS = 4000  # beyond so many, the batch grows instead, and with it the threads that can share a step
@@ -93,25 +94,36 @@ class Trainer:
 
     def trained(self, new_paths: int, report: Report) -> Trainer:
         random = deepcopy(self.random)
-        passes = int(np.clip(_DRAWS_PER_PATH * new_paths, _FEWEST_DRAWS, _MOST_DRAWS)) // SHARD
-        passes *= _PRESSED_EFFORT if (self.data.chances > 1).any() else 1
-        shards = int(np.clip(passes // _ENOUGH_STEPS, _FEWEST_SHARDS, _MOST_SHARDS))
-        steps = passes // shards
-        data = self.data.plus(anchors(self.data, self.train, random)) if self.problem.varying else self.data
-        examples = control_examples(data)
-        chances = data.chances if self.problem.constraints else None
-        train = descend(
-            self.train,
-            examples,
-            steps=steps,
-            shards=shards,
-            rate=self.rate,
-            chances=chances,
-            random=random,
-            report=report,
-        )
+        draws = int(np.clip(_DRAWS_PER_PATH * new_paths, _FEWEST_DRAWS, _MOST_DRAWS))
+        draws *= _PRESSED_EFFORT if (self.data.chances > 1).any() else 1
+        train = self._descended(self.train, draws, self.rate, random, report)
         root = _fitted_root(self.root, self.data, _VALUE_STEPS, random, lambda _: None)
         return replace(self, train=train, root=root, random=random, rate=max(_SLOWING * self.rate, _SLOWEST))
+
+    def small_train(self, size: Size, smaller: GainTrain | None, report: Report) -> GainTrain:
+        """Another train of the control on the same data, grown from a `smaller` one or else from LQR."""
+        random = deepcopy(self.random)
+        inputs = self.fresh.inputs
+        axes = first_axes(self.fresh, self.units.back, self.train, self.root)
+        if smaller:
+            train = grown_to(smaller, size, axes, inputs, random)
+        else:
+            train = first_form(self.train, axes, size, inputs, random)
+        draws = int(np.clip(_SMALL_DRAWS * len(self.data.inputs), _FEWEST_DRAWS, _MOST_DRAWS))
+        return self._descended(train, draws, _RATE, random, report)
+
+    def _descended(
+        self, train: GainTrain, draws: int, rate: float, random: np.random.Generator, report: Report
+    ) -> GainTrain:
+        passes = draws // SHARD
+        shards = int(np.clip(passes // _ENOUGH_STEPS, _FEWEST_SHARDS, _MOST_SHARDS))
+        steps = passes // shards
+        data = self.data.plus(anchors(self.data, train, random)) if self.problem.varying else self.data
+        examples = control_examples(data)
+        chances = data.chances if self.problem.constraints else None
+        return descend(
+            train, examples, steps=steps, shards=shards, rate=rate, chances=chances, random=random, report=report
+        )
 
     def with_value(self, report: Report) -> Trainer:
         """Finish the train of V. In few dimensions the paths cover enough of the space for fine splines."""

@@ -1,0 +1,85 @@
+"""The smallest train of the control that is as good as the large one: small trains are tried in turn, on its data."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import cast
+
+import numpy as np
+
+from ttgc.control.controller import Controller, law_of
+from ttgc.control.loop_law import LoopLaw
+from ttgc.evaluation.verdict import Failures
+from ttgc.fit.search import StopReason
+from ttgc.synthesis.loop.context import Context
+from ttgc.synthesis.loop.filter_design import gated
+from ttgc.synthesis.loop.first_form import Size
+from ttgc.synthesis.loop.scores import Score, Trial
+from ttgc.synthesis.loop.screening import Search, loses_no_start
+from ttgc.synthesis.loop.state import FitState
+from ttgc.synthesis.loop.trainer import Trainer
+
+# Each grows from the one before. Vector code takes four coordinates at a time, and ranks of 2 and 4 in whole vectors.
+_LADDER = Size(4, 7, 2), Size(8, 11, 2), Size(8, 19, 4), Size(12, 35, 4), Size(16, 35, 8)
+_FIRST_TRIES = 2  # so many are tried before any large train
+_SLACK = 0.15  # of the gap. A fifth is allowed, and the rest is for the held-out starts' being a sample
+_FAR = 5.0  # times the gap that would do; the next size does not gain this much
+_PERFECT = Score(Failures(), np.zeros(1))
+
+
+@dataclass(frozen=True)
+class Shrinking:
+    """For a fit that has met its gap, unless it has `most_misses` verdicts behind it."""
+
+    search: Search
+    most_misses: int
+
+    def __call__(self, context: Context, state: FitState) -> FitState:
+        is_large = not (state.is_lqr_best or state.best.is_small)
+        if state.reason != StopReason.CONVERGED or not is_large or state.misses >= self.most_misses:
+            return state
+        return context.evaluator.monitor.run("smaller trains", partial(self._smallest, context, state))
+
+    def _smallest(self, context: Context, state: FitState) -> FitState:
+        assert state.trainer
+        law = cast("LoopLaw", law_of(state.best.controller))
+        sizes = _sizes_below(Size.of(law.control))
+        for small in _as_good(context, state, state.trainer, law, sizes, state.best.score(state.optimal)):
+            if loses_no_start(context, state, self.search, small.controller):
+                return replace(state, best=small)
+        return state
+
+
+def nearly_optimal(context: Context, state: FitState, trainer: Trainer) -> Controller | None:
+    """A small train that no large one could beat by the slack, so that none need be trained."""
+    sizes = _sizes_below(Size.of(trainer.train))[:_FIRST_TRIES]
+    small = next(_as_good(context, state, trainer, context.evaluator.labour.do(trainer.law), sizes, _PERFECT), None)
+    return small.controller if small else None
+
+
+def _sizes_below(large: Size) -> list[Size]:
+    sizes = dict.fromkeys(Size(*map(min, size, large)) for size in _LADDER)
+    return [size for size in sizes if size != large]
+
+
+def _as_good(
+    context: Context, state: FitState, trainer: Trainer, law: LoopLaw, sizes: list[Size], large: Score
+) -> Iterator[Trial]:
+    """The trains of these sizes that are as good on the held-out starts, each in place of the control of `law`."""
+    gap = context.options.gap
+    report = context.evaluator.monitor.advance
+    train = None
+    is_far = False
+    for size in sizes:
+        if is_far:
+            is_far = False
+            continue
+        training = partial(trainer.small_train, size, train)
+        train = context.evaluator.labour.do_reporting(training, partial(report, rank=size.rank))
+        control = replace(trainer.units.control_from(train), base=law.control.base)
+        small = context.evaluator.labour.do(partial(gated, replace(law, control=control)))
+        trial, least = context.trial(Controller(small), state.held_out)
+        score = trial.score(np.minimum(state.optimal, least))
+        if score.meets(gap) and score.is_within(large, _SLACK * gap):
+            yield trial._replace(is_small=True)
+        is_far = score.within(0.9) > _FAR * (large.within(0.9) + _SLACK * gap)
