@@ -8,6 +8,7 @@ import ttgc
 from ttgc.control.loop_law import LoopLaw
 from ttgc.evaluation.scenarios import draw_scenarios
 from ttgc.reading.signal_files import read_signals
+from ttgc.simulation.scenarios import run_scenarios
 from ttgc_storage import save_controller
 
 CART = """
@@ -115,3 +116,19 @@ def test_a_limit_that_only_preview_can_keep_gives_status_3_and_the_preview(tmp_p
     excused = cli("assess", run, "--signals", "early.csv")
     assert excused.status == 0
     assert "no path was found that keeps the limits" in excused.out
+
+
+def test_a_load_that_is_seen_too_late_gives_the_share_of_its_range_that_holds(tmp_path):
+    """A step across the load's range acts unseen for a sample, and moves the cart by 0.16. The limit is at 0.1."""
+    text = CART.partition("[varying]")[0].replace("[-2, 2]", "[-0.02, 0.02]") + "x = 0.1\n"
+    (path := tmp_path / "loaded.toml").write_text(text + "[disturbances]\nload = [-0.8, 0.8]\n[noise]\nx = 1e-4\n")
+    problem = ttgc.load_problem(path)
+    controller = ttgc.Controller(LoopLaw.lqr(problem))
+    verdict = ttgc.assess(problem, controller, 3).scenarios
+    assert not verdict.holds
+    assert 0 < verdict.share < 0.1 / 0.16
+    assert f"All would hold for {verdict.share:.0%} of the disturbances' ranges" in verdict.message
+    assert run_scenarios(problem, controller, draw_scenarios(problem, 50, 0, verdict.share)).excesses.max() <= 0
+    run = ttgc.simulate(problem, controller, [0], 20, steps={5: {"load": 0.05}})
+    assert run.estimates["load"][run.times < 5] == pytest.approx(0, abs=0.02)
+    assert run.estimates["load"][run.times > 10] == pytest.approx(0.05, abs=0.02)

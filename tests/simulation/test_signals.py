@@ -1,5 +1,7 @@
 """Runs under signals that move, with sensors, a window and a dead time, against SciPy's integrator."""
 
+import signal
+
 import numpy as np
 import pytest
 from oracle import sampled_run
@@ -150,3 +152,17 @@ def test_a_scenario_that_diverges_has_no_cost_and_no_offset(tmp_path):
 def test_signals_that_the_problem_does_not_allow_are_refused(tmp_path, signals, message):
     with pytest.raises(ttgc.InputError, match=message):
         ttgc.simulate(pendulum(tmp_path, 0), law, START, signals=signals)
+
+
+def test_ctrl_c_is_not_lost_between_the_compiled_run_and_a_python_feedback(tmp_path):
+    problem = pendulum(tmp_path, 0)
+    ttgc.simulate(problem, law, START, 1)
+    before = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
+    try:
+        for _ in range(8):
+            signal.setitimer(signal.ITIMER_VIRTUAL, 0.03)
+            with pytest.raises(KeyboardInterrupt):
+                ttgc.simulate(problem, law, START, 5000)
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, before)

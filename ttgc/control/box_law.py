@@ -5,19 +5,19 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import StrEnum
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ttgc.control import box_runtime as runtime
-from ttgc.control.law import Law, RunningCost
+from ttgc.control.law import Law
 from ttgc.control.line_fields import line_fields
 from ttgc.control.region import Region
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array, Indices
 from ttgc.runtime.frames import Scratch, aligned
-from ttgc.samplers.saturation import Saturation, penalised_cost
+from ttgc.samplers.saturation import Saturation
 from ttgc.tt.basis import Basis
 from ttgc.tt.compiled import blocked, pack_train, padded, train_workspace
 from ttgc.tt.train import TensorTrain
@@ -108,9 +108,6 @@ class BoxLaw(Law):
                 gradients[near] = inner[:, place]
         linear = quadratic[:, None] * (z @ problem.lqr)
         return values + (linear * z).sum(axis=1), gradients + 2 * linear
-
-    def running_cost(self, problem: Problem) -> RunningCost:
-        return problem.running_cost if problem.affine.obstacle else partial(penalised_cost, problem)
 
     def fields(self) -> dict[str, Any]:
         meta, data, code, workspace = self.pack()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import inspect
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -165,14 +164,6 @@ class Controller:
 
     def __repr__(self) -> str:
         return f"<Controller for {self.problem.name!r}: rank {max(self.ranks)}>"
-
-
-def takes_last(feedback: Any) -> bool:
-    """Whether a feedback has an argument named `last`."""
-    try:
-        return "last" in inspect.signature(feedback).parameters
-    except (TypeError, ValueError):
-        return False
 
 
 def controls_at(controller: Controller, loop_states: Array, p: Array) -> Array:

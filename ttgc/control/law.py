@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any
 
 from ttgc.control.region import Region
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array
-
-RunningCost = Callable[[Array, Array], Array]
 
 
 class Law(ABC):
@@ -43,7 +40,3 @@ class Law(ABC):
     @abstractmethod
     def to_record(self) -> tuple[int, dict[str, Any]]:
         """The oldest format version that holds it, and nested dicts of arrays and JSON values."""
-
-    def running_cost(self, problem: Problem) -> RunningCost:
-        """The cost that a simulation of this law on `problem` adds up."""
-        return problem.running_cost

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ttgc.control.controller import Controller, law_of, takes_last
+from ttgc.control.controller import Controller, law_of
 from ttgc.control.region import Region
 from ttgc.control.told import parameter_values
 from ttgc.errors import InputError
@@ -27,6 +27,7 @@ from ttgc.runtime.threads import one_thread
 from ttgc.simulation.conditions import Conditions
 from ttgc.simulation.driving import has_line
 from ttgc.simulation.native import Feedback
+from ttgc.simulation.python_feedback import Caller
 
 _MOST_STARTS = 1_000_000
 
@@ -47,7 +48,7 @@ def assess(
 
     Args:
         feedback: a controller or any function (d,) -> (m,). If it takes a second argument, that is p.
-            In a sampled loop, an argument named `last` gets the last control.
+            In a sampled loop, arguments named `last` and `ahead` get the last control and the window.
         starts: how many to draw from the domain, or states (N, d). A controller that was fitted from the user's own
             starts is judged on those that it has not seen.
         p: values of varying parameters, as for a controller. Those that are not given are drawn from their ranges.
@@ -65,18 +66,14 @@ def assess(
     if not callable(feedback):
         raise InputError(f"the feedback must be a function of the state, not {type(feedback).__name__}.")
     conditions = Conditions.of(problem, sample_time, delay, lag, noise, plant)
-    if problem.varying and not _takes_parameters(problem, feedback):
-        given = feedback
+    gets_p = not problem.varying or _takes_parameters(problem, feedback)
+    caller = Caller(problem, feedback, known=True, gets_p=gets_p)
+    if not gets_p:
         p = parameter_values(problem, p)
-        feedback = (
-            (lambda x, _, last: given(x, last=last))
-            if takes_last(given) and problem.sample_time
-            else (lambda x, _: given(x))
-        )
+        feedback = caller
     rows = verdict_starts(problem, feedback, starts, p)
-    inputs = [rows[0, : problem.dimension], rows[0, problem.order :]][: 1 + bool(problem.varying)]
-    last = {"last": problem.holding.copy()} if takes_last(feedback) and problem.sample_time else {}
-    if np.size(feedback(*inputs, **last)) != len(problem.controls):
+    first_p = rows[0, problem.order :][: len(problem.varying)]
+    if np.size(caller(rows[0, : problem.dimension], first_p, problem.holding.copy(), None)) != len(problem.controls):
         raise InputError(f"the feedback must return {len(problem.controls)} controls.")
     return verdict_on(PathSource(problem, Purpose.VERDICT), feedback, rows, GAP, conditions)
 

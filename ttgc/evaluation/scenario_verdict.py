@@ -33,9 +33,9 @@ def scenario_count(problem: Problem) -> int:
 
 def baseline_of(controller: Controller) -> Controller:
     """LQR with the same preview and estimator."""
-    lqr = LoopLaw.lqr(controller.problem)
-    shared: dict[str, Any] = {"estimator": getattr(law_of(controller), "estimator", None)}
-    return Controller(replace(lqr, **shared) if shared["estimator"] else lqr)
+    law = law_of(controller)
+    estimator = law.estimator if isinstance(law, LoopLaw) else None
+    return Controller(replace(LoopLaw.lqr(controller.problem), estimator=estimator))
 
 
 class Tried(NamedTuple):

@@ -10,7 +10,6 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy.special import xlog1py
 
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array
@@ -43,20 +42,6 @@ class Saturation:
         limits = np.where(bounded, self.bounds, 0.0)
         return np.where(bounded, limits * np.tanh(self.shift + self.slope * s), self.holding + s)
 
-    def cost(self, u: Array) -> Array:
-        """The running cost (...) of applied controls (..., m). It is finite at the bounds."""
-        bounded = np.isfinite(self.bounds)
-        free = np.where(bounded, 0.0, u - self.holding)
-        quadratic = np.asarray(((free @ self.R) * free).sum(axis=-1))
-        if not bounded.any():
-            return quadratic
-        b, held = self.bounds[bounded], self.holding[bounded]
-        applied = np.clip(u[..., bounded], -b, b)
-        change = applied - held
-        divergence = xlog1py(b + applied, change / (b + held)) + xlog1py(b - applied, -change / (b - held))
-        weights = np.diag(self.R)[bounded] / self.slope[bounded]
-        return np.asarray(quadratic + divergence @ weights)
-
     def symbolic(self, s: Any) -> tuple[Any, Any]:
         """The control minus the holding control, and its cost, as CasADi expressions of s."""
         controls, free, cost = ca.SX(s), ca.SX(s), 0
@@ -67,12 +52,6 @@ class Saturation:
             area = s[j] * ca.tanh(angle) - (_log_cosh(angle) - _log_cosh(shift)) / slope
             cost += 2 * float(self.R[j, j]) * b * area
         return controls, cost + ca.bilin(ca.sparsify(ca.DM(self.R)), free, free)
-
-
-def penalised_cost(problem: Problem, states: Array, controls: Array) -> Array:
-    """The box fit's running cost: the stated one, with the tanh penalty for bounded controls."""
-    z = states - problem.equilibrium
-    return np.asarray(((z @ problem.Q) * z).sum(axis=-1) + Saturation.of(problem).cost(controls))
 
 
 def penalty_tape(problem: Problem) -> Tape | None:

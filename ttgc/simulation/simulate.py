@@ -21,7 +21,8 @@ from ttgc.samplers.saturation import penalty_tape
 from ttgc.simulation.conditions import Conditions
 from ttgc.simulation.course import Course, rows_at, run_course
 from ttgc.simulation.driving import Drive, first_controls, has_line
-from ttgc.simulation.native import Caller, Feedback, is_native
+from ttgc.simulation.native import Feedback, is_native
+from ttgc.simulation.python_feedback import Caller
 from ttgc.simulation.timetable import Timetable
 
 _TOLERANCE = 1e-8
