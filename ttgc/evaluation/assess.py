@@ -115,7 +115,7 @@ def with_scenarios(
     if not (has_line(problem) and isinstance(feedback, Controller)):
         return verdict
     scenarios = draw_scenarios(problem, scenario_count(problem), 0)
-    return replace(verdict, scenarios=judge_scenarios(source, feedback, scenarios, conditions))
+    return replace(verdict, scenarios=judge_scenarios(source, feedback, scenarios, conditions, are_drawn=True))
 
 
 def _takes_parameters(problem: Problem, feedback: Feedback) -> bool:

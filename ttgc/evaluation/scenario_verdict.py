@@ -12,7 +12,7 @@ from ttgc.control.controller import Controller, law_of
 from ttgc.control.loop_law import LoopLaw
 from ttgc.evaluation.path_source import PathSource
 from ttgc.evaluation.runs import PASSED
-from ttgc.evaluation.scenarios import with_share
+from ttgc.evaluation.scenarios import at_range_ends, with_share
 from ttgc.evaluation.wording import percent
 from ttgc.model.loop import MOST_SAMPLES_AHEAD
 from ttgc.model.problem import Problem
@@ -179,9 +179,17 @@ def _number(value: float) -> float | None:
 
 
 def judge_scenarios(
-    source: PathSource, controller: Controller, scenarios: Scenarios, conditions: Conditions | None = None
+    source: PathSource,
+    controller: Controller,
+    scenarios: Scenarios,
+    conditions: Conditions | None = None,
+    *,
+    are_drawn: bool = False,
 ) -> ScenarioVerdict:
-    """The optimum stays that of the problem's own loop."""
+    """The optimum stays that of the problem's own loop.
+
+    Drawn steps seldom cross a whole range, so a share of the ranges must also hold for steps that do.
+    """
     problem = source.problem
     conditions = conditions or Conditions.of(problem)
     remembered = (len(problem.controls) + problem.dimension + len(problem.varying)) * problem.needs_estimator
@@ -196,7 +204,10 @@ def judge_scenarios(
     verdict = ScenarioVerdict(problem, scenarios, own, lqr, optimal, is_keepable)
     if verdict.holds:
         return verdict
-    share = _share_that_holds(conditions, controller, verdict) if problem.signals.disturbances else None
+    share = None
+    if problem.signals.disturbances:
+        trials = [scenarios, at_range_ends(problem, scenarios)] if are_drawn else [scenarios]
+        share = _share_that_holds(conditions, controller, verdict, trials)
     preview = _preview_that_holds(source, verdict) if share is None and is_searched else None
     return replace(verdict, share=share, preview=preview)
 
@@ -212,12 +223,14 @@ def _foreseen_costs(source: PathSource, loop_states: Array, tables: Array, *, wa
     return costs
 
 
-def _share_that_holds(conditions: Conditions, controller: Controller, verdict: ScenarioVerdict) -> float | None:
+def _share_that_holds(
+    conditions: Conditions, controller: Controller, verdict: ScenarioVerdict, trials: list[Scenarios]
+) -> float | None:
     """The scenarios that failed are tried first, since they most often fail again."""
 
     def holds(share: float, rows: np.ndarray) -> bool:
-        scenarios = with_share(verdict.problem, verdict.scenarios.take(rows), share)
-        return not (rows.any() and Tried.of(conditions, controller, scenarios).fails(verdict.is_keepable[rows]).any())
+        shrunk = (with_share(verdict.problem, each.take(rows), share) for each in trials if rows.any())
+        return not any(Tried.of(conditions, controller, each).fails(verdict.is_keepable[rows]).any() for each in shrunk)
 
     return next((share for share in _SHARES if holds(share, verdict.failed) and holds(share, ~verdict.failed)), None)
 

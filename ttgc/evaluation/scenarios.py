@@ -66,6 +66,15 @@ def with_share(problem: Problem, scenarios: Scenarios, share: float) -> Scenario
     return replace(scenarios, signals=_shrunk(problem, scenarios.signals, share))
 
 
+def at_range_ends(problem: Problem, scenarios: Scenarios) -> Scenarios:
+    """Each disturbance that steps is at the nearer end of its range."""
+    assert problem.family
+    low, high = problem.family.lower, problem.family.upper
+    steps = np.isin(problem.varying, problem.signals.disturbances) & np.isinf(problem.signals.rates).all(axis=1)
+    ends = np.where(2 * scenarios.signals > low + high, high, low)
+    return replace(scenarios, signals=np.where(steps, ends, scenarios.signals))
+
+
 def _shrunk(problem: Problem, signals: Array, share: float) -> Array:
     is_hidden = np.arange(len(problem.varying)) >= len(problem.signals.told)
     return np.where(is_hidden & (share < 1), problem.defaults + share * (signals - problem.defaults), signals)

@@ -164,8 +164,9 @@ def _variables(controller: Controller) -> list[list[str]]:
 def _sensing(controller: Controller) -> str:
     """Empty without an estimator."""
     sensors = controller.problem.sensors
-    if not (estimator := getattr(law_of(controller), "estimator", None)):
+    if not controller.problem.needs_estimator:
         return ""
+    estimator = getattr(law_of(controller), "estimator", None) or "the usual one, which no fit has tuned"
     names = [name + f" (noise {noise:g})" * bool(noise) for name, noise in zip(sensors.names, sensors.noise)]
     return f"Measured: {', '.join(names)}. The estimator: {str(estimator).rstrip('.')}."
 
