@@ -38,7 +38,7 @@ def save_paths(path: Path, label: Mapping[str, Any], parts: Iterable[Samples]) -
     settings = label.get("sampler", {})
     if settings.get("last"):  # the last control is part of the loop's state
         states = [*states, *(unused_name(f"last_{name}", [*states, *controls, *varying]) for name in controls)]
-    layout = Layout(len(states), len(controls), bool(settings.get("constrained")))
+    layout = Layout(len(states), len(controls), bool(settings.get("constrained")), settings.get("signal_rows", 1))
     count = 0
 
     def tables() -> Iterator[Table]:
@@ -52,7 +52,7 @@ def save_paths(path: Path, label: Mapping[str, Any], parts: Iterable[Samples]) -
                 "paths": np.repeat(np.arange(first, count)[:, None], POINTS, axis=1), "times": paths.times,
                 "points": paths.states, "values": paths.values, "gradients": paths.gradients,
                 "controls": paths.controls,
-                "parameters": np.repeat(paths.parameters[:, None], POINTS, axis=1),
+                "parameters": paths.nodes[1].reshape(len(paths), POINTS, len(varying)),
             }  # fmt: skip
             if layout.is_constrained:
                 columns["inside"] = np.repeat(paths.inside[:, None], POINTS, axis=1)

@@ -27,7 +27,8 @@ SKIPPED, OUTSIDE, TARGET_MOVED, FILTERED, LIMIT_LOST = map(int, Status)
 class Layout(Frame):
     """A target, `at`, is all that follows from the parameters p, in one row:
 
-    [equilibrium | its input | low | high | largest falls | largest rises | margin | 1 / rooms | schedule | p]
+    [equilibrium | its input | low | high | largest falls | largest rises | margin | 1 / rooms |
+     schedule | moved | p | the window's features]
     """
 
     states: int
@@ -43,7 +44,12 @@ class Layout(Frame):
     margin: int
     scales: int
     schedule: int
+    moved: int  # empty if no limit ever moves the equilibrium
     told: int
+    target_size: int
+    features: int
+    window: int  # its rows
+    moving: Numbers  # the samples after which the window is flat
     has_rates: int
     epsilon: float
     angle_count: int

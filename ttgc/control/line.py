@@ -1,23 +1,24 @@
 """The line from a measurement to a control. Python's calls, the compiled runs and the exported C all run these kernels.
 
-    y, p -> estimator -> target -> policy -> bounds and rates -> safety filter -> u
+    y, p, ahead -> estimator -> predictor -> target -> policy -> bounds and rates -> safety filter -> u
 
-The memory is a row [last control | estimate | p | whether it has begun | whether it has a last control].
+The memory is a row [last control | estimate | p | whether it has begun | whether it has a last control | the
+controls under way].
 Zeros are the memory before the first sample.
 """
 
 from __future__ import annotations
 
-from ttgc.control.layout import OUTSIDE, SKIPPED, Layout, clipped, copy, dot, is_finite, offsets_from, saturate
+from ttgc.control.layout import OUTSIDE, SKIPPED, TARGET_MOVED, clipped, copy, dot, is_finite, offsets_from, saturate
+from ttgc.control.preview.window import Window, features_after, parameters_after, read_window
 from ttgc.runtime.frames import Given, Numbers, Part, Routine, invoke, tail
 from ttgc.runtime.jit import kernel
 
 
-class Line(Layout):
+class Line(Window):
     usual: Given  # the target at the default parameters
     aim: Routine  # p -> a target, but for its p
     target: Numbers
-    ranges: Given  # of the parameters: the lower ends, and then the upper ones
     nearest: Numbers
     told_bounds: Numbers
     last: Numbers
@@ -31,12 +32,19 @@ class Line(Layout):
     has_ellipsoid: int
     centre: Given
     axes: Given  # one in each row
+    coming: Numbers  # p at a later sample
+    samples_ahead: int
+    targets: Numbers  # with a window: the present one, and one for each sample that the filter looks ahead
+    dead_samples: int
+    predictor: Part  # (the controls under way, x, p): fills `predicted`, and moves p and the window on
+    predicted: Numbers
     # Places in the memory.
     estimate: int
     parameters: int
     has_begun: int
     has_last: int
     estimator_place: int
+    under_way: int
 
 
 @kernel(inner=True)
@@ -80,19 +88,46 @@ def target_at(line: Line, p: Given) -> Given:
     return line.usual
 
 
+def aim_ahead(line: Line, at: Given) -> int:
+    """Fill in the `targets` after the first, which is `at`, as far as the window moves."""
+    copy(line.varying, tail(at, line.told), line.coming)
+    for k in range(1, min(line.samples_ahead, int(line.moving[0])) + 1):
+        row = tail(line.targets, k * line.target_size)
+        before = tail(line.targets, (k - 1) * line.target_size)
+        parameters_after(line, k, line.coming)
+        is_same = True
+        for i in range(line.varying):
+            is_same &= line.coming[i] == before[line.told + i]
+        if is_same:
+            copy(line.told + line.varying, before, row)
+        else:
+            copy(line.told + line.varying, target_at(line, line.coming), row)
+        features_after(line, k, tail(row, line.told + line.varying))
+    return 0
+
+
 @kernel(inner=True)
-def _control(line: Line, at: Given, x: Given, last: Given, u: Numbers) -> int:
+def _control(line: Line, target: Given, x: Given, last: Given, u: Numbers) -> int:
+    """The window must have been read."""
+    at = target
+    if line.window:
+        copy(line.told + line.varying, target, line.targets)
+        features_after(line, 0, tail(line.targets, line.told + line.varying))
+        at = line.targets
     invoke(line.policy, at, x, last, u)
     flags = saturate(line, at, last, u)
+    if line.told > line.moved and at[line.moved] > 0:
+        flags |= TARGET_MOVED
     if line.has_filter:
         flags |= invoke(line.filter, at, x, last, u)
     return flags
 
 
 @kernel(inner=True)
-def step(line: Line, x: Given, p: Given, u: Numbers) -> bool:
+def step(line: Line, x: Given, p: Given, ahead: Given, u: Numbers) -> bool:
     """The line without a memory. u holds the last control, or NaN for the equilibrium input, and gets the next.
 
+    x, p and the window are those past the dead time.
     Returns whether x and p are finite. If they are not, u is left as it is.
     """
     are_finite = True
@@ -107,6 +142,8 @@ def step(line: Line, x: Given, p: Given, u: Numbers) -> bool:
     at = target_at(line, p)
     for j in range(line.controls):
         line.last[j] = u[j] if line.order > line.states and is_finite(u[j]) else at[line.holding + j]
+    if line.window:
+        read_window(line, p, ahead)
     _control(line, at, x, line.last, u)
     return True
 
@@ -149,6 +186,16 @@ def _take_finite(count: int, given: Given, kept: Numbers) -> int:
 
 
 @kernel(inner=True)
+def _queue(line: Line, memory: Numbers, is_first: bool) -> None:
+    """The last control joins those under way. Before the first sample, all of them are like it."""
+    under_way = tail(memory, line.under_way)
+    older = line.dead_samples * line.controls
+    for i in range(older):
+        under_way[i] = memory[i % line.controls] if is_first else under_way[i + line.controls]
+    copy(line.controls, memory, tail(under_way, older))
+
+
+@kernel(inner=True)
 def update(line: Line, memory: Numbers, y: Given, p: Given, ahead: Given, u: Numbers) -> int:
     """One sample. A measurement or a parameter that is not finite keeps its last value. Returns the flags."""
     estimate = tail(memory, line.estimate)
@@ -175,6 +222,16 @@ def update(line: Line, memory: Numbers, y: Given, p: Given, ahead: Given, u: Num
         flags |= _take_finite(line.states, y, estimate)
     if not contains(line, estimate, parameters):
         flags |= OUTSIDE
-    flags |= _control(line, at, estimate, memory, u)
+    if line.window:
+        flags |= read_window(line, parameters, ahead)
+    x = estimate
+    if line.dead_samples:
+        _queue(line, memory, is_first)
+        copy(line.varying, parameters, line.coming)
+        invoke(line.predictor, tail(memory, line.under_way), estimate, line.coming)
+        x = line.predicted
+        if line.window:
+            at = target_at(line, line.coming)
+    flags |= _control(line, at, x, memory, u)
     copy(line.controls, u, memory)
     return flags

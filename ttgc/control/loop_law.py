@@ -13,6 +13,8 @@ from ttgc.control.filter.safety import SafetyFilter
 from ttgc.control.law import Law
 from ttgc.control.line_fields import line_fields, target_tape
 from ttgc.control.loop_runtime import gain_train, loop_policy
+from ttgc.control.preview.features import NO_FEATURES, Features, features_of
+from ttgc.control.preview.fields import preview_fields
 from ttgc.control.region import Region
 from ttgc.control.schedule import lqr_schedule
 from ttgc.control.version_3.safety import BrakingFilter
@@ -36,25 +38,27 @@ class LoopLaw(Law):
     With varying parameters p, the equilibrium, the holding control and the limits are those at p. The linear parts are
     those of the defaults, and `schedule` is the change of the control's from there. `region` holds the starts and the
     optimal paths from them. z includes the last control if the loop needs it, and `safety` has the last word on u.
+    With preview, the window's `features` follow z among the inputs of the control and the schedule. V holds the window.
     """
 
     problem: Problem
     control: GainTrain
     root: GainTrain
     region: Region
-    schedule: Tape | None = None  # p -> (m, order)
+    schedule: Tape | None = None  # p -> (m, order + features)
     safety: SafetyFilter | BrakingFilter | None = None  # where there are constraints
     estimator: Estimator | None = None  # None stands for the usual one, where the problem needs any
+    features: Features = NO_FEATURES  # of the window
 
     def __post_init__(self) -> None:
         problem = self.problem
         order = problem.order
         inputs = order + len(problem.varying)
         sizes = list(map(len, (self.root.base, self.region.lower, self.control.directions, self.root.directions)))
-        if self.control.base.shape != (order, len(problem.controls)) or sizes != [
+        if self.control.base.shape != (order + len(self.features), len(problem.controls)) or sizes != [
             order,
             problem.dimension,
-            inputs,
+            inputs + len(self.features),
             inputs,
         ]:
             raise ValueError("the train does not match the problem")
@@ -64,6 +68,7 @@ class LoopLaw(Law):
             raise ValueError("the safety filter does not match the problem")
         if self.safety:
             self.safety.check(problem)
+        self.features.check(problem)
 
     @staticmethod
     def lqr(problem: Problem) -> LoopLaw:
@@ -72,13 +77,15 @@ class LoopLaw(Law):
         squares, axes = np.linalg.eigh(problem.lqr * np.outer(scales, scales))
         root = axes * np.sqrt(np.maximum(squares, 0)) / scales[:, None]
         q = len(problem.varying)
+        features = features_of(problem)
         return LoopLaw(
             problem,
-            GainTrain.linear(-problem.gain.T, q),
+            GainTrain.linear(np.vstack([-problem.gain.T, features.gains(problem, problem.defaults).T]), q),
             GainTrain.linear(root, q),
             Region(problem.lower, problem.upper),
             lqr_schedule(problem),
             SafetyFilter.of_controls(problem) if problem.is_constrained else None,
+            features=features,
         )
 
     @property
@@ -89,10 +96,11 @@ class LoopLaw(Law):
     def nodes(self) -> list[int]:
         return [self.control.splines] * self.problem.dimension
 
-    def controls(self, states: Array, p: Array) -> Array:
-        """For the loop's states (N, order) and parameters (N, q), before the safety filter."""
+    def controls(self, states: Array, p: Array, features: Array | None = None) -> Array:
+        """For the loop's states (N, order), parameters (N, q) and any features, before the safety filter."""
         rest = self.problem.rest_at(p)
-        inputs = train_inputs(self.problem, states, p)
+        features = np.zeros((len(p), len(self.features))) if features is None else features
+        inputs = train_inputs(self.problem, states, p, features)
         demands = rest.holding + self.control(inputs)
         if self.schedule:
             demands += np.einsum("pjd,pd->pj", self.schedule(p), inputs[:, : len(self.control.base)])
@@ -122,7 +130,8 @@ class LoopLaw(Law):
             "mapped": Scratch(padded(linear.shape[1]) + train.rank),
         }
         safety = self.safety.fields(problem) if self.safety else {}
-        fields: dict[str, Any] = line_fields(problem, self.region, self.schedule) | own | safety
+        fields = line_fields(problem, self.region, self.schedule, len(self.features)) | own | safety
+        fields |= preview_fields(problem, self.features, fields["target_size"], int(sum(safety.get("spans", ()))))
         if problem.needs_estimator:
             fields |= (self.estimator or usual_estimator(problem)).fields(problem, fields["memory_size"])
         return fields
@@ -141,6 +150,7 @@ class LoopLaw(Law):
         version = SCHEDULED_VERSION if further else PLAIN_VERSION
         if self.problem.constraints and not isinstance(self.safety, BrakingFilter):
             version = FULL_VERSION
+        further |= {"features": self.features.to_record()} if len(self.features) else {}
         return version, {"problem": self.problem.to_record()} | parts | further
 
     @staticmethod
@@ -154,11 +164,12 @@ class LoopLaw(Law):
             kind = BrakingFilter if "brakes" in record["safety"] else SafetyFilter
             safety = kind.from_record(record["safety"], inputs)
         estimator = Estimator.from_record(record["estimator"], problem) if "estimator" in record else None
-        return LoopLaw(problem, control, root, Region(**record["region"]), schedule, safety, estimator=estimator)
+        features = Features.from_record(record["features"]) if "features" in record else NO_FEATURES
+        return LoopLaw(problem, control, root, Region(**record["region"]), schedule, safety, estimator, features)
 
 
 def linear_map(problem: Problem, train: GainTrain) -> Array:
-    """[z | p - defaults] -> [the first row of the product | the coordinates | the control's linear part]."""
+    """[z | features | p - defaults] -> [the first row of the product | the coordinates | the control's linear part]."""
     family = problem.family
     inward, direct = (
         np.vstack([part, np.zeros((len(problem.varying), part.shape[1]))])
@@ -168,7 +179,7 @@ def linear_map(problem: Problem, train: GainTrain) -> Array:
     return np.hstack([inward, train.directions / units[:, None], direct])
 
 
-def train_inputs(problem: Problem, states: Array, p: Array) -> Array:
-    """Rows [z | p], with p in half-widths of its ranges from the defaults."""
+def train_inputs(problem: Problem, states: Array, p: Array, *features: Array) -> Array:
+    """Rows [z | any features | p], with p in half-widths of its ranges from the defaults."""
     z = problem.loop_offsets(states, problem.rest_at(p))
-    return np.hstack([z, problem.family.scaled(p)]) if problem.family else z
+    return np.hstack([z, *features, problem.family.scaled(p)]) if problem.family else z

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from numba import carray
 
-from ttgc.control.layout import Layout, dot, offsets_from
+from ttgc.control.layout import Layout, copy, dot, offsets_from
 from ttgc.runtime.frames import Frame, Given, Numbers, Part, invoke, tail
 from ttgc.tt.compiled import row_times_block
 from ttgc.tt.gain import store_mix, times_splines
@@ -14,18 +14,20 @@ from ttgc.tt.splines import local_splines
 
 class Policy(Layout):
     has_schedule: int
-    inputs: Numbers  # [z | p - defaults]
+    inputs: Numbers  # [z | the window's features | p - defaults]
     train: Part  # (inputs, u)
 
 
 def loop_policy(line: Policy, at: Given, x: Given, last: Given, u: Numbers) -> int:
     offsets_from(line, at, x, last, line.inputs)
+    size = line.order + line.features
+    copy(line.features, tail(at, line.told + line.varying), tail(line.inputs, line.order))
     for i in range(line.varying):
-        line.inputs[line.order + i] = at[line.told + i] - line.defaults[i]
+        line.inputs[size + i] = at[line.told + i] - line.defaults[i]
     invoke(line.train, line.inputs, u)
     for j in range(line.controls):
         if line.has_schedule:
-            u[j] += dot(line.order, tail(at, line.schedule + j * line.order), line.inputs)
+            u[j] += dot(size, tail(at, line.schedule + j * size), line.inputs)
         u[j] += at[line.holding + j]
     return 0
 

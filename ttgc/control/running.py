@@ -34,18 +34,18 @@ class Running:
     ) -> Array:
         """The control for the measurements y and the told parameters p, which are a dict, an array or None.
 
+        `ahead` has a row for each of the next samples, with the previewed parameters; None holds their present values.
         `applied` is the control that the plant really got last, if it was not ours. An entry of y or p that is NaN is
         skipped.
         """
         problem = self._problem
         measurements = _one_each(y, problem.sensors.names, "y")
         told = self._told(p)
-        if ahead is not None:
-            raise InputError("ahead: this controller has no preview. List the parameter in [preview], and fit again.")
+        window = _NO_WINDOW if ahead is None else problem.signals.checked_window(ahead).ravel()
         if applied is not None:
             self._override(_one_each(applied, problem.controls, "applied"))
         u = np.empty(len(problem.controls))
-        self._flags = update_once(self._blocks.block, self._memory, measurements, told, _NO_WINDOW, u)
+        self._flags = update_once(self._blocks.block, self._memory, measurements, told, window, u)
         return u
 
     @property

@@ -2,16 +2,15 @@
 
 import itertools
 import math
-import threading
-from collections import OrderedDict
 
 import casadi as ca
 import numpy as np
 
+from ttgc.control.preview.features import features_of
 from ttgc.kernels.plant import compiled
-from ttgc.model.family import Family
 from ttgc.model.moving_equilibrium import values_between
 from ttgc.model.problem import Problem
+from ttgc.model.remembering import remembered
 from ttgc.runtime.arrays import Array
 from ttgc.symbolic.tape import Tape
 
@@ -20,35 +19,27 @@ _VALUES_PER_TERM = 3  # at least
 _MOST_DEGREE = 6
 _ENOUGH = 0.01  # the root-mean-square relative error of the gain at which the degree stops rising
 _NEGLIGIBLE = 1e-3  # a coefficient that changes its control's gain by less is left out, since each costs time on line
-_KEPT = 16
-
-_schedules = OrderedDict[tuple[str, bytes], Tape | None]()
-_lock = threading.Lock()
 
 
+@remembered
 def lqr_schedule(problem: Problem) -> Tape | None:
-    """p -> K(defaults) - K(p), of shape (m, n), where LQR's control is -K z. None if the gain does not vary."""
+    """p -> K(defaults) - K(p), where LQR's control is -K [z | features]. None if the gain does not vary."""
     if (family := problem.family) is None:
         return None
-    key = problem.digest, np.r_[problem.upper - problem.lower, family.lower, family.upper].tobytes()
-    with _lock:
-        if key not in _schedules:
-            _schedules[key] = _fitted(problem, family)
-            if len(_schedules) > _KEPT:
-                _schedules.popitem(last=False)
-        return _schedules[key]
-
-
-def _fitted(problem: Problem, family: Family) -> Tape | None:
     q = len(family.names)
     code = compiled(problem)
-    nominal = code.loop_plant_at(family.defaults)
-    scales = np.r_[problem.scales, np.ones(problem.order - problem.dimension)]
+    features = features_of(problem)
+    scales = np.r_[problem.scales, np.ones(problem.order - problem.dimension + len(features))]
+
+    def gain_at(p: Array) -> Array:
+        return np.hstack([code.loop_plant_at(p).gain, -features.gains(problem, p)])
+
+    nominal = gain_at(family.defaults)
     values = values_between(family.lower, family.upper, _VALUES * q, 18)
-    gains = np.array([code.loop_plant_at(p).gain for p in values])  # (values, m, n), in the plant's scales
+    gains = np.array([gain_at(p) for p in values])  # (values, m, n), in the plant's scales
     sizes = np.linalg.norm(gains, axis=2)
     sizes += 1e-6 * sizes.max() or 1.0
-    changes = nominal.gain - gains
+    changes = nominal - gains
     for degree in range(1, _MOST_DEGREE + 1):
         terms = _terms(q, degree)
         powers = np.column_stack([family.scaled(values)[:, term].prod(axis=1) for term in terms])
@@ -64,7 +55,7 @@ def _fitted(problem: Problem, family: Family) -> Tape | None:
         ca.sparsify(ca.DM(matrix / scales)) * math.prod(scaled[i] for i in term)
         for term, matrix in zip(terms, coefficients)
     )
-    return Tape.record(p, sum(parts, ca.SX(*nominal.gain.shape)))
+    return Tape.record(p, sum(parts, ca.SX(*nominal.shape)))
 
 
 def _terms(q: int, degree: int) -> list[list[int]]:

@@ -72,7 +72,7 @@ def assess(
         p = parameter_values(problem, p)
         feedback = caller
     rows = verdict_starts(problem, feedback, starts, p)
-    first_p = rows[0, problem.order :][: len(problem.varying)]
+    first_p = problem.parameters_of(rows[0])
     if np.size(caller(rows[0, : problem.dimension], first_p, problem.holding.copy(), None)) != len(problem.controls):
         raise InputError(f"the feedback must return {len(problem.controls)} controls.")
     return verdict_on(PathSource(problem, Purpose.VERDICT), feedback, rows, GAP, conditions)

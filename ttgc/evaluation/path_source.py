@@ -62,6 +62,12 @@ class PathRequest(Solver):
             return self.sampler.paths(points[:, :size], guide, hints, wide=self.wide)
 
 
+def sampler_for(problem: Problem, starts: Array) -> PathSampler:
+    """Starts may go on with the p of later samples."""
+    rows = (starts.shape[1] - problem.order) // max(len(problem.varying), 1)
+    return TrackingSampler(problem, rows) if rows > 1 else PathSampler(problem)
+
+
 PathLayers = Callable[[PathRequest], Solver]  # such as a cache around a cluster
 
 
@@ -71,24 +77,27 @@ class PathSource:
     def __init__(self, problem: Problem, purpose: Purpose, layers: PathLayers = lambda request: request) -> None:
         self.problem = problem
         self._purpose = purpose
-        self._request = partial(PathRequest, PathSampler(problem), purpose)
         self._layers = layers
         self._under_way: dict[tuple[bytes, int, bool], Callable[[], Paths]] = {}
 
     def __call__(self, starts: Array, guide: Feedback | None = None, *, wide: bool = False) -> Paths:
-        request = self._request(guide, wide)
+        request = self._request(starts, guide, wide)
         begun = self._under_way.pop((starts.tobytes(), request.guide_key, wide), None)
         return (begun or self._work(request, starts))()
 
     def prefetch(self, monitor: Monitor, starts: Array, guide: Controller | None = None, *, wide: bool = False) -> None:
         """Let workers begin on paths that will be asked for. It changes no result."""
-        request = self._request(guide, wide)
+        request = self._request(starts, guide, wide)
         if (key := (starts.tobytes(), request.guide_key, wide)) not in self._under_way:
             self._under_way[key] = monitor.ahead(self._work(request, starts))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """On a worker it solves in place, since only the driver may write to the store."""
         return PathSource, (self.problem, self._purpose)
+
+    def _request(self, starts: Array, guide: Feedback | None, wide: bool) -> PathRequest:
+        sampler = sampler_for(self.problem, starts)
+        return PathRequest(sampler, self._purpose, None if isinstance(sampler, TrackingSampler) else guide, wide)
 
     def _work(self, request: PathRequest, starts: Array) -> Callable[[], Paths]:
         if not len(starts):

@@ -1,4 +1,7 @@
-"""Where the starts of a fit and of its verdict come from. A start is a row [x | last | p], or [x | p]."""
+"""Where the starts of a fit and of its verdict come from. A start is a row [x | last | p], or [x | p].
+
+With preview it goes on with the p of each later sample.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ttgc.errors import InputError
+from ttgc.evaluation.windows import with_windows
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array, box_points, uniform
 from ttgc.work.sampling import coordinate_hashes
@@ -64,20 +68,19 @@ class Starts:
         problem = self.problem
         drawn = count
         while True:
-            starts = with_parameters(
-                problem, box_points(problem.lower, problem.upper, drawn, use, *seed), use, *seed, fixed=self._fixed
-            )
+            states = box_points(problem.lower, problem.upper, drawn, use, *seed)
+            starts = with_parameters(problem, states, use, *seed, fixed=self._fixed, keep_states=False)
             inside = starts[keeps_margin(problem, starts)]
             if len(inside) >= count:
                 return np.asarray(inside[:count])
-            if drawn * problem.dimension > _MOST_NUMBERS or (drawn > _FEWEST_TRIED and not len(inside)):
+            if starts.size > _MOST_NUMBERS or (drawn > _FEWEST_TRIED and not len(inside)):
                 raise _no_start_inside(problem, starts, len(inside))
             drawn = 4 * drawn + 16
 
 
 def _state_excesses(problem: Problem, starts: Array) -> Array:
     """Of the constraints on states alone, beyond the margin."""
-    p = starts[:, problem.order :]
+    p = problem.parameters_of(starts)
     excesses = problem.excesses(starts[:, : problem.dimension], problem.rest_at(p).holding, p)
     return np.asarray(
         excesses[:, problem.constraints.direct if problem.constraints else 0 :] + problem.numbers_at(p).margin[:, None]
@@ -97,7 +100,7 @@ def within_margin(problem: Problem, starts: Array) -> Array:
     """
     if not problem.has_margin:
         return starts
-    p = starts[:, problem.order :]
+    p = problem.parameters_of(starts)
     excesses = _state_excesses(problem, starts).max(axis=1, initial=0)
     shares = np.where(excesses <= problem.numbers_at(p).margin, _PULL * excesses, 0.0)
     moved = starts.copy()
@@ -133,7 +136,12 @@ def _like(pool: Array, used: int, count: int, seed: tuple[int, ...]) -> Array:
 
 
 def with_parameters(
-    problem: Problem, states: Array, use: Use, *seed: int, fixed: Mapping[int, Any] | None = None
+    problem: Problem,
+    states: Array,
+    use: Use,
+    *seed: int,
+    fixed: Mapping[int, Any] | None = None,
+    keep_states: bool = True,
 ) -> Array:
     """Starts at these states. Before the first sample, the last control is the equilibrium input."""
     if (family := problem.family) is None:
@@ -143,7 +151,8 @@ def with_parameters(
     p = np.repeat(values, sharing, axis=0)[: len(states)]
     for place, value in (fixed or {}).items():
         p[:, place] = value
-    return problem.starts_at(states, p)
+    starts = problem.starts_at(states, p)
+    return with_windows(problem, starts, (use, *seed), sharing=sharing, fixed=fixed or (), keep_states=keep_states)
 
 
 def _split(given: Array) -> dict[Use, Array]:

@@ -9,7 +9,7 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
-from ttgc.runtime.frames import invoke, tail
+from ttgc.runtime.frames import invoke, is_given, tail
 
 INT, REAL, NUMBERS, GIVEN = "int", "real", "real *", "const real *"
 _WIDENING = INT, REAL, NUMBERS, GIVEN  # a variable takes the last of these that it is given
@@ -150,6 +150,8 @@ class Scope(ast.NodeVisitor):
         terms = self._arguments(node.args)
         if callee is tail:
             return Term(f"({terms[0].text} + {terms[1].text})", terms[0].kind)
+        if callee is is_given:
+            return Term(f"({terms[0].text} != 0)", INT)
         if hasattr(callee, "py_func"):
             return self.unit.call(callee.py_func, terms)
         return self._built_in(callee.__name__, terms)

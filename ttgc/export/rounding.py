@@ -12,9 +12,11 @@ from ttgc.control.law import Law
 from ttgc.control.loop_law import LoopLaw, train_inputs
 from ttgc.evaluation.baselines import relative_error
 from ttgc.evaluation.starts import Starts, Use, with_parameters
+from ttgc.evaluation.windows import starts_along
 from ttgc.fit.descent import descend
 from ttgc.fit.examples import LABELS, OUTPUTS, Examples
 from ttgc.kernels.integration import Stepping
+from ttgc.model.preview_lqr import rows_ahead
 from ttgc.runtime.arrays import Array, Indices, box_points
 from ttgc.runtime.threads import one_thread
 from ttgc.simulation.runs import run_from, trace_states
@@ -52,31 +54,32 @@ def _rounded_box(law: BoxLaw, max_rank: int) -> tuple[Law, Array, Array]:
 
 @_rounded.register
 def _rounded_loop(law: LoopLaw, max_rank: int) -> tuple[Law, Array, Array]:
-    controller = Controller(law)
+    given = law
     with one_thread():
         if law.control.rank > max_rank:
-            law = replace(law, control=_imitation(law, max_rank, *_visited(controller, Use.FITTED)))
-        return law, *_visited(controller, Use.HELD_OUT)
+            law = replace(law, control=_imitation(law, max_rank, *_visited(given, Use.FITTED)))
+        return law, *_visited(given, Use.HELD_OUT)[:2]
 
 
-def _visited(controller: Controller, use: Use) -> tuple[Array, Array]:
-    """States and parameters along the controller's runs."""
-    problem, own, rows = controller.problem, law_of(controller).region.trials, []
+def _visited(law: LoopLaw, use: Use) -> tuple[Array, Array, Array]:
+    """States, parameters and the window's features along the controller's runs."""
+    problem, own, rows = law.problem, law.region.trials, []
     starts = Starts(problem)(use, _RUNS, 1) if own is None else with_parameters(problem, own[use % 2 :: 2], use, 1)
-    runs = run_from(problem, controller, starts, 0.0, Stepping(1e-3), _ROWS)
+    runs = run_from(problem, Controller(law), starts, 0.0, Stepping(1e-3), _ROWS)
     for start, cost, trace, length in zip(starts, runs.costs, runs.traces, runs.lengths):
         steps = np.searchsorted(trace[:length, -1], _SPENT * cost) + 1 if np.isfinite(cost) else 1
         states = trace_states(problem, start, trace[: min(steps, length)])
-        rows.append(np.hstack([states, np.tile(start[problem.order :], (len(states), 1))]))
-    states, p = np.hsplit(np.vstack(rows), [problem.order])
-    return states, p
+        rows.append(starts_along(problem, start, states, trace[: len(states), 0]))
+    states, tables = np.hsplit(np.vstack(rows), [problem.order])
+    signals = tables.reshape(len(states), 1 + max(rows_ahead(problem), default=0), len(problem.varying))
+    return states, signals[:, 0], law.features.along(problem, signals, 1)
 
 
-def _imitation(law: LoopLaw, rank: int, states: Array, p: Array) -> GainTrain:
+def _imitation(law: LoopLaw, rank: int, states: Array, p: Array, features: Array) -> GainTrain:
     """Keep the directions that the running product takes most, and then fit the old train's clipped control."""
-    inputs, rest, d = train_inputs(law.problem, states, p), law.problem.rest_at(p), len(law.control.base)
+    inputs, rest, d = train_inputs(law.problem, states, p, features), law.problem.rest_at(p), len(law.control.base)
     given = rest.holding + (np.einsum("pjd,pd->pj", law.schedule(p), inputs[:, :d]) if law.schedule else 0)
-    targets = law.controls(states, p) - given
+    targets = law.controls(states, p, features) - given
     sizes, units = (
         np.sqrt((each**2).mean(axis=0)) + 1e-12 * np.abs(each).max() + 1e-300 for each in (inputs[:, :d], targets)
     )

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ttgc.fit.crew import Worker, claim, finish, run_steps
-from ttgc.fit.examples import Examples, call_loss
+from ttgc.fit.examples import STATES, Examples, call_loss
 from ttgc.runtime.arrays import Array, Indices
 from ttgc.runtime.jit import kernel
 from ttgc.tt.gain import GainTrain
@@ -135,7 +135,7 @@ def _prepared(
         deck=deck,
         draws=_draws(examples),
         noise=in_rows(noise),
-        is_state=in_rows(np.arange(shape.inputs) < shape.states),
+        is_state=in_rows(np.arange(shape.inputs) < examples.places[STATES]),
         base=in_rows(train.base),
         numbers=numbers,
         gradients=aligned_zeros(shards, len(numbers)),

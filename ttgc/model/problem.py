@@ -377,6 +377,10 @@ class Problem:
             return np.hstack([states, p])
         return np.hstack([states, self.rest_at(p).holding, p])
 
+    def parameters_of(self, starts: Array) -> Array:
+        """The present p of each start, which may go on with the p of later samples."""
+        return starts[..., self.order : self.order + len(self.varying)]
+
     def loop_offsets(self, loop_states: Array, rest: Rest) -> Array:
         """The same for rows (N, order)."""
         states, last = np.hsplit(loop_states, [self.dimension])

@@ -126,6 +126,17 @@ def _tail(_: Any, numbers: Any, first: Any) -> Any:
     return _POINTER(numbers, types.int64), build
 
 
+def _absent(_: Any) -> Any:
+    return _POINTER(), lambda context, *_: context.get_constant_null(_POINTER)
+
+
+def _is_given(_: Any, numbers: Any) -> Any:
+    def build(_: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.icmp_unsigned("!=", arguments[0], arguments[0].type(None))
+
+    return types.boolean(numbers), build
+
+
 def _invoke(_: Any, routine: Any, *pointers: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = arguments[0]
@@ -143,6 +154,8 @@ def _invoke(_: Any, routine: Any, *pointers: Any) -> Any:
 
 
 tail = intrinsic(_tail)  # (numbers, first): a pointer to numbers[first:], of a pointer or a contiguous array
+absent = intrinsic(_absent)  # (): the null pointer
+is_given = intrinsic(_is_given)  # (pointer): whether it is any other
 invoke = intrinsic(_invoke)  # (routine or part, pointers...): the flags of a part
 
 

@@ -36,7 +36,6 @@ from ttgc.synthesis.loop.stock import Stock
 from ttgc.synthesis.options import SynthesisOptions
 from ttgc.synthesis.result import Synthesis
 from ttgc.synthesis.sensing.design import behind_estimator
-from ttgc.synthesis.unbuilt import refuse_unbuilt
 from ttgc.work.progress import Monitor
 from ttgc.work.sampling import Sampler, Samples
 
@@ -84,7 +83,6 @@ class Synthesiser:
             return choose_fit(self.problem, self.options, lambda: self._probes, self.stock)
 
     def run(self) -> Synthesis:
-        refuse_unbuilt(self.problem)
         if self.journal.resumed:
             with one_thread():
                 return self._loop_fit(None)

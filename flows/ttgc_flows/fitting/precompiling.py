@@ -18,10 +18,11 @@ from numba.core import event
 
 from ttgc.control.controller import Controller
 from ttgc.control.loop_law import LoopLaw
+from ttgc.evaluation.path_source import sampler_for
 from ttgc.evaluation.starts import Starts, Use
 from ttgc.model.problem import Problem
 from ttgc.runtime.threads import usable_cores
-from ttgc.samplers.paths.records import POINTS, Layout, Paths
+from ttgc.samplers.paths.records import POINTS, Paths
 from ttgc.simulation.runs import run_from
 from ttgc.synthesis.loop.trainer import Trainer
 from ttgc.synthesis.loop.visits import ROUGH
@@ -47,9 +48,10 @@ def try_runs(problem: Problem, options: SynthesisOptions) -> None:
 
 
 def try_training(problem: Problem, options: SynthesisOptions) -> None:
-    layout = Layout.of(problem)
+    starts = Starts(problem)(Use.FITTED, _PATHS, 0)
+    layout = sampler_for(problem, starts).layout
     table = np.random.default_rng(0).uniform(0.1, 1, (_PATHS, POINTS, layout.width))
-    paths = Paths(layout, Starts(problem)(Use.FITTED, _PATHS, 0), np.ones(_PATHS), table)
+    paths = Paths(layout, starts, np.ones(_PATHS), table)
     trainer = Trainer.start(problem, paths, options.seed, options.max_rank, None)
     with suppress(_Compiled):
         trainer.trained(0, _stop)

@@ -13,9 +13,11 @@ import numpy as np
 import scipy.linalg
 
 from ttgc.model.problem import Problem
-from ttgc.runtime.arrays import Array
+from ttgc.runtime.arrays import Array, box_points
 from ttgc.symbolic.tape import Tape
 
+_STEPS = 1, 2, 4, 8, 16, 32
+_ACCURATE = 1e-4  # in half-widths: the median error of a sample's integration
 _NEGLIGIBLE = 1e-13  # in half-widths; such an entry of a matrix is the rounding of a zero
 _WHOLE = 1e-9  # of a sample
 
@@ -184,6 +186,19 @@ class SampleModel:
         flow, first, second = np.hsplit(scipy.linalg.expm(generator)[:d], 3)
         scaled = (_sparse(each * units[:, None] / units, units) for each in (first, second, flow))
         return [factor * each for factor, each in zip((h, h, 1.0), scaled)]
+
+
+def accurate_steps(problem: Problem, model: Callable[[int], SampleModel]) -> int:
+    """Twice as many would change little, half way from the equilibrium to the domain's edge."""
+    first = model(1)
+    held = np.r_[np.tile(problem.holding, len(first.shares)), problem.defaults]
+    points = (first.usual + box_points(*problem.unknowns_box, 32, 0, 1)) / 2
+    points = np.hstack([points, np.tile(held, (len(points), 1))])
+    for steps in _STEPS[:-1]:
+        errors = (model(steps).transition(points) - model(2 * steps).transition(points))[:, :, 0]
+        if np.median(np.abs(errors / first.half_widths).max(axis=1)) <= _ACCURATE:
+            return steps
+    return _STEPS[-1]
 
 
 def _sparse(matrix: Array, units: Array) -> Any:

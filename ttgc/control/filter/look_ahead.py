@@ -14,7 +14,7 @@ from ttgc.control.filter.lawful import BOUND_PRICE, HARD_PRICE, make_lawful
 from ttgc.control.filter.prediction import Prediction, advance, hold, look
 from ttgc.control.filter.program import solve
 from ttgc.control.layout import FILTERED, LIMIT_LOST, clipped, copy, dot, offsets_from, saturate
-from ttgc.runtime.frames import Given, Numbers, invoke, tail
+from ttgc.runtime.frames import Given, Numbers, Part, invoke, tail
 from ttgc.runtime.jit import kernel
 
 HALVINGS = 4  # of a step that does not help
@@ -31,6 +31,8 @@ class LookAhead(Prediction):
     tolerance: float  # the share of the margin within which the goals count as met
     nudge: float
     spans: Given  # the samples in each stage
+    first_samples: Given  # of each stage
+    aim_ahead: Part  # (at): puts the targets of the later samples after it
     kept_margins: Given  # the share of the margin that each keeps free
     stage_prices: Given
     heeded: Numbers  # 1 for each stage that counts, and 0 for the others
@@ -80,6 +82,13 @@ def _is_far_from_limits(line: LookAhead, at: Given, x: Given, last: Given, u: Gi
         highest = line.after[line.states + row] * at[line.scales + row] + line.reach[row] * size
         is_far &= highest < -at[line.margin] - _back_off(line, row)
     return is_far
+
+
+@kernel(inner=True, merged=True)
+def _later(line: LookAhead, at: Given, samples: int) -> Given:
+    """The target so many samples after `at`, which is the present one."""
+    row: Given = tail(at, min(samples, int(line.moving[0])) * line.target_size) if line.window else at
+    return row
 
 
 @kernel(inner=True)
@@ -135,8 +144,10 @@ def _add(line: LookAhead, change: Given) -> bool:
 
 
 @kernel(inner=True)
-def _run_stage(line: LookAhead, at: Given, k: int, change: Given, values: Numbers) -> None:
+def _run_stage(line: LookAhead, present: Given, k: int, change: Given, values: Numbers) -> None:
     """y holds the stage's first control. Those of its further samples get the same `change`."""
+    first = int(line.first_samples[k])
+    at = _later(line, present, first)
     c = line.constraints
     u = tail(line.y, line.states)
     for j in range(line.controls):
@@ -148,14 +159,16 @@ def _run_stage(line: LookAhead, at: Given, k: int, change: Given, values: Number
             own[3] = (line.previous[j] - u[j] - at[line.falls + j]) / line.units[j]
     for row in range(line.hard, c):
         values[row] = -math.inf
-    for sample in range(int(line.spans[k])):
-        if sample:
-            _follow_policy(line, at)
+    if line.hard:
+        look(line, at)
+        copy(line.hard, tail(line.after, line.states), values)
+    for sample in range(first, first + int(line.spans[k])):
+        then = _later(line, present, sample)
+        if sample > first:
+            _follow_policy(line, then)
             if _add(line, change):
-                _hold_to_limits(line, at, u)
-        hold(line, at, values)
-        if not sample:
-            copy(line.hard, tail(line.after, line.states), values)
+                _hold_to_limits(line, then, u)
+        hold(line, then, _later(line, present, sample + 1), values)
     for row in range(c):
         values[row] *= at[line.scales + row]
     for row in range(line.width):
@@ -176,13 +189,14 @@ def _predict(line: LookAhead, at: Given, last: Given) -> float:
         shift = tail(line.shifts, k * m)
         change = tail(line.changes, k * m)
         weight = math.sqrt(line.spans[k])
+        then = _later(line, at, int(line.first_samples[k]))
         if k:
-            _follow_policy(line, at)
+            _follow_policy(line, then)
         copy(m, u, line.change)
         for j in range(m):
             change[j] = dot(m, tail(line.inverse, j * m), shift) / weight
         if _add(line, change):
-            _hold_to_limits(line, at, u)
+            _hold_to_limits(line, then, u)
         for j in range(m):
             change[j] = u[j] - line.change[j]
         for j in range(m):
@@ -224,7 +238,7 @@ def _differentiate(line: LookAhead, at: Given, last: Given, first: int, column: 
     for k in range(line.stages):
         if k > first:
             copy(m, tail(line.changes, k * m), line.change)
-            _follow_policy(line, at)
+            _follow_policy(line, _later(line, at, int(line.first_samples[k])))
             _add(line, line.change)
         if k >= first:
             _run_stage(line, at, k, line.change, line.nudged)
@@ -302,7 +316,9 @@ def keep_limits(line: LookAhead, at: Given, x: Given, last: Given, u: Numbers) -
     flags = 0
     if line.hard:
         flags = make_lawful(line, at, last, u)
-    if _is_far_from_limits(line, at, x, last, u):
+    if line.window and line.moving[0] > 0:
+        invoke(line.aim_ahead, at)
+    elif _is_far_from_limits(line, at, x, last, u):
         return flags
     has_changed = _improve(line, at, last, line.stages, foresee(line, at, x, last, u))
     if line.stages > NEAREST and _worst(line, NEAREST, 0.5) > 0:

@@ -70,19 +70,31 @@ def _top(line: Prediction, row: int, h: float) -> float:
 
 
 @kernel(inner=True)
-def hold(line: Prediction, at: Given, peaks: Numbers) -> None:
-    """Let the control in y act for a sample, and raise the `peaks` of the constraints that read a state."""
+def hold(line: Prediction, at: Given, following: Given, peaks: Numbers) -> None:
+    """Let the control in y act for a sample, and raise the `peaks` of the constraints that read a state.
+
+    The `following` target holds from the next measurement on.
+    """
+    present = at
     look(line, at)
     for row in range(line.hard, line.direct):
         if not line.after[line.states + row] <= peaks[row]:
             peaks[row] = line.after[line.states + row]
     copy(line.states, line.y, line.measured)
+    if line.window and not line.held_steps:
+        present = following
+        look(line, present)
     for number in range(line.held_steps + line.delay_steps):
         h = line.held_step if number < line.held_steps else line.delay_step
-        advance(line, at, h)
+        advance(line, present, h)
         for row in range(line.direct if line.is_map else line.hard, line.constraints):
             top = _top(line, row, h)
             if not top <= peaks[row]:
                 peaks[row] = top
         if number == line.held_steps - 1:
             copy(line.states, line.y, line.measured)
+            if line.window:
+                present = following
+                look(line, present)
+                for row in range(line.direct, line.constraints):
+                    peaks[row] = max(peaks[row], line.after[line.states + row])

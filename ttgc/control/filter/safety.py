@@ -108,6 +108,7 @@ class SafetyFilter:
             "tolerance": _TOLERANCE if problem.sample_time else _SMOOTH_TOLERANCE,
             "nudge": ByPrecision(1e-3, 1e-2),
             "spans": np.array(self.spans, float),
+            "first_samples": np.cumsum(self.spans) - self.spans,
             "kept_margins": furthest - (furthest - first) * 0.5 ** (np.cumsum(self.spans) - self.spans),
             "stage_prices": np.geomspace(*_PRICES, stages),
             "root": root.flatten(),

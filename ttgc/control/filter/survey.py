@@ -24,7 +24,7 @@ def survey(
     """
     d, m = problem.dimension, len(problem.controls)
     aimed = fields["aim"].tape(p)[:, :, 0] if problem.varying else np.tile(fields["usual"].double, (len(p), 1))
-    targets = np.hstack([aimed, p])
+    targets = np.hstack([aimed, p, np.zeros((len(p), fields["features"]))])
     lasts = states[:, d:] if problem.needs_last else targets[:, d : d + m]
     points = np.hstack([states[:, :d], lasts, np.full((len(p), m), np.nan) if controls is None else controls])
     points = np.ascontiguousarray(points)

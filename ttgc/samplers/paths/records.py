@@ -26,6 +26,7 @@ class Layout:
     states: int
     controls: int
     is_constrained: bool = False
+    signal_rows: int = 1  # in a start's table of parameters; with more, a path's points are its first samples
 
     @staticmethod
     def of(problem: Problem) -> Layout:
@@ -54,7 +55,7 @@ class Paths:
     """
 
     layout: Layout
-    starts: Array  # (N, d + q): the states, and the values of the varying parameters
+    starts: Array  # (N, d + rows q): the states, and the varying parameters at each sample; the last row holds
     costs: Array  # (N,)
     table: Array  # (N, K, width)
 
@@ -104,13 +105,21 @@ class Paths:
         return self._part(9)[..., 0] if self.layout.is_constrained else self.table[:, :0, 0]
 
     @property
+    def signals(self) -> Array:
+        """(N, rows, q)."""
+        tables = self.starts[:, self.layout.states :]
+        return tables.reshape(len(self), self.layout.signal_rows, tables.shape[1] // self.layout.signal_rows)
+
+    @property
     def parameters(self) -> Array:
-        return self.starts[:, self.layout.states :]
+        """At the starts."""
+        return self.signals[:, 0]
 
     @property
     def nodes(self) -> tuple[Array, Array]:
         """The state (N K, d) and the parameters (N K, q) of every point."""
-        return self.states.reshape(-1, self.layout.states), np.repeat(self.parameters, POINTS, axis=0)
+        p = self.signals[:, np.minimum(np.arange(POINTS), self.layout.signal_rows - 1)]
+        return self.states.reshape(-1, self.layout.states), p.reshape(len(self) * POINTS, p.shape[2])
 
     def _part(self, number: int) -> Array:
         first = sum(self.layout.sizes[:number])

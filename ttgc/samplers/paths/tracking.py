@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from ttgc.kernels.plant import NativeFeedback
 from ttgc.model.loop import needs_sample_time
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array
-from ttgc.samplers.paths.records import POINTS, Paths
+from ttgc.samplers.paths.records import POINTS, Layout, Paths
 from ttgc.samplers.paths.sampler import PathSampler
 from ttgc.samplers.paths.shooting.tracking import follow, held
 
@@ -36,6 +37,10 @@ class TrackingSampler(PathSampler):
         return super().settings | {"signal_rows": self.rows, "wait": self.wait}
 
     @property
+    def layout(self) -> Layout:
+        return replace(super().layout, signal_rows=self.rows)
+
+    @property
     def start_size(self) -> int:
         return self.problem.order + self.rows * len(self.problem.varying)
 
@@ -58,7 +63,7 @@ class TrackingSampler(PathSampler):
         self, starts: Array, guide: NativeFeedback | None = None, hints: Array | None = None, *, wide: bool = False
     ) -> Paths:
         """The guesses are the sampler's own."""
-        return follow(self.problem, starts, self._tables(starts), self.wait, wide=wide)
+        return replace(follow(self.problem, starts, self._tables(starts), self.wait, wide=wide), layout=self.layout)
 
     def _tables(self, points: Array) -> Array:
         return points[:, self.problem.order :].reshape(len(points), self.rows, len(self.problem.varying))

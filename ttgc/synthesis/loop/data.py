@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ttgc.control.loop_law import train_inputs
+from ttgc.control.preview.features import features_of
 from ttgc.control.schedule import lqr_schedule
 from ttgc.model.family import Rest
 from ttgc.model.problem import Problem
@@ -34,8 +35,9 @@ def _rate_windows(problem: Problem, p: Array, last: Array) -> Array:
 
 
 def _points(problem: Problem, paths: Paths) -> tuple[Array, Rest]:
-    """The trains' inputs at each point of the paths, and the rest that it belongs to."""
-    return train_inputs(problem, *paths.nodes), problem.rest_at(paths.nodes[1])
+    """The control train's inputs at each point of the paths, and the rest that it belongs to."""
+    features = features_of(problem).along(problem, paths.signals, POINTS)
+    return train_inputs(problem, *paths.nodes, features), problem.rest_at(paths.nodes[1])
 
 
 def _widths(problem: Problem, states: int) -> Array:
@@ -43,10 +45,21 @@ def _widths(problem: Problem, states: int) -> Array:
     return np.concatenate([problem.upper - problem.lower, np.ones(states - problem.dimension)])
 
 
-class Units(NamedTuple):
-    """Those in which the trains are fitted: z' onto and v / controls are about 1, and so is V / cost."""
+def _whitening(rows: Array, floors: Array | float) -> Array:
+    sizes = np.sqrt((rows**2).mean(axis=0)) + floors
+    variances, axes = np.linalg.eigh((rows / sizes).T @ (rows / sizes) / len(rows))
+    scaled = axes * (np.maximum(variances, 0) + (1e-6 * variances.max(initial=0) or 1.0)) ** -_WHITENING
+    return np.asarray(scaled @ axes.T / sizes[:, None])
 
-    onto: Array  # (d, d)
+
+class Units(NamedTuple):
+    """Those in which the trains are fitted: [z | features] onto and v / controls are about 1, and so is V / cost.
+
+    The first entries in these units are what the window's features leave unexplained of z. So with a flat window they
+    follow from z alone, and moving them moves no feature.
+    """
+
+    onto: Array  # (d + features, the same)
     back: Array
     controls: Array  # (m,)
     cost: float
@@ -57,10 +70,11 @@ class Units(NamedTuple):
         cost = float(np.median(paths.costs))
         damping = 1 / np.sqrt(1 + paths.values.reshape(-1, 1) / cost)
         inputs, rest = _points(problem, paths)
-        z = inputs[:, : paths.layout.states] * damping
-        sizes = np.sqrt((z**2).mean(axis=0)) + 1e-9 * _widths(problem, paths.layout.states)
-        variances, axes = np.linalg.eigh((z / sizes).T @ (z / sizes) / len(z))
-        onto = (axes * (np.maximum(variances, 0) + 1e-6 * variances[-1]) ** -_WHITENING) @ axes.T / sizes[:, None]
+        d = paths.layout.states
+        z, features, _ = np.hsplit(inputs * damping, [d, inputs.shape[1] - len(problem.varying)])
+        explained = np.linalg.lstsq(features, z, rcond=None)[0]
+        own = _whitening(z - features @ explained, 1e-9 * _widths(problem, d))
+        onto = np.block([[own, np.zeros(explained.T.shape)], [-explained @ own, _whitening(features, 1e-9)]])
         limits = (_DEEP * (end - rest.holding) for end in (rest.low, rest.high))
         demands = (
             np.clip(
@@ -76,7 +90,8 @@ class Units(NamedTuple):
         return train.between(self.onto, np.diag(self.controls))
 
     def root_from(self, train: GainTrain) -> GainTrain:
-        return train.between(self.onto, np.sqrt(self.cost) * np.eye(train.base.shape[1]))
+        d = len(train.base)
+        return train.between(self.onto[:d, :d], np.sqrt(self.cost) * np.eye(train.base.shape[1]))
 
 
 def _faces(labels: Labels, weights: Array, units: Units) -> Array:
@@ -89,7 +104,7 @@ def _faces(labels: Labels, weights: Array, units: Units) -> Array:
 class DataSet(NamedTuple):
     """One row per point, in `Units` and single precision."""
 
-    inputs: Array  # (N, d + q)
+    inputs: Array  # (N, d + features + q)
     demands: Array  # (N, m)
     limits: Array  # (N, 2, m)
     weights: Array  # (N, m): the gap that a squared error of the control adds
@@ -123,7 +138,9 @@ class DataSet(NamedTuple):
         d = paths.layout.states
         m = len(problem.controls)
         inputs, rest = _points(problem, paths)
-        states = inputs[:, :d] @ units.onto
+        linear = inputs[:, : len(units.onto)] @ units.onto
+        states = linear[:, :d]
+        back = units.back[:d, :d]
         labels = labels_of(problem, paths) if problem.constraints else None
         demands = ((labels.demands if labels else paths.demands.reshape(-1, m)) - rest.holding) / units.controls
         limits = np.stack([rest.low - rest.holding, rest.high - rest.holding], axis=1) / units.controls
@@ -133,7 +150,7 @@ class DataSet(NamedTuple):
         size = np.linalg.norm(states, axis=1)
         scatter = np.zeros(len(states))
         if paths.layout.has_gains:
-            gains = gains @ units.back.T / units.controls[:, None]
+            gains = gains @ back.T / units.controls[:, None]
             # The label is linear only while the demand changes by a small part of itself.
             reach = 2 * (np.linalg.norm(demands, axis=1) + np.minimum(size, 1))
             scatter = _SCATTER * np.minimum(size / np.sqrt(d), reach / (np.linalg.norm(gains, axis=(1, 2)) + 1e-30))
@@ -143,7 +160,7 @@ class DataSet(NamedTuple):
         window_gains = np.zeros((len(states), m, d * has_rates))
         if has_rates:
             windows = _rate_windows(problem, paths.nodes[1], inputs[:, d - m : d]) / units.controls
-            window_gains += units.back.T[d - m :] / units.controls[:, None]
+            window_gains += back.T[d - m :] / units.controls[:, None]
         faces = _faces(labels, weights, units) if labels and problem.is_constrained else demands[:, :0]
         chances = (weights > 0).any(axis=1) + 0.0  # a short path repeats points, most of them without weight
         if problem.has_margin:
@@ -151,20 +168,28 @@ class DataSet(NamedTuple):
             chances *= np.where(paths.excesses > -problem.numbers.margin, boosts, 1.0).ravel()
         if schedule := lqr_schedule(problem):  # the train gives what remains
             scheduled = schedule(paths.nodes[1]) @ units.back.T / units.controls[:, None]
-            given = np.einsum("pjd,pd->pj", scheduled, states)
+            given = np.einsum("pjd,pd->pj", scheduled, linear)
             demands = demands - given
             limits = limits - given[:, None]
             gains = gains - scheduled[:, :, : gains.shape[2]]
             windows[:, 0] -= given[:, : windows.shape[2]]
             window_gains -= scheduled[:, :, : window_gains.shape[2]]
         roots = np.sqrt(np.maximum(paths.values.ravel(), 1e-12 * np.repeat(paths.costs, POINTS)) / units.cost)
-        slopes = paths.gradients.reshape(-1, d) @ units.back.T / (2 * units.cost * roots[:, None])
-        parts = np.hstack([states, inputs[:, d:]]), demands, limits, weights, gains, scatter, roots, slopes
+        slopes = paths.gradients.reshape(-1, d) @ back.T / (2 * units.cost * roots[:, None])
+        inputs[:, : len(units.onto)] = linear
+        parts = inputs, demands, limits, weights, gains, scatter, roots, slopes
         return DataSet._make((*parts, windows, window_gains, faces, chances))
 
     @property
     def states(self) -> Array:
         return self.inputs[:, : self.root_slopes.shape[1]]
+
+    def held(self, features: int) -> DataSet:
+        """Without the inputs that are features, and with a chance only where they are zero. V is fitted to these."""
+        columns = self.states.shape[1] + np.arange(features)
+        is_flat = ~self.inputs[:, columns].any(axis=1)
+        inputs = np.delete(self.inputs, columns, axis=1) if features else self.inputs
+        return self._replace(inputs=inputs, chances=np.asarray(is_flat, float))
 
     def plus(self, *others: DataSet) -> DataSet:
         if not any(len(other.inputs) for other in others):

@@ -39,18 +39,25 @@ class Size(NamedTuple):
         return Size(int(np.clip(states + 2, 6, 10)), 7, _LEAST_RANK)
 
 
-def first_axes(data: DataSet, own_axes: Array, control: GainTrain, root: GainTrain) -> Array:
-    """Directions (d, any) to begin with; descent turns them.
+def first_axes(data: DataSet, back: Array, control: GainTrain, root: GainTrain) -> Array:
+    """Directions (d + features, any) to begin with: mixtures of the states, then the features. Descent turns them."""
+    d = len(root.base)
+    axes = _state_axes(data.held(len(back) - d), back[:d, :d], control, root)
+    if len(back) == d:
+        return axes
+    return _unit_columns(np.hstack([back[:, :d] @ np.linalg.solve(back[:d, :d], axes), back[:, d:]]))
 
-    A few states are taken as they are, since plants are mostly nonlinear in single ones, and LQR's controls beside
+
+def _state_axes(data: DataSet, own_axes: Array, control: GainTrain, root: GainTrain) -> Array:
+    """A few states are taken as they are, since plants are mostly nonlinear in single ones, and LQR's controls beside
     them. Of many, those mixtures come first in which the root of V differs most from LQR's.
     """
     if len(own_axes) <= _FEW_STATES:
-        return _unit_columns(np.hstack([own_axes, control.base]))
+        return _unit_columns(np.hstack([own_axes, control.base[: len(own_axes)]]))
     linear = data.states @ root.base
     misfit = data.root_slopes - linear @ root.base.T / (np.linalg.norm(linear, axis=1, keepdims=True) + 1e-30)
     sizes = np.linalg.norm(misfit, axis=1, keepdims=True)
-    misfit /= sizes + np.median(sizes) + 1e-30
+    misfit *= data.chances[:, None] / (sizes + np.median(sizes) + 1e-30)
     return _unit_columns(np.linalg.eigh(misfit.T @ misfit)[1][:, ::-1])
 
 
@@ -58,7 +65,7 @@ def first_form(linear: GainTrain, axes: Array, size: Size, inputs: Array, random
     """The linear map, as a train whose first rank goes to scaling that map's own leading parts."""
     d, m = linear.base.shape
     rank = size.rank
-    spare = np.hstack([axes, _unit_columns(_small(random, d, rank + size.cores))])
+    spare = np.hstack([_unit_columns(axes[:d]), _unit_columns(_small(random, d, rank + size.cores))])
     inward, sizes, outward = np.linalg.svd(linear.base, full_matrices=False)
     own = min(len(sizes), rank)
     mixing = _small(random, rank, m) / 2

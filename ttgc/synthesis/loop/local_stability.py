@@ -3,6 +3,7 @@
 import numpy as np
 
 from ttgc.control.controller import Controller, controls_at
+from ttgc.evaluation.windows import held_windows
 from ttgc.kernels.plant import compiled
 from ttgc.model.moving_equilibrium import values_between
 from ttgc.runtime.arrays import Array
@@ -21,7 +22,7 @@ _ANCHOR_WEIGHT = 0.3  # the gap that an anchor charges, over the square of the g
 def anchors(data: DataSet, train: GainTrain, random: np.random.Generator) -> DataSet:
     """A point beside the equilibrium for each path's parameters, at which the train should add nothing to LQR."""
     points = data.take(slice(0, None, POINTS))
-    states = _ANCHOR_SIZE * random.normal(size=points.states.shape)
+    states = _ANCHOR_SIZE * random.normal(size=(len(points.inputs), len(train.base)))
     demands = states @ train.base
     shares = data.weights.mean(axis=0)
     weights = _ANCHOR_WEIGHT * shares / ((demands**2 @ shares).mean() + 1e-20)
@@ -56,4 +57,4 @@ def sluggish_starts(controller: Controller, seed: int) -> tuple[Array, float]:
         if decays.max() > -_SLOWEST / plant.slowest:
             mode = modes[:, decays.argmax()] / half_widths
             starts.append(np.r_[origin + _NEAR * half_widths * (mode / mode[np.abs(mode).argmax()]).real, p])
-    return np.array(starts).reshape(-1, order + len(family.names)), len(starts) / _VALUES
+    return held_windows(problem, np.array(starts).reshape(-1, order + len(family.names))), len(starts) / _VALUES

@@ -77,7 +77,7 @@ def root_examples(data: DataSet, outputs: int) -> Examples:
 
 
 def root_chances(data: DataSet) -> Array:
-    return np.tile(np.diff(np.linspace(0, 1, POINTS + 1) ** (1 / _EARLY)), len(data.roots) // POINTS)
+    return data.chances * np.tile(np.diff(np.linspace(0, 1, POINTS + 1) ** (1 / _EARLY)), len(data.roots) // POINTS)
 
 
 def root_loss(point: Pointer, places: Indices, move: Pointer, ahead: Pointer, behind: Pointer) -> float:

@@ -71,14 +71,15 @@ class Trainer:
         data = DataSet.of(problem, units, first, first.costs)
         lqr = LoopLaw.lqr(problem)
         control = lqr.control.between(units.back, np.diag(1 / units.controls))
-        root = lqr.root.between(units.back, np.eye(len(units.back)) / np.sqrt(units.cost))
+        d = problem.order
+        root = lqr.root.between(units.back[:d, :d], np.eye(d) / np.sqrt(units.cost))
         axes = first_axes(data, units.back, control, root)
         states, controls = control.base.shape
         size = Size.of_control(states, controls, max_rank)
         if (data.chances > 1).any():
             size = size._replace(rank=min(max(size.rank, _PRESSED_RANK), max_rank))
         control = first_form(control, axes, size, data.inputs, random)
-        root = first_form(root, axes, Size.of_root(states), data.inputs, random)
+        root = first_form(root, axes, Size.of_root(d), data.held(len(lqr.features)).inputs, random)
         visited = _visited(problem, first, keep_all=trials is not None)
         return Trainer(problem, units, data, data, control, root, visited, trials, max_rank, random, safety)
 
@@ -97,7 +98,7 @@ class Trainer:
         draws = int(np.clip(_DRAWS_PER_PATH * new_paths, _FEWEST_DRAWS, _MOST_DRAWS))
         draws *= _PRESSED_EFFORT if (self.data.chances > 1).any() else 1
         train = self._descended(self.train, draws, self.rate, random, report)
-        root = _fitted_root(self.root, self.data, _VALUE_STEPS, random, lambda _: None)
+        root = _fitted_root(self.root, self._held, _VALUE_STEPS, random, lambda _: None)
         return replace(self, train=train, root=root, random=random, rate=max(_SLOWING * self.rate, _SLOWEST))
 
     def small_train(self, size: Size, smaller: GainTrain | None, report: Report) -> GainTrain:
@@ -132,7 +133,7 @@ class Trainer:
         for most_states in _FINE_VALUES:
             if len(root.directions) <= most_states and root.splines < _MOST_VALUE_SPLINES:
                 root = root.finer()
-        root = _fitted_root(root, self.data, _LAST_VALUE_STEPS, random, report)
+        root = _fitted_root(root, self._held, _LAST_VALUE_STEPS, random, report)
         return replace(self, root=root, random=random)
 
     def grown(self, held_out: Paths) -> Trainer:
@@ -152,7 +153,13 @@ class Trainer:
         lqr = LoopLaw.lqr(self.problem)
         control = replace(self.units.control_from(self.train), base=lqr.control.base)
         root = replace(self.units.root_from(self.root), base=lqr.root.base)
-        return gated(LoopLaw(self.problem, control, root, self._region(), lqr.schedule, self.safety))
+        return gated(
+            LoopLaw(self.problem, control, root, self._region(), lqr.schedule, self.safety, features=lqr.features)
+        )
+
+    @property
+    def _held(self) -> DataSet:
+        return self.data.held(len(self.train.base) - len(self.root.base))
 
     def _region(self) -> Region:
         problem = self.problem
@@ -170,6 +177,8 @@ def _mean_loss(train: GainTrain, data: DataSet, random: np.random.Generator) -> 
 
 def _fitted_root(root: GainTrain, data: DataSet, steps: int, random: np.random.Generator, report: Report) -> GainTrain:
     chances = root_chances(data)
+    if not chances.any():
+        return root
     examples = root_examples(data, root.base.shape[1])
     return descend(
         root,

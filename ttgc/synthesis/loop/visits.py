@@ -5,6 +5,7 @@ import numpy as np
 from ttgc.control.controller import Controller
 from ttgc.evaluation.runs import gaps_of, kept_costs, time_allowed
 from ttgc.evaluation.starts import keeps_margin, within_margin
+from ttgc.evaluation.windows import starts_along
 from ttgc.kernels.integration import SETTLED, Runs, Stepping
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array
@@ -57,6 +58,7 @@ def states_on_runs(
         trace = runs.traces[run, : runs.lengths[run]]
         last = np.searchsorted(trace[:, -1], min(_AFTER_LOSS * paths.costs[run], _BEFORE_REST * runs.costs[run]))
         step = min(random.integers(1, max(last, 2) + 1), len(trace) - 1)
-        start[: problem.order] = trace_states(problem, start, trace[step])
+        row = trace[step : step + 1]
+        start[:] = starts_along(problem, start, trace_states(problem, start, row), row[:, 0])[0]
     starts, first = np.unique(within_margin(problem, starts), axis=0, return_index=True)
     return starts, paths.costs[chosen[first]]

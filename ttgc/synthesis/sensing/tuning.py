@@ -9,16 +9,13 @@ import numpy as np
 
 from ttgc.control.controller import Controller
 from ttgc.control.estimator.estimator import Estimator, Tuning
-from ttgc.control.estimator.model import SampleModel
+from ttgc.control.estimator.model import SampleModel, accurate_steps
 from ttgc.control.loop_law import LoopLaw
 from ttgc.model.problem import Problem
-from ttgc.runtime.arrays import box_points
 from ttgc.simulation.scenarios import Scenarios, run_scenarios
 
 _DRIFTS = 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0
 _STATE_DRIFTS = 1e-5, 1e-4, 3e-4, 1e-3, 3e-3
-_STEPS = 1, 2, 4, 8, 16, 32
-_ACCURATE = 1e-4  # in half-widths: the median error of a sample's integration
 _WORTH_A_DRIFT = 0.005  # the share of the cost that another drift must save
 _WORTH_A_FORM = 0.02  # and a form that takes longer on line
 
@@ -59,21 +56,8 @@ def _forms(problem: Problem, model: Callable[[int], SampleModel]) -> list[tuple[
     """Steps, and whether the filter is extended. The quickest on line comes first."""
     if model(1).is_linear:
         return [(1, False)]
-    counts = sorted({1, 1 if problem.loop.discrete else _accurate_steps(problem, model)})
+    counts = sorted({1, 1 if problem.loop.discrete else accurate_steps(problem, model)})
     return [(steps, is_extended) for is_extended in (False, True) for steps in counts]
-
-
-def _accurate_steps(problem: Problem, model: Callable[[int], SampleModel]) -> int:
-    """Twice as many would change little, half way from the equilibrium to the domain's edge."""
-    first = model(1)
-    held = np.r_[np.tile(problem.holding, len(first.shares)), problem.defaults]
-    points = (first.usual + box_points(*problem.unknowns_box, 32, 0, 1)) / 2
-    points = np.hstack([points, np.tile(held, (len(points), 1))])
-    for steps in _STEPS[:-1]:
-        errors = (model(steps).transition(points) - model(2 * steps).transition(points))[:, :, 0]
-        if np.median(np.abs(errors / first.half_widths).max(axis=1)) <= _ACCURATE:
-            return steps
-    return _STEPS[-1]
 
 
 def _cheapest_form(trial: Trial, tuning: Tuning, forms: list[tuple[int, bool]]) -> Tuning:
