@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.linalg
-from measuring import relative
-from support import differences, example, references
+from measuring import inside, relative
+from support import FIXTURES, differences, example, references
 
 import ttgc
 from ttgc.evaluation.starts import Starts, Use, within_margin
@@ -201,3 +201,14 @@ def test_a_start_that_uses_the_margin_is_drawn_just_inside_it():
     moved = within_margin(problem, starts)
     assert -0.49 < moved[0, 1] < -0.488
     assert np.array_equal(moved[1:], starts[1:])
+
+
+def test_paths_end_at_a_target_that_a_limit_has_moved():
+    """From below, the integrator never meets the limit, so its value is LQR's."""
+    problem = ttgc.Problem(
+        lambda x, u: u, states=["x"], controls=["u"], domain=(-1, 1), bounds={"x": 1}, equilibrium={"x": 1.5}
+    )
+    assert 0.9 < problem.equilibrium[0] < 1
+    assert paths_from(problem, [[-0.5]]).costs == pytest.approx((problem.equilibrium + 0.5) ** 2, rel=5e-4)
+    reactor = ttgc.load_problem(FIXTURES / "inputs" / "reactor-most.toml")
+    assert paths_from(reactor, inside(reactor, 8)).inside.all()

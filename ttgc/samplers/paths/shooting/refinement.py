@@ -85,6 +85,19 @@ class Found(NamedTuple):
         paths.excesses[self.excesses == 0] = np.minimum(paths.excesses[self.excesses == 0], 0)
 
 
+@kernel(inner=True, merged=True)
+def _clearance(model: Model, steps: Steps) -> float:
+    """How far the last equilibrium is inside the margin, in rooms. It is little for a target that a limit has moved."""
+    y = steps.derivatives[-1]  # a spare row
+    y[:] = 0.0
+    if model.limits.rows:
+        call(model.smooth.values, y, y, model.schedule.contexts[-1], steps.excesses)
+    clearance = 1.0
+    for row in range(model.limits.rows):
+        clearance = min(clearance, -steps.excesses[row] - (row >= model.limits.hard) * model.schedule.margins[-1])
+    return clearance
+
+
 @kernel(inner=True)
 def _ends_at_rest(model: Model, work: Workspace, cost: float) -> bool:
     """LQR's value must be small at the end, and already right some way before it. No limit may be near at the end."""
@@ -92,7 +105,8 @@ def _ends_at_rest(model: Model, work: Workspace, cost: float) -> bool:
     errors = work.errors
     k = stages.size[0]
     value = errors.remaining[k]
-    if value > _AT_REST * cost or worst_of(rows_of(work.interior.newton.rows, k - 1, k)) > -_CLEAR:
+    clear = min(_CLEAR, _clearance(model, work.interior.steps) / 2)
+    if value > _AT_REST * cost or worst_of(rows_of(work.interior.newton.rows, k - 1, k)) > -clear:
         return False
     earlier = value
     while k > model.pacing.singles and earlier < _EARLIER * value:
