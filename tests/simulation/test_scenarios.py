@@ -6,9 +6,11 @@ from support import cli
 
 import ttgc
 from ttgc.control.loop_law import LoopLaw
+from ttgc.evaluation.scenario_verdict import Tried
 from ttgc.evaluation.scenarios import draw_scenarios
 from ttgc.reading.signal_files import read_signals
-from ttgc.simulation.scenarios import run_scenarios
+from ttgc.simulation.conditions import Conditions
+from ttgc.simulation.scenarios import Scenarios, run_scenarios
 from ttgc_storage import save_controller
 
 CART = """
@@ -132,3 +134,13 @@ def test_a_load_that_is_seen_too_late_gives_the_share_of_its_range_that_holds(tm
     run = ttgc.simulate(problem, controller, [0], 20, steps={5: {"load": 0.05}})
     assert run.estimates["load"][run.times < 5] == pytest.approx(0, abs=0.02)
     assert run.estimates["load"][run.times > 10] == pytest.approx(0.05, abs=0.02)
+
+
+def test_a_slow_loop_is_given_time_and_an_offset_that_stays_is_a_failure(tmp_path):
+    """u = gain (aim - x) + bias comes to rest bias / gain away: here 0.2, or a tenth of the half-width."""
+    conditions = Conditions.of(problem := cart(tmp_path))
+    scenarios = Scenarios(np.array([[1.0]]), np.zeros((1, 1, 1)), 60)
+    assert not Tried.of(conditions, lambda x, p: 0.25 * (p - x), scenarios).stays_away.any()
+    assert run_scenarios(problem, lambda x, p: 0.25 * (p - x), scenarios).offsets > 0.1
+    biased = Tried.of(conditions, lambda x, p: p - x + 0.2, scenarios)
+    assert (biased.stays_away[0], biased.quiet.offsets[0]) == (True, pytest.approx(0.1, rel=1e-4))

@@ -10,6 +10,7 @@ import numpy as np
 from ttgc.evaluation.offsets import FURTHEST, run_under
 from ttgc.evaluation.runs import PASSED, gaps_of, kept_costs, quantile, soft_excesses, time_allowed
 from ttgc.evaluation.scenario_verdict import SWING, ScenarioVerdict
+from ttgc.evaluation.scenarios import lengthened
 from ttgc.evaluation.verdict import Verdict, stepping_for
 from ttgc.kernels.integration import Runs, Stepping
 from ttgc.model.loop import Loop
@@ -190,7 +191,7 @@ def _on_scenarios(verdict: ScenarioVerdict, feedback: Feedback | None) -> _Trial
     tried = verdict.lqr if feedback is None else verdict.own
     good = np.flatnonzero(~tried.fails(np.ones(len(verdict.scenarios), bool)))
     chosen = good[_by_turns([tried.quiet.costs[good], tried.quiet.excesses[good]])][:_MOST_SCENARIOS]
-    scenarios = verdict.scenarios.take(chosen).without_noise()
+    scenarios = lengthened(verdict.scenarios.take(chosen).without_noise())
 
     def run(loop: Loop, rows: Indices) -> Runs:
         runs = run_scenarios(verdict.problem, tried.feedback, scenarios.take(rows), _ROUGH, loop=loop)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from ttgc.control.controller import Controller, law_of
 from ttgc.control.loop_law import LoopLaw
 from ttgc.evaluation.path_source import PathSource
 from ttgc.evaluation.runs import PASSED
-from ttgc.evaluation.scenarios import at_range_ends, with_share
+from ttgc.evaluation.scenarios import at_range_ends, lengthened, with_share
 from ttgc.evaluation.wording import percent
 from ttgc.model.loop import MOST_SAMPLES_AHEAD
 from ttgc.model.problem import Problem
@@ -22,6 +22,7 @@ from ttgc.simulation.scenarios import ScenarioRuns, Scenarios, run_scenarios
 
 OFFSET = 0.02  # in half-widths; a run without noise must end within this
 SWING = 0.05  # and no state may swing further from the equilibrium by then
+_FINAL = "costs", "peaks", "offsets", "swings"
 _MOST_ROWS = 10_000  # of signals; no path is solved for more
 _SHARES = (0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.05, 0.0)
 _EXAMINED = 4  # scenarios, in the search for a preview
@@ -39,7 +40,7 @@ def baseline_of(controller: Controller) -> Controller:
 
 
 class Tried(NamedTuple):
-    """One feedback's runs, and the same without noise."""
+    """One feedback's runs, and the same without noise. Of those, one that has not come to rest gets more time."""
 
     feedback: Any
     runs: ScenarioRuns
@@ -47,14 +48,19 @@ class Tried(NamedTuple):
 
     @staticmethod
     def of(conditions: Conditions, feedback: Any, scenarios: Scenarios, remembered: int = 0) -> Tried:
-        problem, loop, dynamics = conditions.problem, conditions.runnable, conditions.dynamics
-        runs = run_scenarios(problem, feedback, scenarios, loop=loop, dynamics=dynamics, remembered=remembered)
-        if not (loop.noise or (problem.sensors.noise.any() and scenarios.seeds is not None)):
-            return Tried(feedback, runs, runs)
+        run = partial(run_scenarios, conditions.problem, feedback, dynamics=conditions.dynamics)
+        loop = conditions.runnable
+        runs = run(scenarios, loop=loop, remembered=remembered)
         calm = loop._replace(noise=0.0)
-        return Tried(
-            feedback, runs, run_scenarios(problem, feedback, scenarios.without_noise(), loop=calm, dynamics=dynamics)
-        )
+        is_noisy = loop.noise or (conditions.problem.sensors.noise.any() and scenarios.seeds is not None)
+        scenarios = scenarios.without_noise()
+        quiet = run(scenarios, loop=calm) if is_noisy else runs
+        if (slow := Tried(feedback, runs, quiet).stays_away).any():
+            longer = run(lengthened(scenarios.take(slow)), loop=calm)
+            quiet = quiet._replace(**{name: getattr(quiet, name).copy() for name in _FINAL})
+            for name in _FINAL:
+                getattr(quiet, name)[slow] = getattr(longer, name)
+        return Tried(feedback, runs, quiet)
 
     @property
     def peaks(self) -> Array:

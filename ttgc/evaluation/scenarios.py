@@ -18,6 +18,7 @@ _PARTS = 12  # of a run
 _MOVING = 8  # parts
 _STEPS = 3
 _SINES = 3
+_LONGER = 3
 _DRAWS = 3 + _STEPS + _MOVING + 3 * _SINES  # random numbers for one signal
 _FEWEST_SAMPLES, _MOST_SAMPLES = 240, 6000
 _MOST_OWN_SAMPLES = 1_000_000
@@ -60,6 +61,11 @@ def own_scenarios(problem: Problem, timetable: Timetable, starts: Array | int | 
         starts = starts_near(problem, np.tile(table[0], (count, 1)), 0)
     samples = (rows + settling_samples(problem)) * _PARTS // (_PARTS - 1)
     return Scenarios(starts, np.tile(table, (count, 1, 1)), samples, np.arange(count))
+
+
+def lengthened(scenarios: Scenarios) -> Scenarios:
+    """An estimator, a bound or a rate can make the loop far slower than LQR."""
+    return replace(scenarios, samples=_LONGER * scenarios.samples)
 
 
 def with_share(problem: Problem, scenarios: Scenarios, share: float) -> Scenarios:
