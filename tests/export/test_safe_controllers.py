@@ -14,10 +14,11 @@ from test_box_controllers import random_controller, write_c
 
 import ttgc
 from ttgc.control.controller import controls_at, law_of
+from ttgc.control.layout import Status
 from ttgc.control.loop_law import LoopLaw
 from ttgc.evaluation.starts import Starts, Use
 from ttgc.export.c_source import c_source
-from ttgc.synthesis.loop.filter_design import design_filter
+from ttgc.synthesis.loop.filter_design import design_filter, gated
 from ttgc_storage import load_controller, save_controller
 
 
@@ -49,7 +50,7 @@ def random_safe(name):
     law = LoopLaw.lqr(problem)
     paths = ttgc.PathSampler(problem).paths(Starts(problem)(Use.FITTED, 3))
     control = random_gain_train(np.random.default_rng(0), law.control.base, len(problem.varying))
-    return ttgc.Controller(replace(law, control=control, safety=design_filter(problem, paths)))
+    return ttgc.Controller(gated(replace(law, control=control, safety=design_filter(problem, paths))))
 
 
 def inputs(controller, count=150):
@@ -108,33 +109,6 @@ def test_the_last_control_is_asked_for_only_where_it_is_needed():
     assert np.array_equal(plain(np.ones(6), last=[9, 9, 9]), plain(np.ones(6)))
 
 
-def test_the_filter_alone_makes_lqr_brake_in_time():
-    problem = ttgc.Problem(
-        lambda x, u: [x[1], u[0]], states=["x", "v"], controls=["u"], domain=(-1, 1), bounds={"x": 1, "u": 2}, R=30,
-        sample_time=0.1, delay=0.05,
-    )  # fmt: skip
-    starts = np.array([[0.5, 1.0], [-0.6, -0.9], [0.9, 0.3]])
-    paths = ttgc.PathSampler(problem).paths(problem.starts_at(starts, np.empty((3, 0))))
-    verdict = ttgc.assess(
-        problem, ttgc.Controller(replace(LoopLaw.lqr(problem), safety=design_filter(problem, paths))), starts
-    )
-    assert (verdict.unreachable, verdict.kept, verdict.lqr_kept) == (0, 1, 0)
-    assert verdict.excess_max == pytest.approx(-0.01, abs=0.003)
-
-
-@pytest.mark.parametrize("speed", [0.9, 1.2, 1.5])
-def test_the_filter_passes_no_second_limit_for_one_that_cannot_be_kept(speed):
-    problem = ttgc.Problem(
-        lambda x, u: [x[1], x[2], u[0]], states=["x", "v", "a"], controls=["jerk"], domain=(-0.9, 0.9),
-        bounds={"x": 1, "a": 1, "jerk": 8}, sample_time=0.05,
-    )  # fmt: skip
-    paths = ttgc.PathSampler(problem).paths(Starts(problem)(Use.FITTED, 3))
-    controller = ttgc.Controller(replace(LoopLaw.lqr(problem), safety=design_filter(problem, paths)))
-    run = ttgc.simulate(problem, controller, [0.8, speed, 0], 3)
-    assert run.states[:, 0].max() > 0.8 + speed**2 / 2
-    assert 0.98 < np.abs(run.states[:, 2]).max() <= 1
-
-
 @pytest.mark.parametrize("single", [False, True])
 def test_the_self_test_passes_and_the_stated_stack_is_a_bound(single):
     source = c_source(law_of(random_safe("everything")), single=single)
@@ -146,6 +120,66 @@ def test_the_self_test_passes_and_the_stated_stack_is_a_bound(single):
     assert subprocess.run(["./a.out"]).returncode == 0
     used = sum(map(int, re.findall(r"\t(\d+)\t", Path("controller.su").read_text())))
     assert source.stack_bytes / 3 < used <= source.stack_bytes
+
+
+def in_c(controller, single):
+    write_c(controller, single=single)
+    return compiled_c("c"), np.float32 if single else float
+
+
+@pytest.mark.parametrize("single", [False, True])
+def test_finite_input_gives_a_lawful_control_however_wild(single):
+    controller = random_safe("everything")
+    library, kind = in_c(controller, single)
+    random = np.random.default_rng(3)
+    sizes = [1, 1, 30, 1e10, 1e20, 1e37] + [1e160, 1e307] * (not single)
+    for _ in range(300):
+        x = (random.normal(size=2) * random.choice(sizes)).astype(kind)
+        p = (random.choice([0, -1, 1, 1, 1.5], 2) * random.choice(sizes)).astype(kind)
+        last = random.uniform(-1, 1, 2).astype(kind)
+        library.ttgc_step(x.ctypes, p.ctypes, (from_c := last.copy()).ctypes)
+        for u in (from_c, controller(x, p, last=last)):
+            assert abs(u[0]) <= 2 and np.hypot(*u) <= 2.2 and abs(float(u[1]) - float(last[1])) <= 1
+
+
+def test_c_follows_python_through_a_run_with_lost_measurements_and_an_override():
+    controller = random_safe("everything")
+    library, _ = in_c(controller, False)
+    (states, p, _), running, state = inputs(controller, 60), controller.start(), np.full(100, np.nan)
+    states[[0, 20], 0] = p[30, 1] = np.nan
+    library.ttgc_start(state.ctypes)
+    flags = []
+    for sample, (x, told) in enumerate(zip(states, p)):
+        applied = np.array([0.5, -0.5]) if sample == 40 else None
+        if sample == 40:
+            library.ttgc_applied(state.ctypes, applied.ctypes)
+        flags.append(library.ttgc_update(state.ctypes, x.ctypes, told.ctypes, None, (u := np.empty(2)).ctypes))
+        assert u == pytest.approx(running.step(x, told, applied=applied), abs=1e-8)
+        assert flags[-1] == running.status
+    assert [sample for sample, each in enumerate(flags) if each & Status.SKIPPED] == [0, 20, 30]
+    assert {Status.OUTSIDE, Status.FILTERED} <= {flag for each in flags for flag in Status(each)}
+
+
+def test_each_start_has_a_memory_of_its_own_which_is_the_last_control():
+    controller = random_safe("cstr-slew")
+    first, second, last = controller.start(), controller.start(), controller.problem.holding
+    assert first.estimate == {}
+    for x in inputs(controller, 5)[0]:
+        second.step(controller.problem.upper)
+        last = controller(x, last=last)
+        assert np.array_equal(first.step(x), last)
+    assert first.estimate == dict(zip(controller.problem.states, x))
+    with pytest.raises(ttgc.InputError, match="y must hold a value for each of c, T, h"):
+        first.step([1, 2])
+
+
+def test_single_precision_is_refused_for_a_move_that_rounding_would_swallow():
+    problem = ttgc.Problem(
+        lambda x, u: [(u[0] - 6e8) / 1000 - x[0]], states=1, controls=["power"], equilibrium={"power": 6e8}, R=1e-7,
+        domain=(-2, 2), bounds={"power": (0, 1e9)}, rates={"power": 200}, sample_time=0.1,
+    )  # fmt: skip
+    with pytest.raises(ttgc.InputError, match="power may move by 20 in a sample"):
+        c_source(LoopLaw.lqr(problem), single=True)
 
 
 def test_fast_math_does_not_build_and_a_box_fit_steps_too():

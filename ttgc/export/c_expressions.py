@@ -34,7 +34,7 @@ class Unit(Protocol):
 
     def field(self, function: Callable[..., Any], name: str) -> Term: ...
 
-    def call(self, function: Callable[..., Any], terms: Sequence[Term]) -> Term: ...
+    def call(self, kernel: Callable[..., Any], terms: Sequence[Term]) -> Term: ...
 
     def invocation(self, name: str, terms: Sequence[Term]) -> Term: ...
 
@@ -153,7 +153,7 @@ class Scope(ast.NodeVisitor):
         if callee is is_given:
             return Term(f"({terms[0].text} != 0)", INT)
         if hasattr(callee, "py_func"):
-            return self.unit.call(callee.py_func, terms)
+            return self.unit.call(callee, terms)
         return self._built_in(callee.__name__, terms)
 
     def _built_in(self, name: str, terms: Sequence[Term]) -> Term:

@@ -6,7 +6,7 @@ import ast
 import inspect
 import textwrap
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from typing import Any
 
@@ -26,6 +26,7 @@ from ttgc.export.c_expressions import (
 )
 
 KINDS = {"int": INT, "bool": INT, "float": REAL, "Given": GIVEN, "Numbers": NUMBERS, "None": "void"}
+_BRIEF = 48  # lines; a loop that would be no longer is unrolled
 
 
 @cache
@@ -46,7 +47,8 @@ def declared(kind: str, name: str) -> str:
 class Function:
     """A loop's variable is not read after the loop."""
 
-    def __init__(self, unit: Unit, function: Callable[..., Any]) -> None:
+    def __init__(self, unit: Unit, function: Callable[..., Any], known: Sequence[float | None]) -> None:
+        """`known` has the values of those arguments that are constants."""
         self._tree = _parsed(function)
         self._result = result_of(function)
         self._arguments = {name: KINDS.get(kind) for name, kind in function.__annotations__.items() if name != "return"}
@@ -55,9 +57,11 @@ class Function:
         self._scope.kinds = {name: kind for name, kind in self._arguments.items() if kind}
         stored = (node for node in ast.walk(self._tree) if isinstance(node, ast.Name) and type(node.ctx) is ast.Store)
         self._assignments = Counter([*self._arguments, *(node.id for node in stored)])
+        constants = ((name, value) for name, value in zip(self._arguments, known) if value is not None)
+        self._scope.known = {name: value for name, value in constants if self._assignments[name] == 1}
         self._loops = 0
 
-    def source(self, name: str) -> str:
+    def source(self, name: str, is_merged: bool) -> str:
         scope = self._scope
         before = None
         while before != scope.kinds:  # a variable may widen after its first use
@@ -68,12 +72,12 @@ class Function:
         arguments = [declared(kind or "scratch *", variable(each) if kind else "line") for each, kind in given.items()]
         own = {each: kind for each, kind in scope.kinds.items() if each not in given}
         variables = [f"{declared(kind, variable(each))} = 0;" for each, kind in own.items()]
-        unread = [variable(each) for each in scope.kinds if each not in scope.read or each in self._arguments]
+        unread = [variable(each) for each in scope.kinds if each not in scope.read or each in scope.known]
         unread += ["line"] * bool(scope.frame)
         quiet = [", ".join(f"(void){each}" for each in unread) + ";"] * bool(unread)
         purpose = (ast.get_docstring(self._tree) or "").partition("\n")[0].replace("*/", "")
         head = [f"/* {purpose} */"] * bool(purpose)
-        head.append(f"static inline {declared(self._result, name)}({', '.join(arguments)})")
+        head.append(f"static inline {'MERGED ' * is_merged}{declared(self._result, name)}({', '.join(arguments)})")
         return "\n".join([*head, "{", *_indented(variables + quiet + body), "}"])
 
     def _block(self, nodes: list[ast.stmt]) -> Iterator[str]:
@@ -143,8 +147,12 @@ class Function:
             scope.kinds[limit] = INT
             scope.read.add(limit)
             start = f"{limit} = {bare(end.text)}, {start}"
-        yield f"for ({start}; {index} < {limit}; {index}++) {{"
-        yield from _indented(list(self._block(body)))
+        lines = list(self._block(body))
+        is_brief = (
+            first.value is not None and end.value is not None and (end.value - first.value) * len(lines) <= _BRIEF
+        )
+        yield f"{'UNROLLED ' * is_brief}for ({start}; {index} < {limit}; {index}++) {{"
+        yield from _indented(lines)
         yield "}"
 
 

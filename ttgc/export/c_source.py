@@ -34,6 +34,7 @@ _COARSEST = 2e-4  # of a half-width: the largest error with which single precisi
 # Bytes of stack beside the arrays: saved registers, spilled values and alignment, in all frames down to the deepest.
 # benchmarks/microcontroller.py and the tests hold these against GCC's own figures.
 _LOOP_FRAMES, _BOX_FRAMES = 256, 768
+_WIDEST = 8  # numbers in a vector
 _FRAME = 80  # for each function of the line
 _RATE_STEPS = 50  # of single precision, at least, in a control's largest move
 
@@ -72,9 +73,11 @@ def c_source(law: Law, *, prefix: str = "ttgc", single: bool = False) -> CSource
     printed = Translation(fields, {gain_train: "train", runtime.box_policy: "policy"}, single)
     names = {kernel.__name__: printed.name_of(kernel) for kernel in (line.step, line.update, line.contains)}
     names["defaults"] = printed.field(line.step.py_func, "defaults").text  # type: ignore[attr-defined]
+    is_flat = not fields.get("has_filter")  # all in one function; a filter calls the policy from many places
     tables = _tests(law, single) | (_run(law) if problem.needs_estimator else {})
     values = body.values | names | {name: literals(table, single) for name, table in tables.items()} | {
-        "line": printed.source(), "memory_size": fields["memory_size"], "has_last": fields["has_last"],
+        "is_flat": is_flat, "line": printed.source(),
+        "memory_size": fields["memory_size"], "has_last": fields["has_last"],
         "prefix": prefix, "real": "float" if single else "double", "f": "f" * single, "d": problem.dimension,
         "m": len(problem.controls), "q": len(problem.varying), "tests": _TESTS, "name": comment(problem.name),
         "states": map(comment, problem.states), "controls": map(comment, problem.controls),
@@ -97,7 +100,7 @@ def c_source(law: Law, *, prefix: str = "ttgc", single: bool = False) -> CSource
     constants = size * (body.constants + printed.constants + sum(table.size for table in tables.values()))
     state = fields["memory_size"] * problem.needs_estimator  # the self-test's
     numbers = body.stack + printed.stack + state + problem.dimension + len(problem.controls)
-    stack = size * numbers + body.frames + _FRAME * printed.count
+    stack = size * numbers + body.frames + _FRAME * (printed.routines + printed.frames * (not is_flat))
     functions = body.functions | printed.functions
     return CSource(sources, constants, stack, sorted(name + "f" * single for name in functions))
 
@@ -175,11 +178,15 @@ def _body(law: Law, single: bool) -> _Body:
 def _loop_body(law: LoopLaw, single: bool) -> _Body:
     train = law.control
     linear = linear_map(law.problem, train)
-    tables = {"cores": train.cores.swapaxes(2, 3), "linear": linear.T, "outward": train.outward.T}
+    first_row, coordinates, direct = np.hsplit(linear, [train.rank, train.rank + len(train.cores)])
+    tables = {"linear": np.hstack([coordinates, first_row, direct]), "cores": train.cores}
+    tables = {name: np.r_[table.ravel(), np.zeros(_WIDEST - 1)] for name, table in tables.items()}
+    tables["outward"] = train.outward
     values: dict[str, Any] = {name: literals(table, single) for name, table in tables.items()}
-    values |= {"inputs": len(linear), "k": len(train.cores), "n": train.splines, "r": train.rank}
+    values |= {"inputs": len(linear), "k": len(train.cores), "n": train.splines, "r": train.rank, "single": single}
     constants = sum(table.size for table in tables.values())
-    return _Body("loop.c", values, constants, linear.shape[1] + train.rank, _LOOP_FRAMES, {"sqrt"})
+    stack = linear.shape[1] + 9 * len(train.cores) + 2 * train.rank + 3 * _WIDEST
+    return _Body("loop.c", values, constants, stack, _LOOP_FRAMES, {"sqrt"})
 
 
 @_body.register

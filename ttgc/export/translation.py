@@ -32,6 +32,8 @@ class Translation:
         self._scratch: dict[str, int] = {}
         self._definitions: list[str] = []
         self._spills = 0
+        self.frames = 0  # the kernels that may get one
+        self.routines = 0
         self.functions: set[str] = set()  # of the maths library
 
     @property
@@ -43,11 +45,6 @@ class Translation:
         """The numbers in the scratch arrays, and as many as the tapes can need."""
         return sum(self._scratch.values()) + self._spills
 
-    @property
-    def count(self) -> int:
-        """Of the C functions."""
-        return len(self._definitions)
-
     def source(self) -> str:
         sizes = ",\n".join(f"    {name} = {value}" for name, value in self._sizes.items())
         tables = (
@@ -58,12 +55,18 @@ class Translation:
         head = f"enum {{\n{sizes}\n}};", *tables, f"typedef struct {{\n{arrays}}} scratch;"
         return "\n\n".join([*head, *self._definitions])
 
-    def name_of(self, function: Callable[..., Any]) -> str:
-        function = getattr(function, "py_func", function)
-        if function not in self._names:
-            name = self._names[function] = self._unused(function.__name__.strip("_"))
-            self._definitions.append(Function(self, function).source(name))
-        return self._names[function]
+    def name_of(self, kernel: Callable[..., Any], terms: Sequence[Term] = ()) -> str:
+        """A merged kernel is printed once for each set of constant sizes that it is given."""
+        function = getattr(kernel, "py_func", kernel)
+        is_merged = bool(getattr(kernel, "targetoptions", {}).get("forceinline"))
+        known = tuple(term.value if is_merged and term.kind == INT else None for term in terms)
+        key = function, known if is_merged else ()
+        if key not in self._names:
+            sizes = [str(size) for size in known if size is not None and size >= 0]
+            name = self._names[key] = self._unused("_".join([function.__name__.strip("_"), *sizes]))
+            self._definitions.append(Function(self, function, known).source(name, is_merged))
+            self.frames += not is_merged
+        return self._names[key]
 
     def field(self, function: Callable[..., Any], name: str) -> Term:
         kind = dict(fields_of(frame_of(function)))[name]
@@ -80,8 +83,8 @@ class Translation:
         self._tables[label] = np.empty(0) if value is None else value
         return Term(label, GIVEN)
 
-    def call(self, function: Callable[..., Any], terms: Sequence[Term]) -> Term:
-        return Term(_called(self.name_of(function), terms), result_of(function))
+    def call(self, kernel: Callable[..., Any], terms: Sequence[Term]) -> Term:
+        return Term(_called(self.name_of(kernel, terms), terms), result_of(getattr(kernel, "py_func", kernel)))
 
     def invocation(self, name: str, terms: Sequence[Term]) -> Term:
         value = self._values[name]
@@ -110,6 +113,7 @@ class Translation:
                 "}",
             ]
             self._definitions.append("\n".join(lines))
+            self.routines += 1
         return self._names[code]
 
     def _unused(self, stem: str) -> str:

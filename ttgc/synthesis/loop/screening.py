@@ -26,7 +26,9 @@ from ttgc.synthesis.loop.state import FitState, Order
 from ttgc.synthesis.loop.visits import ROUGH, glancing_runs, starts_around
 
 _SCREENED = 3000  # further runs
-_LIMIT_BATCHES = 1, 3  # times as many between limits: at first, and then for a controller that may be the last
+_LAST_BATCHES = 3  # times as many between limits, for a controller that may be the last
+_SEARCHES = 3  # in a round, at most
+_CLOSE = 100  # runs that came nearest to a limit, which a longer look-ahead must not lose
 _SCREENING_WORK = 1e6  # runs times states squared
 _DEAR = 2.0  # a run that costs so many times LQR's has failed
 _BESIDE_LQR = 200  # at most so many of the further runs are compared with LQR's
@@ -71,7 +73,7 @@ class Search:
 class LimitSearch(Search):
     """With limits on states: for starts that fail, those around them, and those that come near a limit."""
 
-    batches = _LIMIT_BATCHES
+    batches = 1, _LAST_BATCHES
 
     def is_due(self, score: Score) -> bool:
         """Fresh starts would show too few that come near a limit."""
@@ -82,29 +84,47 @@ class LimitSearch(Search):
         return np.isinf(kept_costs(_runs(context, state, run, starts)))
 
     def __call__(self, context: Context, state: FitState, most: int) -> FitState:
-        problem = context.source.problem
+        """It searches again if a longer look-ahead helps, and with more starts if this controller may be the last."""
         gap = context.options.gap
-        for number, batches in enumerate(_LIMIT_BATCHES):
-            running = partial(run_from, problem, state.latest.controller, stepping=ROUGH)
-            starts, runs = _further_runs(context, state, running, batches, number)
-            is_lost = np.isinf(kept_costs(runs))
-            # The less a run passes a limit, the more likely it is that its start is reachable.
-            lost = np.flatnonzero(is_lost)[np.argsort(runs.excesses[is_lost], kind="stable")]
-            state, paths = context.solve(state, Order(starts[lost[: min(most, context.left(state))]]))
-            is_reachable = ~is_lost
-            is_reachable[lost[: len(paths)][paths.inside]] = True
-            state, runs = _with_best_look_ahead(context, state, starts, runs, is_reachable)
-            is_lost = np.isinf(kept_costs(runs))
-            proven = np.flatnonzero(is_lost & is_reachable)
+        batches = 1
+        for draw in range(_SEARCHES):
+            state, failed, close = self._search(context, state, most, batches, draw)
             score = state.latest.score(state.optimal)
-            if len(proven) or not (score.meets(gap) or score.is_close(gap)):
+            if not len(failed):
+                if batches > 1 or not (score.meets(gap) or score.is_close(gap)):
+                    break
+                batches = _LAST_BATCHES
+            elif state.rounds and draw + 1 < _SEARCHES and (law := _further_sighted(context, state, failed, close)):
+                state = context.tried(state, Controller(law))
+                batches = 1
+            else:
                 break
+        return state
+
+    def _search(
+        self, context: Context, state: FitState, most: int, batches: int, draw: int
+    ) -> tuple[FitState, Array, Array]:
+        """Also returns the reachable starts that failed, and those that came nearest to it."""
+        problem = context.source.problem
+        running = partial(run_from, problem, state.latest.controller, stepping=ROUGH)
+        starts, runs = _further_runs(context, state, running, batches, draw)
+        is_lost = np.isinf(kept_costs(runs))
+        # The less a run passes a limit, the more likely it is that its start is reachable.
+        lost = np.flatnonzero(is_lost)[np.argsort(runs.excesses[is_lost], kind="stable")]
+        state, paths = context.solve(state, Order(starts[lost[: min(most, context.left(state))]]))
+        proven = lost[: len(paths)][paths.inside]
         screened = Failures(int((runs.excesses[proven] > PASSED).sum()) / len(starts), len(proven) / len(starts))
         count = min(_AROUND_EACH * len(proven), next_size(context, state) // 3)
-        random = np.random.default_rng([context.options.seed, 3, len(state.rounds)])
-        is_near = ~is_lost & (soft_excesses(problem, runs) > -_NEAR * problem.numbers.margin)
-        near = np.vstack([starts_around(problem, starts[proven], count, random), starts[is_near][:_SCREENED]])
-        return replace(state, latest=state.latest._replace(screened=screened), counterexamples=paths, near=near)
+        random = np.random.default_rng([context.options.seed, 3, len(state.rounds), draw])
+        excesses = np.where(is_lost, -np.inf, soft_excesses(problem, runs))
+        near = starts[excesses > -_NEAR * problem.numbers.margin]
+        state = replace(
+            state,
+            latest=state.latest._replace(screened=screened),
+            counterexamples=Paths.join([state.counterexamples, paths]),
+            near=np.vstack([starts_around(problem, starts[proven], count, random), state.near, near])[:_SCREENED],
+        )
+        return state, starts[proven], starts[np.argsort(-excesses, kind="stable")[: min(_CLOSE, (~is_lost).sum())]]
 
 
 class NoSearch(Search):
@@ -169,30 +189,18 @@ def _time_allowed(state: FitState) -> float:
     return float(2 * time_allowed(state.held_out).max())
 
 
-def _with_best_look_ahead(
-    context: Context, state: FitState, starts: Array, runs: Runs, is_reachable: np.ndarray
-) -> tuple[FitState, Runs]:
-    """A longer look-ahead costs time online, so it must rescue starts, and more of them than it loses."""
+def _further_sighted(context: Context, state: FitState, failed: Array, close: Array) -> LoopLaw | None:
+    """A longer look-ahead costs time online, so it is the shortest that halves the failures."""
 
-    def runs_of(controller: Controller, some: Array) -> Runs:
-        running = partial(run_from, controller.problem, controller, stepping=ROUGH)
-        return context.evaluator.labour.runs(running, some, _time_allowed(state))
+    def losses(law: LoopLaw, starts: Array) -> int:
+        running = partial(run_from, law.problem, Controller(law), stepping=ROUGH)
+        return int(np.isinf(kept_costs(_runs(context, state, running, starts))).sum())
 
-    def losses(some: Runs) -> int:
-        return int(np.isinf(kept_costs(some)).sum())
-
-    failed = starts[is_reachable & np.isinf(kept_costs(runs))]
-    best, fewest = None, len(failed)
-    for law in longer(cast("LoopLaw", law_of(state.latest.controller))) if fewest else ():
-        if (count := losses(runs_of(Controller(law), failed))) < fewest:
-            best, fewest = law, count
-        if not fewest:
-            break
-    if best is None:
-        return state, runs
-    controller = Controller(gated(best))
-    others = runs_of(controller, starts)
-    return (context.tried(state, controller), others) if losses(others) < losses(runs) else (state, runs)
+    for law in map(gated, longer(cast("LoopLaw", law_of(state.latest.controller)))):
+        spare = len(failed) // 2 - losses(law, failed)
+        if spare >= 0 and losses(law, close) <= spare:
+            return law
+    return None
 
 
 def _check_equilibrium(context: Context, state: FitState, most: int) -> FitState:
