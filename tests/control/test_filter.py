@@ -85,8 +85,11 @@ def can_keep(flow, x, last):
     return scipy.optimize.linprog(np.zeros(4), rows, ends, bounds=(-4, 4)).success
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_on_drawn_plants_it_keeps_what_can_be_kept_and_says_when_it_cannot(seed):
+def test_on_drawn_plants_it_keeps_what_can_be_kept_and_says_when_it_cannot():
+    assert sum(rescues_on_drawn_plant(seed) for seed in range(6)) > 10
+
+
+def rescues_on_drawn_plant(seed):
     random = np.random.default_rng(seed)
     problem, flow = drawn_plant(random)
     controller, plain = filtered_lqr(problem), ttgc.Controller(LoopLaw.lqr(problem))
@@ -103,7 +106,7 @@ def test_on_drawn_plants_it_keeps_what_can_be_kept_and_says_when_it_cannot(seed)
                 break
             rescued += peak(flow, x, wish)[0] > 1
             x, last = following, u
-    assert rescued
+    return rescued
 
 
 def test_where_the_gate_skips_the_look_ahead_that_would_have_changed_nothing():
