@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ttgc.control.controller import Controller, law_of
+from ttgc.control.estimator.estimator import Estimator
 from ttgc.control.loop_law import LoopLaw
 from ttgc.evaluation.path_source import PathSource
 from ttgc.evaluation.runs import PASSED
@@ -34,9 +35,11 @@ def scenario_count(problem: Problem) -> int:
 
 def baseline_of(controller: Controller) -> Controller:
     """LQR with the same preview and estimator."""
-    law = law_of(controller)
-    estimator = law.estimator if isinstance(law, LoopLaw) else None
-    return Controller(replace(LoopLaw.lqr(controller.problem), estimator=estimator))
+    return Controller(replace(LoopLaw.lqr(controller.problem), estimator=_estimator_of(controller)))
+
+
+def _estimator_of(controller: Controller) -> Estimator | None:
+    return law.estimator if isinstance(law := law_of(controller), LoopLaw) else None
 
 
 class Tried(NamedTuple):
@@ -170,6 +173,8 @@ class ScenarioVerdict:
             "message": self.message,
             "constraints": {str(name): {} for name in names},
         }
+        if estimator := _estimator_of(self.own.feedback):
+            figures["estimator"] = estimator.summary(self.problem)
         for side, tried in (("", self.own), ("lqr_", self.lqr)):
             figures[f"{side}cost_mean"] = _number(tried.runs.costs[counted].mean())
             figures[f"{side}diverged"] = int(tried.diverges.sum())

@@ -153,6 +153,17 @@ def scenario_remarks(summary: Mapping[str, Any]) -> list[str]:
         said.append(f"In {figures['unkeepable']:,} that pass a limit, no path was found that keeps the limits.")
     if 0 < figures["without_path"] < figures["count"]:
         said.append(f"The means leave out {figures['without_path']:,} without a path.")
+    return said + (_estimator_remarks(figures["estimator"]) if "estimator" in figures else [])
+
+
+def _estimator_remarks(estimator: Mapping[str, Any]) -> list[str]:
+    kind = "an extended Kalman filter" if estimator["form"] == "extended" else "a Kalman filter with a frozen Jacobian"
+    drifts = [*estimator["drifts"].items(), ("the states", estimator["state_drift"])]
+    listed = ", ".join(f"{name} {drift:g}" for name, drift in drifts)
+    said = [f"The estimator is {kind}. Drifts, in half-widths a sample: {listed}."]
+    for name, each in estimator["back_offs"].items():
+        price = f"adds {percent(each['cost'])} to the mean cost" if each["cost"] > 0 else "costs nothing"
+        said.append(f"Behind it, the limit on {name} is backed off by {each['share']:.0%} of its room, which {price}.")
     return said
 
 
