@@ -144,3 +144,13 @@ def test_a_slow_loop_is_given_time_and_an_offset_that_stays_is_a_failure(tmp_pat
     assert run_scenarios(problem, lambda x, p: 0.25 * (p - x), scenarios).offsets > 0.1
     biased = Tried.of(conditions, lambda x, p: p - x + 0.2, scenarios)
     assert (biased.stays_away[0], biased.quiet.offsets[0]) == (True, pytest.approx(0.1, rel=1e-4))
+
+
+def test_the_report_speaks_of_the_whole_loop_with_its_preview_and_dead_time(tmp_path):
+    (path := tmp_path / "late.toml").write_text("delay = 0.3\n" + CART + "[preview]\naim = 1\n")
+    run = saved_lqr(ttgc.load_problem(path))
+    reported = cli("report", run, "--starts", 4, "--direct")
+    assert reported.status == 0, reported.err
+    page = (tmp_path / run / "report.html").read_text()
+    for text in ("holds in 50 of 50 scenarios", "Scenarios tried", "varying, seen 1 ahead", "The worst scenario"):
+        assert text in page

@@ -18,6 +18,7 @@ from ttgc.evaluation.optima import find_optima
 from ttgc.evaluation.path_source import PathSource, Purpose
 from ttgc.evaluation.verdict import judge, stepping_for
 from ttgc.evaluation.wording import approach, percent, verdict_lines
+from ttgc_flows.fitting.summary import facts
 
 INTEGRATOR = ttgc.Problem(lambda x, u: u, states=1, controls=1, domain=(-1, 1))
 
@@ -153,3 +154,11 @@ def test_a_gap_is_never_rounded_down():
         "370%",
         "28,000%",
     ]
+
+
+def test_a_closed_loop_fit_says_how_far_off_its_gradient_is_and_the_way_to_an_accurate_one():
+    summary = {
+        "sampler": "paths", "stop_reason": "converged", "advice": "", "samples": 9, "solved": 9, "cached": 0,
+        "unsolved": 0, "ranks": [1, 2, 1], "nodes": [8], "seconds": 1.0, "gradient_error": 0.13,
+    }  # fmt: skip
+    assert re.fullmatch(r"13% off .*ttgc sample --sampler paths\.", dict(facts(summary))["gradient of V"])
