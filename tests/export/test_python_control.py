@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import ttgc
+from ttgc.control.loop_law import LoopLaw
 
 A, B = np.array([[0, 1], [2, 0.0]]), np.array([[0], [1.0]])
 
@@ -41,3 +42,23 @@ def test_a_parameter_that_nothing_reads_is_refused():
     problem = ttgc.from_control(plant, domain=(-1, 1), parameters={"k": 5, "r": 2}, R=lambda p: p["r"])
     assert problem.dynamics(np.array([[1.0, 0]]), np.zeros(1)).tolist() == [[0, -5]]
     assert problem.with_parameters({"r": 7}).R.item() == 7
+
+
+def test_interconnect_may_try_a_parameter_at_which_there_is_no_equilibrium():
+    plant = control.nlsys(
+        lambda t, x, u, p: p["gain"] * u - 1, None, states=["x"], inputs=["u"], outputs=["x"], params={"gain": 2}
+    )
+    problem = ttgc.from_control(
+        plant, domain=(-1, 1), varying={"gain": (1, 3)}, equilibrium=lambda p: {"u": 1 / p["gain"]}
+    )
+    source = control.nlsys(None, lambda t, x, u, p: [2.0], inputs=0, outputs=["gain"], dt=0)
+    feedback = ttgc.to_control(ttgc.Controller(LoopLaw.lqr(problem)))
+    loop = control.interconnect([plant, source, feedback], inputs=0, inplist=[], outlist=["x"])
+    assert loop.dynamics(0, [0.25], []) == pytest.approx([-2 * 0.25])
+
+
+def test_a_plant_without_a_stated_sample_time_gets_such_a_controller():
+    plant = control.ss(0.5, 1, 1, 0, dt=True)
+    feedback = ttgc.to_control(ttgc.Controller(LoopLaw.lqr(ttgc.from_control(plant, domain=(-1, 1)))))
+    assert feedback.dt is True
+    assert closed(plant, feedback).dynamics(0, [1], []) == pytest.approx(0.5 - control.dlqr(0.5, 1, 1, 1)[0][0])

@@ -85,6 +85,11 @@ class Running:
         self._memory[self._fields["has_last"]] = 1.0
 
 
+def memory_of(running: Running) -> Array:
+    """Itself, for a caller that keeps it between samples."""
+    return running._memory
+
+
 def _one_each(given: Any, names: tuple[str, ...], label: str) -> Array:
     try:
         numbers = np.array(given, float, ndmin=1)

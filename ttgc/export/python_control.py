@@ -11,6 +11,7 @@ import casadi as ca
 import numpy as np
 
 from ttgc.control.controller import Controller
+from ttgc.control.running import memory_of
 from ttgc.errors import InputError, located, unknown
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import box_points
@@ -113,17 +114,18 @@ def _watching(given: Any, read: set[str]) -> Any:
 
 
 def _signals(system: Any, problem: Problem) -> list[str | None]:
-    """For each state, the name of an output of the system that equals it. Its own name goes first."""
-    d, m = problem.dimension, len(problem.controls)
+    """For each measurement, the name of an output of the system that equals it. Its own name goes first."""
+    sensors, m = problem.sensors, len(problem.controls)
     states = box_points(problem.lower, problem.upper, 4, 18)
     controls = np.clip(problem.holding + box_points(-np.ones(m), np.ones(m), 4, 19), *problem.control_bounds.T)
     parameters = None if isinstance(system, _library().StateSpace) else problem.parameters
     try:
         outputs = np.array([np.ravel(system.output(0.0, x, u, parameters)) for x, u in zip(states, controls)])
     except Exception:  # the output function is no part of the problem, so it need not work
-        return [None] * d
+        return [None] * len(sensors.names)
     signals: list[str | None] = []
-    for name, column in zip(problem.states, states.T):
+    measured = sensors.tape(np.hstack([states, np.tile(problem.defaults, (len(states), 1))]))[:, :, 0]
+    for name, column in zip(sensors.names, measured.T):
         equal = np.isclose(outputs, column[:, None], rtol=1e-12, atol=0).all(axis=0)
         labels = [label for label, is_equal in zip(system.output_labels, equal) if is_equal]
         signals.append(name if name in labels else next(iter(labels), None))
@@ -140,48 +142,66 @@ def _depends_on_time(rates_at: Callable[[Any], Any]) -> bool:
 
 
 def to_control(controller: Controller, name: str = "controller", *, plant: Any = None) -> Any:
-    """A system from the states to the controls, with its signals named for `interconnect`.
+    """A system from the measurements to the controls, with its signals named for `interconnect`.
 
-    For a sampled problem it is in discrete time. If the controller needs the last control, that is the system's state,
-    less the equilibrium input at the default parameters, so that python-control's initial state of zero is right.
-    The output is the command: a delay belongs to the plant.
+    For a sampled problem it is in discrete time, and python-control's initial state of zero is right. The output is the
+    command: a delay belongs to the plant.
 
-    The inputs are named as the outputs of `plant` that equal the states. That is by default the system that the problem
-    came from. Without one, they are named as in the problem. The varying parameters are further inputs.
+    The inputs are named as the outputs of `plant` that equal the measurements. That is by default the system that the
+    problem came from. Without one, they are named as in the problem. The told parameters are further inputs, and then
+    the window, row by row: `NAME_ahead[0]` is the value at the next sample.
     """
-    problem, d = controller.problem, controller.problem.dimension
-    signals = problem.outputs or problem.states
-    controls = list(problem.controls)
+    problem = controller.problem
+    measured, controls = problem.outputs or problem.sensors.names, list(problem.controls)
     if plant is not None:
-        if (getattr(plant, "nstates", None), getattr(plant, "ninputs", None)) != (d, len(controls)):
+        if (getattr(plant, "nstates", None), getattr(plant, "ninputs", None)) != (problem.dimension, len(controls)):
             raise InputError(
-                f"plant: expected a system with {d} states and {len(controls)} inputs, as the problem has."
+                f"plant: expected a system with {problem.dimension} states and {len(controls)} inputs, "
+                "as the problem has."
             )
-        signals = _signals(plant, problem)
-        controls = list(plant.input_labels)
-    if unmeasured := [state for state, signal in zip(problem.states, signals) if signal is None]:
+        measured, controls = _signals(plant, problem), list(plant.input_labels)
+    if unmeasured := [own for own, signal in zip(problem.sensors.names, measured) if signal is None]:
         _log.warning(
             "No output of the plant equals %s, so `interconnect` leaves that input of the controller open. "
-            "Give the plant an output for each state, or connect an estimate.",
+            "Give the plant such an output, or state its sensors in `measurements`.",
             ", ".join(unmeasured[:8]),
         )
+    signals = problem.signals
+    inputs = [*(signal or own for signal, own in zip(measured, problem.sensors.names)), *signals.told]
+    inputs += [f"{column}_ahead[{row}]" for row in range(signals.window) for column in signals.columns]
+    named: dict[str, Any] = {"inputs": inputs, "outputs": controls, "name": name}
+    if problem.sample_time:
+        named["dt"] = problem.is_untimed or problem.sample_time
+    has_memory = problem.needs_estimator or problem.dead_samples or signals.window
+    return (_whole_line if has_memory else _state_feedback)(controller, named)
 
-    def control_at(inputs: Any, last: Any) -> Any:
-        return controller(inputs[:d], inputs[d:] if problem.varying else None, last=last)
+
+def _state_feedback(controller: Controller, named: Mapping[str, Any]) -> Any:
+    """Its state, if it needs one, is the last control less the equilibrium input at the default parameters."""
+    problem, d = controller.problem, controller.problem.dimension
 
     def command(_: float, state: Any, inputs: Any, __: Any) -> Any:
         last = problem.holding + state if controller.needs_last else None
-        try:
-            return control_at(inputs, last)
-        except InputError:
-            # `interconnect` first gives zero for signals that it has not computed. The plant may be singular there.
-            return control_at(np.where(inputs == 0, np.r_[problem.equilibrium, problem.defaults], inputs), last)
+        return controller(inputs[:d], inputs[d:] if problem.varying else None, last=last)
 
-    labels = [*(signal or state for signal, state in zip(signals, problem.states)), *problem.varying]
-    named: dict[str, Any] = {"inputs": labels, "outputs": controls, "name": name}
-    if problem.sample_time:
-        named["dt"] = problem.is_untimed or problem.sample_time
     if not controller.needs_last:
         return _library().nlsys(None, command, **named)
-    states = [f"last_{control}" for control in controls]
+    states = [f"last_{control}" for control in named["outputs"]]
     return _library().nlsys(lambda *given: command(*given) - problem.holding, command, states=states, **named)
+
+
+def _whole_line(controller: Controller, named: Mapping[str, Any]) -> Any:
+    """Its state is the line's memory. python-control may ask for a sample's output many times, with trial inputs."""
+    running, signals = controller.start(), controller.problem.signals
+    memory, ends = memory_of(running), np.cumsum([len(controller.problem.sensors.names), len(signals.told)])
+
+    def command(_: float, state: Any, inputs: Any, __: Any) -> Any:
+        memory[:] = state
+        y, told, window = np.split(inputs, ends)
+        return running.step(y, told, ahead=window.reshape(signals.window, -1) if signals.window else None)
+
+    def update(*given: Any) -> Any:
+        command(*given)
+        return memory.copy()
+
+    return _library().nlsys(update, command, states=len(memory), state_prefix="memory", **named)

@@ -84,7 +84,7 @@ class Problem:
         fit: defaults for the options of `synthesize`.
     """
 
-    outputs: list[str | None] | None = None  # the outputs of a python-control plant that equal the states
+    outputs: list[str | None] | None = None  # the outputs of a python-control plant that equal the measurements
     is_untimed = False  # a map whose sample time was not stated, and counts as 1
     _stored_lqr: Array | None = None
 
