@@ -62,3 +62,29 @@ def test_a_plant_without_a_stated_sample_time_gets_such_a_controller():
     feedback = ttgc.to_control(ttgc.Controller(LoopLaw.lqr(ttgc.from_control(plant, domain=(-1, 1)))))
     assert feedback.dt is True
     assert closed(plant, feedback).dynamics(0, [1], []) == pytest.approx(0.5 - control.dlqr(0.5, 1, 1, 1)[0][0])
+
+
+def test_the_whole_controller_follows_a_reference_from_one_sensor_against_a_load():
+    def cart(t, x, u, p):
+        return [x[0] + 0.1 * x[1], x[1] + 0.1 * (u[0] + p["load"])]
+
+    names = {"states": ["x", "v"], "inputs": ["u"], "outputs": ["gauge"]}
+    plant = control.nlsys(cart, lambda t, x, u, p: [2 * x[0]], params={"load": 0.2, "aim": 0}, dt=0.1, **names)
+    problem = ttgc.from_control(
+        plant, domain=(-2, 2), parameters={"load": 0}, varying={"aim": (-1, 1)}, preview={"aim": 0.2},
+        disturbances={"load": (-0.3, 0.3)}, measurements={"y": lambda x: 2 * x[0]}, noise=0.01,
+        equilibrium=lambda p: {"x": p["aim"], "u": -p["load"]},
+    )  # fmt: skip
+    controller = ttgc.Controller(LoopLaw.lqr(problem))
+    feedback = ttgc.to_control(controller)
+    assert feedback.input_labels == ["gauge", "aim", "aim_ahead[0]", "aim_ahead[1]"]
+    loop = control.interconnect([plant, feedback], inputs=feedback.input_labels[1:], outlist=["gauge"])
+    aims = np.where(np.arange(152) < 10, 0, 0.5)
+    signals = np.array([aims[k : k + 150] for k in range(3)])
+    gauge = control.input_output_response(loop, 0.1 * np.arange(150), signals, 0, params={"load": 0.2}).outputs.ravel()
+    x, running, expected = np.zeros(2), controller.start(), []
+    for aim, *ahead in signals.T:
+        expected.append(2 * x[0])
+        x = cart(0, x, running.step([2 * x[0]], [aim], ahead=ahead), {"load": 0.2})
+    assert gauge == pytest.approx(expected)
+    assert gauge[-1] == pytest.approx(1, abs=0.01)

@@ -123,7 +123,7 @@ def test_check_is_not_sound_where_most_paths_fail_though_lqr_settles(monkeypatch
 
     def few(sampler, starts, *guesses, **search):
         paths = solve(sampler, starts, *guesses, **search)
-        return replace(paths, costs=np.where(np.arange(len(starts)) % 5, np.inf, paths.costs))
+        return replace(paths, costs=np.where(starts[:, 0] > -0.6, np.inf, paths.costs))
 
     monkeypatch.setattr(PathSampler, "paths", few)
     ran = cli("check", steering())

@@ -34,7 +34,9 @@ def saved(text, name="points.csv"):
 )
 def test_samples_have_the_values_of_an_independent_solver(name, points, values):
     ran = cli("sample", INPUTS / f"{name}.toml", "--points", saved(points), "--workers", "0")
-    assert np.genfromtxt(io.StringIO(ran.out), delimiter=",", names=True)["V"] == pytest.approx(values, rel=1e-3)
+    assert np.genfromtxt(io.StringIO(ran.out), delimiter=",", names=True)["V"].ravel() == pytest.approx(
+        values, rel=1e-3
+    )
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ _SET_ASIDE = (0.2, 500), (0.15, 300)  # of the user's starts, for the verdict an
 _FEWEST_TRIED = 20_000  # starts, before a domain counts as outside the limits
 _MOST_NUMBERS = 3e7
 _BLUR = 0.3  # once all of them are fitted, further ones are scattered about them by this share of their spread
-_PULL = 1.2  # of an excess over the margin, as a share of the offset; 1 would about reach a straight limit
+_PULL = 1.2  # 1 would just reach the margin of a straight limit
 _SHARING = 10  # screened starts with the same parameters, each value of which takes a Riccati solve
 
 
@@ -101,8 +101,10 @@ def within_margin(problem: Problem, starts: Array) -> Array:
     if not problem.has_margin:
         return starts
     p = problem.parameters_of(starts)
-    excesses = _state_excesses(problem, starts).max(axis=1, initial=0)
-    shares = np.where(excesses <= problem.numbers_at(p).margin, _PULL * excesses, 0.0)
+    excesses = np.maximum(_state_excesses(problem, starts), 0)
+    at_rest = _state_excesses(problem, problem.starts_at(problem.rest_at(p).equilibrium, p))
+    shares = _PULL * (excesses / (excesses - at_rest)).max(axis=1, initial=0)
+    shares = np.where(excesses.max(axis=1, initial=0) <= problem.numbers_at(p).margin, shares, 0.0)
     moved = starts.copy()
     states = moved[:, : problem.dimension]
     states -= shares[:, None] * problem.offsets(states, problem.rest_at(p).equilibrium)
