@@ -87,6 +87,9 @@ def test_a_dead_zone_that_leaks():
 def test_each_side_of_a_forbidden_band_is_tried(band, sign):
     problem = speed("u", 5, constraints={"rough": band})
     assert values(problem, sign * np.array([[4], [3], [2]])) == pytest.approx([6.972, 3.970, 1.842], rel=5e-4)
+    paths = ttgc.PathSampler(problem).paths(sign * np.linspace(0.5, 2, 16)[:, None])
+    assert (np.abs(sign * paths.controls + 0.4) > 0.299).all()
+    assert ((sign * paths.demands + 0.4) * (sign * paths.controls + 0.4) > 0).all()
 
 
 def test_an_obstacle_in_line_with_the_start_is_passed():

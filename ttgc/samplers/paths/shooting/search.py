@@ -15,7 +15,7 @@ from ttgc.samplers.paths.shooting.guesses import Guesser, Guesses
 from ttgc.samplers.paths.shooting.integration import Model
 from ttgc.samplers.paths.shooting.refinement import KEPT, Found, Workspace, improve
 from ttgc.samplers.paths.shooting.schedule import Schedule
-from ttgc.samplers.paths.shooting.sides import Sides
+from ttgc.samplers.paths.shooting.sides import Sides, on_their_sides
 from ttgc.samplers.paths.shooting.stages import Pacing, trace_of
 from ttgc.samplers.paths.survey import survey
 from ttgc.samplers.paths.units import Scaling
@@ -48,7 +48,7 @@ def solve_paths(problem: Problem, starts: Array, guide: NativeFeedback | None = 
         search(problem, table, partial(model_at, problem, table[0]), work, scaling.starts, found, rows, plan)
     paths = scaling.paths(found.costs, found.records)
     found.forgive_rounding(paths)
-    return paths
+    return on_their_sides(problem, paths)
 
 
 def search(

@@ -7,8 +7,9 @@ import numpy as np
 
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array
+from ttgc.samplers.paths.records import Paths
 from ttgc.samplers.paths.shooting.stages import Pacing
-from ttgc.samplers.paths.survey import Hole, holes_at
+from ttgc.samplers.paths.survey import Hole, holes_at, survey
 from ttgc.samplers.paths.units import units_of
 
 _BEYOND = 0.1  # a guess passes a hole at this share of its width
@@ -94,6 +95,17 @@ class Sides:
         guess = trace.copy()
         guess[:, self._columns[hole.axis]] += moves / self._units[hole.axis]
         return guess
+
+
+def on_their_sides(problem: Problem, paths: Paths) -> Paths:
+    """No demand may reach far into a band, since a controller that learnt it would come out on the other side."""
+    for hole in survey(problem).holes:
+        if (j := hole.axis - problem.dimension) >= 0:
+            controls, demands = paths.controls[..., j], paths.demands[..., j]
+            side = np.where(controls > _middle(hole), 1, -1)
+            nearest = np.minimum(side * controls, side * _middle(hole) + (hole.high - hole.low) / 4)
+            demands[:] = side * np.maximum(side * demands, nearest)
+    return paths
 
 
 def _middle(hole: Hole) -> float:

@@ -14,6 +14,7 @@ from ttgc.samplers.paths.shooting.integration import STAIRS, Model, Steps, integ
 from ttgc.samplers.paths.shooting.refinement import Found, Workspace
 from ttgc.samplers.paths.shooting.schedule import Schedule
 from ttgc.samplers.paths.shooting.search import Search, model_at, search
+from ttgc.samplers.paths.shooting.sides import on_their_sides
 from ttgc.samplers.paths.units import TINY, in_users_units, units_of, widths_of
 
 _WAITING_STEPS = 16  # of the integrator, for each sample of a dead time
@@ -57,7 +58,7 @@ def follow(problem: Problem, points: Array, tables: Array, wait: int, *, wide: b
     rest = problem.rest_at(tables[:, wait : wait + POINTS].reshape(count * POINTS, tables.shape[2]))
     paths = Paths(layout, points, np.where(np.isfinite(waits), found.costs + waits, np.inf), found.records)
     found.forgive_rounding(paths)
-    return in_users_units(problem, paths, np.hstack(rest[:2]).reshape(count, POINTS, size))
+    return on_their_sides(problem, in_users_units(problem, paths, np.hstack(rest[:2]).reshape(count, POINTS, size)))
 
 
 def _model(problem: Problem, table: Array, code: CompiledProblem) -> Model:
