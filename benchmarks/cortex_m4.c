@@ -1,10 +1,12 @@
-/* Runs a controller on QEMU's mps2-an386, and prints its wrong controls, its most instructions and its deepest stack.
+/* Runs a controller on QEMU's mps2-an386, and prints its wrong controls, its deepest stack, and the most instructions
+ * of a step and of an update.
  *
  * With -icount shift=6 an instruction takes 64 ns, and SysTick counts at 25 MHz: 1.6 ticks to the instruction.
  */
 #include "controller.h"
 
 #define REGISTER(address) (*(volatile unsigned long *)(address))
+#define TICKS REGISTER(0xe000e018) /* which counts down */
 enum { STACK_TOP = 0x20100000, PAINTED = 16384, PAINT = 0x5a5aa5a5 };
 
 static const real states[] = {
@@ -27,25 +29,37 @@ static void print(unsigned long number)
     host(4, text);
 }
 
+static unsigned long longer(unsigned long most, unsigned long before)
+{
+    const unsigned long ticks = (before - TICKS) & 0xffffff;
+    return ticks > most ? ticks : most;
+}
+
 __attribute__((noinline)) static void measure(void)
 {
     volatile unsigned long *top, *deepest;
-    unsigned long most = 0;
-    real u[TTGC_CONTROLS];
+    unsigned long step = 0, update = 0, before;
+    const real *p = PARAMETERS;
+    real u[] = TTGC_FIRST_CONTROL;
+    ttgc_state state;
+    ttgc_start(&state);
     __asm__ volatile("mov %0, sp" : "=r"(top));
     for (deepest = top - PAINTED; deepest < top; deepest++)
         *deepest = PAINT;
     for (const real *x = states; x < states + sizeof states / sizeof *states; x += TTGC_STATES) {
-        const unsigned long before = REGISTER(0xe000e018);
-        CALL;
-        const unsigned long ticks = (before - REGISTER(0xe000e018)) & 0xffffff;
-        most = ticks > most ? ticks : most;
+        before = TICKS;
+        ttgc_step(x, p, u);
+        step = longer(step, before);
+        before = TICKS;
+        ttgc_update(&state, x, p, 0, u);
+        update = longer(update, before);
     }
     for (deepest = top - PAINTED; *deepest == PAINT; deepest++)
         ;
     print((unsigned long)ttgc_self_test());
-    print(most * 10 / 16);
     print(4 * (unsigned long)(top - deepest));
+    print(step * 10 / 16);
+    print(update * 10 / 16);
 }
 
 void reset(void)

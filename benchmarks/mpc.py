@@ -3,15 +3,14 @@
     python benchmarks/mpc.py [PLANT ...] [--fits=DIR] [--search]
 
 `--fits` keeps the controllers in DIR, and reuses those that are there. `--search` chooses MPC's meshes anew, and prints
-each that it tries. `rti.c` has the method. MPC's time is that of its preparation and its feedback phase together; the
-iterations that converge its first plan are not counted.
+those that are good enough. `rti.c` has the method. MPC's time is that of its preparation and its feedback phase
+together; the iterations that converge its first plan are not counted.
+
+Both sides are timed alike, by making their runs' calls again. The median is over means of a few consecutive calls,
+since reading the clock can take as long as a call. For the worst, each call is timed alone.
 """
 
 import argparse
-import ctypes
-import json
-import subprocess
-import sys
 import tempfile
 from collections.abc import Callable
 from itertools import product
@@ -20,17 +19,19 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
-import rti
+from closed_loop import KEPT, Loop, exported, gap_of, percent, two_digits
 from measuring import header, row
-from published import EXAMPLES, REFERENCES, fit, plant
-from rti import Mesh
+from rti import COMPILER, IMPLICIT, Mesh, Mpc
+from small_c import kept_fit, write_c
 
-INTERVALS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
-HORIZONS = (0.25, 0.5, 1, 2, 4)  # in LQR's time constants
+GAP = 0.01  # at the 90th percentile, as a default fit is asked for
+INTERVALS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32)
+HORIZONS = (0.125, 0.25, 0.5, 1, 2, 4)  # in LQR's time constants
 STEP_LENGTHS = (1.0, 0.5)  # full steps make the cart-pole's plan oscillate
-SETTLED = 0.01  # of each state's half-width
-KEPT = 1e-9  # the excess that rounding may cause
-REPEATS = 3
+MARGINS = (0.01, 0.02, 0.03)
+TIED = 1.1
+BLOCK = 8
+REPEATS = 5
 
 
 def states(problem, x):
@@ -48,161 +49,99 @@ def fluxes(problem, x):
 
 class Case(NamedTuple):
     mesh: Mesh  # as --search chose it
-    steps: tuple[float, ...]  # the lengths of MPC's RK4 step that the search tries
+    steps: tuple[float, ...]  # the lengths of MPC's RK4 step that the search tries, beside the implicit rules
     hold: float | None = None  # the sample time of both sides, for a problem in continuous time
     coordinates: Callable = states  # in which the cost is quadratic
+    horizons: tuple[float, ...] = ()  # for the search, where LQR's time constant is no guide
 
 
-_MOTOR_STEPS = (0.0008, 0.0004, 0.0002, 0.0001)
+_MOTOR_STEPS = (0.0008, 0.0004, 0.0002)
 CASES = {
-    "quadrotor": Case(Mesh(4, 0.23, 0.4), (0.4,), hold=0.004),
-    "cart-pole": Case(Mesh(16, 0.4, 0.1, 0.5), (0.1,), hold=0.002),
-    "cart-pole-50hz": Case(Mesh(24, 0.48, 0.1), (0.1,)),
-    # From one start the delay carries the motor close to where its inductance is singular, and MPC's plan goes astray.
-    "motor": Case(Mesh(3, 0.0024, 0.0002), _MOTOR_STEPS, coordinates=fluxes),
-    "motor-circle": Case(Mesh(3, 0.0032, 0.0004), _MOTOR_STEPS, coordinates=fluxes),
-    "tanks-brim": Case(Mesh(2, 10, 100), (100, 30)),
+    "quadrotor": Case(Mesh(3, 0.23, 0.4), (0.4,), hold=0.004),
+    "cart-pole": Case(Mesh(12, 0.4, "Radau", 0.5), (0.1,), hold=0.002),
+    "cart-pole-50hz": Case(Mesh(16, 0.32, "midpoint"), (0.1,)),
+    "motor": Case(Mesh(3, 0.0024, 0.0004), _MOTOR_STEPS, coordinates=fluxes),
+    "motor-circle": Case(Mesh(3, 0.0024, "midpoint"), _MOTOR_STEPS, coordinates=fluxes),
+    "tanks-brim": Case(Mesh(1, 5, "midpoint"), (100,)),
+    "quadrotor-40hz": Case(Mesh(3, 0.45, 0.4), (0.4,)),
+    "burgers-16": Case(Mesh(6, 4.7, "midpoint"), (), hold=0.02, horizons=(2.4, 4.7, 6, 7)),  # too stiff for RK4
+    "cart-pole-track": Case(Mesh(6, 0.12, "midpoint", 0.5), (0.2,)),
+    "race-car": Case(Mesh(2, 0.1, 0.2, 0.5), (0.2,), horizons=(0.1, 0.2, 0.3, 0.5, 1)),
+    "lane-change": Case(Mesh(5, 1.5, "Radau", 1, 0.02), (0.05, 0.034), horizons=(1, 1.5, 2, 3)),
+    "quadrotor-path": Case(Mesh(8, 0.8, 0.4), (0.4,), horizons=(0.25, 0.4, 0.6, 0.8, 1.1)),
 }
 
 
-class Result(NamedTuple):
-    gaps: np.ndarray  # for each start; infinite unless it settles
-    excesses: np.ndarray  # the worst of each start
-    times: np.ndarray  # of each control, in microseconds
-
-    @property
-    def failures(self):
-        return int((np.isinf(self.gaps) | (self.excesses > KEPT)).sum())
-
-    @property
-    def gap(self):
-        """The 90th percentile."""
-        return np.quantile(self.gaps, 0.9, method="inverted_cdf")
-
-    @property
-    def time(self):
-        return np.median(self.times)
-
-    def rivals(self, other):
-        """Whether it fails no more often, and is about as good at the 90th percentile."""
-        return self.failures <= other.failures and is_near(self.gap, other.gap)
-
-    def matches(self, other):
-        """Whether it is about as good at worst, too."""
-        return self.rivals(other) and is_near(self.gaps.max(), other.gaps.max())
-
-
-def is_near(gap, other):
-    return gap <= 1.1 * other + 1e-3
-
-
-class Loop:
-    """One plant in C, with its reference starts."""
-
-    def __init__(self, name, folder):
-        case = CASES[name]
-        self.problem = plant(name).with_timing(case.hold, None)
-        self.library = rti.build(self.problem, case.coordinates, 1 if case.hold else 32, folder)
-        self.library.clock_overhead.restype = ctypes.c_double
-        table = json.loads((REFERENCES / f"{name}.json").read_text())
-        self.references = [pair for pair in zip(table["starts"], table["optimal"]) if pair[1] is not None]
-        self.samples = round(3 * table["horizon"] / case.hold) if case.hold else table["samples"]
-
-    def run(self, begin, step, start):
-        """The cost, the worst excess, and the nanoseconds of each control. LQR's cost counts for what remains."""
-        problem = self.problem
-        tally = np.r_[start, 0.0, -1.0]
-        last = problem.holding.copy()
-        times = np.empty(self.samples)
-        count = self.library.run(begin, step, self.samples, tally.ctypes, last.ctypes, times.ctypes)
-        *end, cost, excess = tally
-        offsets = end - problem.equilibrium
-        if not (np.abs(offsets) <= SETTLED * (problem.upper - problem.lower) / 2).all():
-            return np.inf, excess, times[:count]
-        remainder = np.r_[offsets, last - problem.holding][: problem.order]
-        return cost + remainder @ problem.lqr @ remainder, excess, times[:count]
-
-    def judge(self, begin, step, repeats=REPEATS):
-        """A run repeats exactly, so a control's least time over the repeats is free of the machine's pauses."""
-        passes = [[self.run(begin, step, start) for start, _ in self.references] for _ in range(repeats)]
-        costs, excesses, _ = zip(*passes[0])
-        gaps = np.maximum(np.array(costs) / [optimal for _, optimal in self.references] - 1, 0)
-        times = np.min([np.concatenate([times for *_, times in runs]) for runs in passes], axis=0)
-        return Result(gaps, np.array(excesses), (times - self.library.clock_overhead()) / 1e3)
-
-    def judge_mpc(self, mesh, repeats=REPEATS):
-        rti.set_mesh(self.library, self.problem, mesh)
-        return self.judge(self.library.rti_begin, self.library.rti_step, repeats)
-
-
-def exported(name, fits, folder):
-    """ttgc_step of the default fit, compiled as MPC is."""
-    if not (fits / name / "controller.zarr").exists():
-        fit(EXAMPLES / f"{name}.toml", fits / name, "--direct", "--workers", "0")
-    export = [sys.executable, "-m", "ttgc_flows", "export", fits / name, "--c", folder / "ttgc"]
-    if (exporting := subprocess.run(export, capture_output=True, text=True)).returncode:
-        sys.exit(f"{name}: {exporting.stderr}")
-    subprocess.run([*rti.COMPILER, "ttgc/controller.c", "-lm", "-o", "ttgc.so"], cwd=folder, check=True)
-    return ctypes.CDLL(str(folder / "ttgc.so")).ttgc_step
-
-
-def meshes_of(problem, intervals, steps):
+def meshes_of(problem, intervals, case):
     """The uniform mesh of samples, and those that reach further."""
     shortest = intervals * problem.sample_time
-    longer = [share * problem.time_constant for share in HORIZONS if intervals > 1]
-    horizons = [shortest, *(horizon for horizon in longer if horizon > shortest)]
+    longer = case.horizons or [share * problem.time_constant for share in HORIZONS]
+    horizons = [shortest, *(horizon for horizon in longer if horizon > 1.1 * shortest and intervals > 1)]
     rounded = [float(f"{horizon:.2g}") for horizon in horizons]
-    return [Mesh(intervals, *choice) for choice in product(rounded, steps, STEP_LENGTHS)]
+    margins = MARGINS if problem.has_margin else MARGINS[:1]
+    return [Mesh(intervals, *choice) for choice in product(rounded, IMPLICIT + case.steps, STEP_LENGTHS, margins)]
 
 
-def search(name, loop, ours):
-    """The quickest mesh that matches ttgc; if none does, that rivals it; and else that rivals the best mesh."""
-    tried = {}
+def good_runs(loop, feedback, trials):
+    """The runs, if all succeed and meet GAP. A trial that goes badly moves to the front, to end the next try sooner."""
+    runs = []
+    for trial in trials.copy():
+        runs.append(run := loop.run(feedback, trial))
+        if not run.succeeds or run.gap > GAP:
+            trials.sort(key=lambda each, bad=trial: each is not bad)
+        if not run.succeeds or sum(each.gap > GAP for each in runs) > len(trials) // 10:
+            return None
+    return runs
+
+
+def search(loop, mpc, case):
+    """The quickest good mesh, among the fewest intervals that have one and the next count. Ties go to the gap."""
+    times, gaps, trials = {}, {}, loop.trials.copy()
     for intervals in INTERVALS:
-        for mesh in meshes_of(loop.problem, intervals, CASES[name].steps):
-            tried[mesh] = loop.judge_mpc(mesh, repeats=1)
-            show("", repr(mesh), tried[mesh], ours, loop.problem)
-        if matching := [mesh for mesh in tried if tried[mesh].matches(ours)]:
+        is_last = bool(times)
+        for mesh in meshes_of(loop.problem, intervals, case):
+            if runs := good_runs(loop, feedback := mpc.on(mesh), trials):
+                times[mesh] = np.median(*loop.times([(feedback, runs[:3])], BLOCK, 3))
+                gaps[mesh] = gap_of(runs)
+                print(f"{mesh}: gap {percent(gaps[mesh])}, {times[mesh]:,.0f} ns", flush=True)
+        if is_last:
             break
-    best = min(tried.values(), key=lambda result: (result.failures, result.gap))
-    target = ours if best.rivals(ours) else best
-    candidates = matching or [mesh for mesh in tried if tried[mesh].rivals(target)]
-    return min(candidates, key=lambda mesh: tried[mesh].time)
+    tied = [mesh for mesh in times if times[mesh] <= TIED * min(times.values())]
+    return min(tied, key=gaps.get, default=case.mesh)
 
 
-def two_digits(value):
-    return f"{float(f'{value:.2g}'):,g}"
+def label_of(mesh):
+    rule = mesh.integrator if mesh.integrator in IMPLICIT else "RK4"
+    return f"MPC, double, N = {mesh.intervals} over {mesh.horizon:g} s, {rule}"
 
 
-def percent(share):
-    if np.isinf(share):
-        return "∞"
-    return f"{two_digits(100 * share)}%" if share >= 1e-4 else "<0.01%"
-
-
-def show(name, label, result, ours, problem):
-    excess = percent(result.excesses.max()) if result.excesses.max() > KEPT else "none"
-    row(
-        name,
-        label,
-        f"{np.isfinite(result.gaps).sum()} of {len(result.gaps)}",
-        percent(result.gap),
-        percent(result.gaps.max()),
-        excess if problem.is_constrained else "",
-        two_digits(result.time),
-        two_digits(result.times.max()),
-        "" if result is ours else f"{two_digits(result.time / ours.time)}×",
-    )
+def quality(runs, problem):
+    gaps, excess = [run.gap for run in runs], max(run.excess for run in runs)
+    passed = percent(excess) if excess > KEPT else "none"
+    settled = f"{np.isfinite(gaps).sum()} of {len(runs)}"
+    return settled, percent(gap_of(runs)), percent(max(gaps)), passed if problem.is_constrained else ""
 
 
 def compare(name, fits, folder, searching):
-    step = exported(name, fits, folder)
-    loop = Loop(name, folder)
-    ours = loop.judge(None, step)
-    show(name, "ttgc", ours, ours, loop.problem)
-    mesh = search(name, loop, ours) if searching else CASES[name].mesh
-    label = f"MPC, N = {mesh.intervals} over {mesh.horizon:g} s"
-    show("", repr(mesh) if searching else label, loop.judge_mpc(mesh), ours, loop.problem)
+    """Prints the plant's rows. Returns MPC's time over ours: [median, worst] by [single, double]."""
+    case = CASES[name]
+    loop = Loop(name, folder, case.hold)
+    mpc = Mpc(loop.problem, case.coordinates, not case.steps, folder)
+    mesh = search(loop, mpc, case) if searching else case.mesh
+    kept_fit(name, fits)
+    feedbacks = {}
+    for precision, real in (("single", "float"), ("double", "double")):
+        write_c(fits / name, folder / precision, single=real == "float")
+        feedbacks[f"ttgc, {precision}"] = exported(folder / precision, real, COMPILER, bool(loop.problem.varying))
+    feedbacks[repr(mesh) if searching else label_of(mesh)] = mpc.on(mesh)
+    sides = [(feedback, loop.runs(feedback)) for feedback in feedbacks.values()]
+    medians = np.array([np.median(times) for times in loop.times(sides, BLOCK, REPEATS)])
+    worst = np.array([times.max() for times in loop.times(sides, 1, REPEATS)])
+    for k, (label, (_, runs)) in enumerate(zip(feedbacks, sides)):
+        ratios = [f"{two_digits(times[-1] / times[k])}×" if k < 2 else "" for times in (medians, worst)]
+        microseconds = (two_digits(times[k] / 1e3) for times in (medians, worst))
+        row("" if k else name, label, *quality(runs, loop.problem), *microseconds, *ratios)
+    return medians[-1] / medians[:-1], worst[-1] / worst[:-1]
 
 
 if __name__ == "__main__":
@@ -212,17 +151,15 @@ if __name__ == "__main__":
     parser.add_argument("--search", action="store_true")
     options, _ = parser.parse_known_args()  # run.py passes every benchmark's flags
     header(
-        "plant",
-        "controller",
-        "starts stabilised",
-        "gap, 90th percentile",
-        "gap, worst",
-        "worst excess",
-        "median time, µs",
-        "worst time, µs",
-        "median over ttgc's",
-    )
+        "plant", "controller", "stabilised", "gap, 90th percentile", "gap, worst", "worst excess", "median, µs",
+        "worst, µs", "MPC's median over it", "MPC's worst over it",
+    )  # fmt: skip
+    ratios = []
     with tempfile.TemporaryDirectory() as scratch:
         for name in options.plants:
             (folder := Path(scratch, name)).mkdir()
-            compare(name, options.fits or Path(scratch, "fits"), folder, options.search)
+            ratios.append(compare(name, options.fits or Path(scratch, "fits"), folder, options.search))
+    header("MPC's time over ttgc's", "precision", "at the median plant", "least", "most")
+    for (i, step), (j, precision) in product(enumerate(("median step", "worst step")), enumerate(("single", "double"))):
+        figures = np.quantile(np.array(ratios)[:, i, j], [0.5, 0, 1])
+        row(step, precision, *(f"{two_digits(figure)}×" for figure in figures))

@@ -1,6 +1,7 @@
-"""A plant and its real-time-iteration MPC as one C library: CasADi's generated code, `rti.c`, `mpc_loop.c` and DAQP.
+"""A plant's real-time-iteration MPC as a C library, in double precision: CasADi's generated code, `rti.c` and DAQP.
 
-It covers a delay, bounds on controls and states, and convex constraints on the controls alone.
+It covers a delay, bounds on controls, convex constraints on the controls alone, constraints on the states alone, a cost
+on the controls' changes, and previewed set-points that move the equilibrium's states in proportion and nothing else.
 """
 
 import ctypes
@@ -10,26 +11,22 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
-import scipy.linalg
-from optimum import model_of
+from closed_loop import BENCHMARKS, Feedback, excesses_of, generate
 
 from ttgc.model.discrete_lqr import held
 
-MOST_INTERVALS = 24
+MOST_INTERVALS = 32
+IMPLICIT = "midpoint", "Radau"
 COMPILER = ["cc", "-O3", "-march=native", "-fno-math-errno", "-shared", "-fPIC"]
 _CASADI = Path(ca.__file__).parent
-_CALLS = """#include "generated.h"
-#define IN(...) (const double *[]){__VA_ARGS__}
-#define OUT(...) (double *[]){__VA_ARGS__}
-#define CALL(function, inputs, outputs) function(inputs, outputs, 0, 0, 0)
-"""
 
 
 class Mesh(NamedTuple):
     intervals: int
     horizon: float
-    longest_step: float  # of RK4
+    integrator: float | str  # RK4's longest step, or one of IMPLICIT, which take one step in each interval
     step_length: float = 1.0  # the share of each Gauss-Newton step that the plan takes; the control takes all of it
+    margin: float = 0.01  # by which the plan backs off from a limit on the states, as a share of its room
 
     def widths(self, sample_time):
         """The first is the sample time, and the others grow linearly."""
@@ -37,23 +34,20 @@ class Mesh(NamedTuple):
         return sample_time + max(self.horizon - self.intervals * sample_time, 0) * ramp / max(ramp.sum(), 1)
 
 
+def dynamics(problem, x, u):
+    return problem.dynamics_tape.expression(ca.vertcat(x, u))
+
+
 def runge_kutta(problem, x, u, h):
-    """The state after one step of RK4, and the step's cost."""
-    model = model_of(problem)
-    slopes = [model(x, u)]
+    slopes = [dynamics(problem, x, u)]
     for share in (0.5, 0.5, 1):
-        slopes.append(model(x + share * h * slopes[-1][0], u))
-    change, cost = (h / 6 * (a + 2 * b + 2 * c + d) for a, b, c, d in zip(*slopes))
-    return x + change, cost
+        slopes.append(dynamics(problem, x + share * h * slopes[-1], u))
+    return x + h / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3])
 
 
-def excesses_of(problem, x, u):
-    """-1 at the equilibrium and 0 at the limit. The rows on controls alone come first."""
-    if not problem.is_constrained:
-        return ca.SX(0, 1)
-    constraints = problem.constraints.tape
-    rooms = -constraints(np.r_[problem.equilibrium, problem.holding][None])[0]
-    return constraints.expression(ca.vertcat(x, u)) / rooms
+def newton_system(residual, unknowns, y):
+    """Transposed, since C reads it by rows."""
+    return ca.horzcat(-ca.jacobian(residual, unknowns), ca.jacobian(residual, y), residual).T
 
 
 def offsets_in(coordinates, problem, x):
@@ -63,91 +57,114 @@ def offsets_in(coordinates, problem, x):
     return ca.sparsify(ca.inv(slope)) @ (values - at_rest)
 
 
-def functions_of(problem, coordinates):
-    """What the C files call. The cost must be quadratic in `coordinates(problem, x)`."""
-    x = ca.SX.sym("x", problem.dimension)
-    u = ca.SX.sym("u", len(problem.controls))
+def shifts_of(problem):
+    """(d, q): how the equilibrium moves with each set-point."""
+    moved = problem.rest_at(problem.defaults + np.eye(len(problem.varying))).equilibrium
+    return (moved - problem.equilibrium).T
+
+
+class Limits(NamedTuple):
+    """The limits on the states, as rows with two sides: floors + margin * rooms <= excesses[rows] <= -margin."""
+
+    rows: list[int]
+    floors: np.ndarray
+    rooms: np.ndarray
+
+    @staticmethod
+    def of(problem):
+        """An excess that falls in proportion as an earlier one rises is that one's lower side."""
+        if not problem.has_margin:
+            return Limits([], np.empty(0), np.empty(0))
+        x = np.random.default_rng(0).uniform(problem.lower, problem.upper, (8, problem.dimension))
+        used = 1 + problem.excesses(x, np.tile(problem.holding, (8, 1)), np.empty((8, 0)))
+        rooms = {}
+        for row in range(problem.constraints.hard, used.shape[1]):
+            ratios = {other: -used[:, other] / used[:, row] for other in rooms}
+            opposite = {other: each[0] for other, each in ratios.items() if np.ptp(each) < 1e-6 * each[0]}
+            rooms |= opposite or {row: 1e30}
+        sizes = np.array(list(rooms.values()))
+        return Limits(list(rooms), -1 - sizes, sizes)
+
+    def ends(self, margin):
+        return np.r_[self.floors + margin * self.rooms, np.full(len(self.rows), -margin)]
+
+
+def signatures_of(problem, coordinates, limits, is_stiff):
+    """What rti.c calls. The cost must be quadratic in `coordinates(problem, x)`."""
+    d, m, q = problem.dimension, len(problem.controls), len(problem.varying)
+    x, u, h, inner, end, p, rates = (ca.SX.sym("input", size) for size in (d, m, 1, d, d, q, q))
     y = ca.vertcat(x, u)
-    h = ca.SX.sym("h")
-    following, cost = runge_kutta(problem, x, u, h)
+    following = runge_kutta(problem, x, u, h)
+    midpoint = x + h * dynamics(problem, (x + end) / 2, u) - end
+    first, second = dynamics(problem, inner, u), dynamics(problem, end, u)
+    radau = ca.vertcat(x + h * (5 * first - second) / 12 - inner, x + h * (3 * first + second) / 4 - end)
 
-    spent, worst = ca.SX.sym("spent"), ca.SX.sym("worst")
-    tally = ca.vertcat(following, spent + cost, ca.mmax(ca.vertcat(worst, excesses_of(problem, following, u))))
-
+    excesses = ca.vertsplit(excesses_of(problem, x, u)) if problem.is_constrained else []
+    on_states = ca.vertcat(*(excesses[row] for row in limits.rows), ca.SX(0, 1))
     # The curvature of the limits joins the Gauss-Newton Hessian, as in acados's convex-over-nonlinear constraints.
-    curved = ca.vertcat(*ca.vertsplit(excesses_of(problem, x, u))[: problem.constraints.hard], ca.SX(0, 1))
+    curved = ca.vertcat(*excesses[: problem.constraints.hard], ca.SX(0, 1))
     multipliers = ca.SX.sym("multipliers", curved.numel())
-    W = ca.SX.sym("W", y.numel(), y.numel())
-    residual = ca.vertcat(offsets_in(coordinates, problem, x), u - problem.holding)
+    W = ca.SX.sym("W", d + m + q, d + m + q)
+    moved = ca.sparsify(ca.DM(shifts_of(problem))) @ (p - problem.defaults) if q else 0
+    residual = ca.vertcat(offsets_in(coordinates, problem, x) - moved, u - problem.holding, rates)
     J = ca.jacobian(residual, y)
     hessian = J.T @ W @ J + ca.hessian(ca.dot(multipliers, curved), y)[0]
-
-    signatures = {
-        "plant_step": ([ca.vertcat(x, spent, worst), u, h], [tally]),
+    explicit = {} if is_stiff else {"linearised_step": ([x, u, h], [following, ca.jacobian(following, y)])}
+    return explicit | {
         "plain_step": ([x, u, h], [following]),
-        "linearised_step": ([x, u, h], [following, ca.jacobian(following, y)]),
-        "stage": ([y, W, multipliers], [hessian, J.T @ (W @ residual)]),
+        "midpoint_system": ([y, end, h], [newton_system(midpoint, end, y)]),
+        "radau_system": ([y, inner, end, h], [newton_system(radau, ca.vertcat(inner, end), y)]),
+        "stage": ([y, ca.vertcat(p, rates), W, multipliers], [hessian, J.T @ (W @ residual)]),
         "curved_limits": ([u], [curved, ca.jacobian(curved, u).T]),
+        "state_limits": ([x], [on_states, ca.jacobian(on_states, x)]),
     }
-    return [
-        ca.Function(name, inputs, [ca.densify(each) for each in outputs], {"cse": True})
-        for name, (inputs, outputs) in signatures.items()
-    ]
 
 
-def header_of(problem, plant_steps):
-    """model.h. The states' bounds keep the same margin as the optimum does."""
-    numbers = problem.numbers
-    bounded = np.flatnonzero(np.isfinite(numbers.low) | np.isfinite(numbers.high))
-    low, high = (
-        problem.equilibrium + (1 - numbers.margin) * (bound - problem.equilibrium)
-        for bound in (numbers.low, numbers.high)
-    )
-    macros = {
-        "D": problem.dimension,
-        "M": len(problem.controls),
-        "CURVED": problem.constraints.hard,
-        "BOUNDED": len(bounded),
-        "MOST_INTERVALS": MOST_INTERVALS,
-        "SAMPLE_TIME": float(problem.sample_time),
-        "DELAY": float(problem.delay),
-        "PLANT_STEP": problem.sample_time / plant_steps,
-    }
-    tables = {
-        "double EQUILIBRIUM": problem.equilibrium,
-        "double HOLDING": problem.holding,
-        "double HALF_WIDTHS": (problem.upper - problem.lower) / 2,
-        "double CONTROL_LOW": problem.control_bounds[:, 0],
-        "double CONTROL_HIGH": problem.control_bounds[:, 1],
-        "double STATE_LOW": low,
-        "double STATE_HIGH": high,
-        "int BOUNDED_STATES": np.r_[bounded, 0],  # C has no empty arrays
-    }
-    lines = [f"#define {name} {value}" for name, value in macros.items()]
-    for name, table in tables.items():
-        lines.append(f"static const {name}[] = {{{', '.join(map(str, np.clip(table, -1e30, 1e30)))}}};")
-    return _CALLS + "\n".join(lines) + "\n"
+def linearised(problem):
+    """A, B and the running cost's weights, with the set-points' rates as further inputs after the controls."""
+    A, B = problem.linearisation
+    if not problem.varying:
+        return A, B, problem.weights
+    y, rates = ca.SX.sym("y", len(problem.weights)), ca.SX.sym("rates", len(problem.varying))
+    cost = problem.signals.rate_cost.expression(ca.vertcat(y, problem.defaults, rates))
+    added = ca.evalf(ca.hessian(cost, ca.vertcat(y, rates))[0]).full() / 2
+    return A, np.hstack([B, -shifts_of(problem)]), np.pad(problem.weights, (0, rates.numel())) + added
 
 
-def build(problem, coordinates, plant_steps, folder):
-    """The library for a sampled problem. Its plant takes `plant_steps` steps of RK4 in a sample."""
-    generator = ca.CodeGenerator("generated.c", {"with_header": True})
-    for function in functions_of(problem, coordinates):
-        generator.add(function)
-    generator.generate(f"{folder}/")
-    (folder / "model.h").write_text(header_of(problem, plant_steps))
-    sources = ["generated.c", Path(__file__).with_name("rti.c"), Path(__file__).with_name("mpc_loop.c")]
-    daqp = [f"-I{_CASADI}/include/daqp", f"-L{_CASADI}", f"-Wl,-rpath,{_CASADI}", "-ldaqp"]
-    subprocess.run([*COMPILER, "-I.", *sources, *daqp, "-lm", "-o", "rti.so"], cwd=folder, check=True)
-    return ctypes.CDLL(str(folder / "rti.so"))
+def terminal_weights(problem, A, B, weights):
+    """LQR's, about the cheapest state that keeps pace with the set-points."""
+    d, size = problem.dimension, len(problem.weights)
+    field = np.hstack([A, B])
+    conditions = np.block([[weights[:size, :size], field[:, :size].T], [field[:, :size], np.zeros((d, d))]])
+    steady = np.linalg.pinv(conditions) @ -np.vstack([weights[:size, size:], field[:, size:]])
+    offsets = np.hstack([np.eye(d, size), -steady[:d]])
+    return offsets.T @ problem.with_timing(None, 0.0).lqr[:d, :d] @ offsets
 
 
-def set_mesh(library, problem, mesh):
-    """The weights are the cost's integral over each interval along the linearised plant, and then LQR's."""
-    widths = mesh.widths(problem.sample_time)
-    stages = [held(*problem.linearisation, problem.weights, width)[1] for width in widths]
-    undelayed = problem.with_timing(None, 0.0)
-    weights = np.array([*stages, scipy.linalg.block_diag(undelayed.lqr, 0 * problem.R)])
-    steps = map(ctypes.c_double, (mesh.longest_step, mesh.step_length))
-    if library.rti_set_mesh(mesh.intervals, widths.ctypes, *steps, weights.ctypes) < 0:
-        raise RuntimeError(f"DAQP refused the QP of {mesh}.")
+class Mpc:
+    """For a sampled problem whose `Loop` is built in `folder`. If it `is_stiff`, RK4 is not compiled for the plan."""
+
+    def __init__(self, problem, coordinates, is_stiff, folder):
+        self.sample_time, self.limits = problem.sample_time, Limits.of(problem)
+        self.linearised = linearised(problem)
+        self.terminal = terminal_weights(problem, *self.linearised)
+        change, (low, high) = problem.numbers.change, problem.control_bounds.T
+        macros = {"CURVED": problem.constraints.hard, "LIMITS": len(self.limits.rows), "HAS_CHANGE": int(change.any())}
+        macros |= {"MOST_INTERVALS": MOST_INTERVALS, "WINDOW": problem.signals.window, "IS_STIFF": int(is_stiff)}
+        tables = {"HOLDING": problem.holding, "CONTROL_LOW": low, "CONTROL_HIGH": high, "CHANGE": change}
+        generate("model", signatures_of(problem, coordinates, self.limits, is_stiff), macros, tables, folder)
+        sources = ["model_functions.c", BENCHMARKS / "rti.c"]
+        daqp = [f"-I{_CASADI}/include/daqp", f"-L{_CASADI}", f"-Wl,-rpath,{_CASADI}", "-ldaqp"]
+        subprocess.run([*COMPILER, "-I.", *sources, *daqp, "-lm", "-o", "rti.so"], cwd=folder, check=True)
+        self.library = ctypes.CDLL(str(folder / "rti.so"))
+
+    def on(self, mesh):
+        """Its feedback, until the next call. The weights are the cost's integral along the linearised plant."""
+        widths = mesh.widths(self.sample_time)
+        weights = np.array([*(held(*self.linearised, width)[1] for width in widths), self.terminal])
+        rule = 1 + IMPLICIT.index(mesh.integrator) if mesh.integrator in IMPLICIT else 0
+        steps = map(ctypes.c_double, (self.sample_time if rule else mesh.integrator, mesh.step_length))
+        arrays = (each.ctypes for each in (widths, weights, self.limits.ends(mesh.margin)))
+        if self.library.rti_set_mesh(mesh.intervals, rule, *steps, *arrays) < 0:
+            raise RuntimeError(f"DAQP refused the QP of {mesh}.")
+        return Feedback(self.library.rti_begin, self.library.rti_step)
