@@ -10,6 +10,7 @@
 
 #define AT_REST 1e-3 /* in half-widths, as are the states' offsets below */
 #define ESCAPED 1e3
+#define WARMING 4 /* calls before any is timed, since Python has just had the caches */
 
 /* As ttgc_step. p is the present row of a table of set-points, which the window follows; without those it is NULL. */
 typedef void Call(const real *x, const real *p, real *u);
@@ -103,6 +104,8 @@ double clock_overhead(void)
 void replay(Call *begin, Call *step, int count, int block, double overhead, const real *told, const real *inputs, double *nanoseconds)
 {
     real x[D], u[M];
+    memcpy(u, inputs + D, sizeof u);
+    for (int i = 0; i < WARMING; i++) step(inputs, SIGNALS ? told : NULL, u);
     memcpy(u, inputs + D, sizeof u);
     if (begin) begin(inputs, told, u);
     for (int first = 0; first < count; first += block) {
