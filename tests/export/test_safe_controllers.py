@@ -146,6 +146,7 @@ def test_c_follows_python_through_a_run_with_lost_measurements_and_an_override()
     controller = random_safe("everything")
     library, _ = in_c(controller, False)
     (states, p, _), running, state = inputs(controller, 60), controller.start(), np.full(100, np.nan)
+    states *= 2
     states[[0, 20], 0] = p[30, 1] = np.nan
     library.ttgc_start(state.ctypes)
     flags = []
