@@ -1,6 +1,6 @@
 """Size a law's safety filter: its steps, how far it looks ahead, and where it need not look at all."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import casadi as ca
@@ -50,11 +50,9 @@ def design_filter(problem: Problem, paths: Paths) -> SafetyFilter | None:
     controls = paths.controls[paths.solved].reshape(len(p), len(problem.controls))
     now = problem.excesses(states[:, : problem.dimension], controls, p)[:, limits_of(problem).hard :]
     rows = np.argsort(-now.max(axis=1), kind="stable")[:_POINTS]
-    lqr = LoopLaw.lqr(problem)
 
     def peaks(steps: int) -> Array:
-        law = replace(lqr, safety=replace(safety, steps=steps, spans=np.ones(1)))
-        found = survey(problem, law.fields(), states[rows], p[rows], controls[rows])[1]
+        found = sample_peaks(problem, states[rows], p[rows], steps)(controls[rows])[:, limits_of(problem).hard :]
         return np.asarray(np.fmax(found, now[rows]))
 
     true = peaks(_FINE_STEPS)
@@ -62,6 +60,22 @@ def design_filter(problem: Problem, paths: Paths) -> SafetyFilter | None:
         if np.abs(peaks(steps) - true)[np.abs(true) < _NEAR].max(initial=0) <= _ACCURATE * problem.numbers.margin:
             break
     return replace(safety, steps=steps)
+
+
+def sample_peaks(problem: Problem, states: Array, p: Array, steps: int = _STIFF_STEPS) -> Callable[[Array], Array]:
+    """From controls (N, m) at these states of the loop to each constraint's worst excess (N, c) while they act."""
+    hard = limits_of(problem).hard
+    fields = None
+    if (safety := first_filter(problem, 1 if problem.loop.discrete else steps)) and problem.has_margin:
+        fields = replace(LoopLaw.lqr(problem), safety=replace(safety, spans=np.ones(1))).fields()
+
+    def peaks(controls: Array) -> Array:
+        excesses = problem.excesses(states[:, : problem.dimension], controls, p)
+        if fields:
+            excesses[:, hard:] = survey(problem, fields, states, p, controls)[1]
+        return excesses
+
+    return peaks
 
 
 def longer(law: LoopLaw) -> Iterator[LoopLaw]:
