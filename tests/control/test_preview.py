@@ -200,3 +200,12 @@ def test_the_filter_acts_before_a_limit_that_is_coming_and_c_follows_python():
     library.ttgc_start(state.ctypes)
     library.ttgc_update(state.ctypes, x.ctypes, p.ctypes, None, u.ctypes)
     assert u == pytest.approx(load_controller("saved").start().step(x, p), abs=1e-9)
+
+
+@pytest.mark.parametrize("preview", ["", "[preview]\nplace = 1\n"])
+def test_the_flags_name_the_limit_that_moved_the_target(preview):
+    text = GATE.replace("[preview]\nplace = 1.5\nmost = 1.5\n", preview).replace("u = 4", "u = 4\nx = [-2, 0.5]")
+    running = ttgc.Controller(LoopLaw.lqr(problem_of(text))).start()
+    for place, limit in ((0.2, None), (0.9, "[bounds] x"), (0, None)):
+        running.step([0, 0], {"place": place})
+        assert (bool(running.status & Status.TARGET_MOVED), running.moved_by) == (bool(limit), limit)

@@ -54,6 +54,16 @@ class Running:
         return Status(self._flags)
 
     @property
+    def moved_by(self) -> str | None:
+        """The limit that moved the target of the last step, if one did."""
+        if not self._flags & Status.TARGET_MOVED:
+            return None
+        scratch = self._blocks.scratch
+        if "targets" in scratch:  # the first is that past the dead time
+            return self._problem.limit_keys[int(scratch["targets"][self._fields["moved"]]) - 1]
+        return self._problem.moved_by(self._memory[self._fields["parameters"] :][: len(self._problem.varying)])
+
+    @property
     def estimate(self) -> dict[str, float]:
         """The states and the disturbances by name, as the last step took them. Before the first step it is empty."""
         if not self._memory[self._fields["has_begun"]]:
