@@ -39,6 +39,10 @@ _FINE_VALUES = 8, 4  # up to each of these dimensions, V's splines are halved on
 _MOST_VALUE_SPLINES = 19
 _MOST_NUMBERS = 120_000  # in the cores; beyond this a control leaves the processor's cache and takes over 10 µs
 _RATE = 0.02  # Adam's
+# With its features, a large plant has so many inputs that it needs more rank, and the usual steps are mostly noise.
+_MANY_INPUTS = 16
+_WIDE_RANK = 16
+_WIDE_RATE = 0.006
 _SLOWING = 0.85  # from one round to the next
 _SLOWEST = 0.004
 _UNDERFIT = 2.0  # the train grows while its loss on held-out paths is within this factor of that on its own
@@ -78,10 +82,14 @@ class Trainer:
         size = Size.of_control(states, controls, max_rank)
         if (data.chances > 1).any():
             size = size._replace(rank=min(max(size.rank, _PRESSED_RANK), max_rank))
+        rate = _RATE
+        if len(lqr.features) and states > _MANY_INPUTS:
+            size = size._replace(rank=min(max(size.rank, _WIDE_RANK), max_rank))
+            rate = _WIDE_RATE
         control = first_form(control, axes, size, data.inputs, random)
         root = first_form(root, axes, Size.of_root(d), data.held(len(lqr.features)).inputs, random)
         visited = _visited(problem, first, keep_all=trials is not None)
-        return Trainer(problem, units, data, data, control, root, visited, trials, max_rank, random, safety)
+        return Trainer(problem, units, data, data, control, root, visited, trials, max_rank, random, safety, rate)
 
     def with_paths(self, fresh: Paths, beside: Paths, whole_costs: Array) -> Trainer:
         """Paths from fresh starts, and from states beside the paths, which serve starts with the `whole_costs`."""
