@@ -21,10 +21,16 @@ def _control_error(controller: Controller, paths: Paths) -> float:
     return relative_error(controls_at(controller, states, p) - holding, paths.controls.reshape(holding.shape) - holding)
 
 
+def _with_held_windows(paths: Paths) -> Paths:
+    """V and `controller(x, p)` hold the window, so only such paths show their errors."""
+    is_held = (paths.signals == paths.signals[:, :1]).all(axis=(1, 2))
+    return paths.take(is_held) if is_held.any() else paths
+
+
 def outcome(state: FitState, gap: float) -> Synthesis:
     controller = state.best.controller
     problem = controller.problem
-    paths = state.held_out.take(state.held_out.inside)
+    paths = _with_held_windows(state.held_out.take(state.held_out.inside))
     widths = problem.upper - problem.lower
     gradients = law_of(controller).value_and_gradient(*paths.nodes)[1][:, : problem.dimension]
     gradient_error = relative_error(
