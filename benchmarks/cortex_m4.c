@@ -9,7 +9,7 @@
 #define TICKS REGISTER(0xe000e018) /* which counts down */
 enum { STACK_TOP = 0x20100000, PAINTED = 16384, PAINT = 0x5a5aa5a5 };
 
-static const real states[] = {
+static const real states[] = { /* each with its measurements behind it */
 #include "states.h"
 };
 
@@ -46,12 +46,12 @@ __attribute__((noinline)) static void measure(void)
     __asm__ volatile("mov %0, sp" : "=r"(top));
     for (deepest = top - PAINTED; deepest < top; deepest++)
         *deepest = PAINT;
-    for (const real *x = states; x < states + sizeof states / sizeof *states; x += TTGC_STATES) {
+    for (const real *x = states; x < states + sizeof states / sizeof *states; x += TTGC_STATES + TTGC_MEASUREMENTS) {
         before = TICKS;
         ttgc_step(x, p, u);
         step = longer(step, before);
         before = TICKS;
-        ttgc_update(&state, x, p, 0, u);
+        ttgc_update(&state, x + TTGC_STATES, p, 0, u);
         update = longer(update, before);
     }
     for (deepest = top - PAINTED; *deepest == PAINT; deepest++)

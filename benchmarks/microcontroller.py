@@ -9,13 +9,16 @@ import subprocess
 import tempfile
 from pathlib import Path
 
+import numpy as np
 from measuring import header, inside, row
 from published import flag_values, plant
 
 import ttgc
 from ttgc.control.controller import law_of
+from ttgc.evaluation.scenarios import draw_scenarios
 from ttgc.export.c_source import c_source
 from ttgc.export.c_text import literals
+from ttgc.simulation.scenarios import run_scenarios
 from ttgc_storage import load_controller
 
 GCC = ["arm-none-eabi-gcc", "-std=c99", "-O2", "-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16"]
@@ -38,11 +41,32 @@ QEMU = [
 STATES = 20
 
 
+def tutorial():
+    """The plant with which it ends."""
+    text = (Path(__file__).parents[1] / "docs" / "your-problem.md").read_text()
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "gauged.toml")
+        path.write_text("".join(re.findall(r"Save this as .*\n\n```toml\n([^`]*)```", text)))
+        return ttgc.load_problem(path)
+
+
+def inputs(controller):
+    """Rows [x | y]. An estimator gets those of a run in which the disturbances move."""
+    problem = controller.problem
+    if not problem.needs_estimator:
+        return np.tile(inside(problem, STATES), 2)
+    scenario = draw_scenarios(problem, 1, 0)
+    told = len(problem.signals.told)
+    scenario.signals[..., :told] = problem.family.upper[:told]
+    runs = run_scenarios(problem, controller, scenario)
+    return np.hstack([runs.states[0, :-1], runs.measurements[0]])
+
+
 def measure(controller, single, folder):
     problem, source = controller.problem, c_source(law_of(controller), single=single)
     for name, text in source.files.items():
         Path(folder, name).write_text(text)
-    Path(folder, "states.h").write_text(literals(inside(problem, STATES), single))
+    Path(folder, "states.h").write_text(literals(inputs(controller), single))
     parameters = f"(const real[]){{{literals(problem.family.upper, single)}}}" if problem.varying else "0"
 
     def run(*command):
@@ -76,6 +100,7 @@ if __name__ == "__main__":
     )  # fmt: skip
     fits = {name: fitted(name) for name in ("f8", "quadrotor", "tanks-levels")}
     fits["Cucker-Smale, box fit, 10 states"] = ttgc.synthesize(ttgc.problems.cucker_smale(5), tol=2e-3).controller
+    fits["the tutorial's, with its estimator"] = ttgc.synthesize(tutorial()).controller
     for name, controller in fits.items():
         for single in (True, False):
             with tempfile.TemporaryDirectory() as folder:

@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 NAMES = [
-    "plants", "limits", "tracking", "paths", "sampled_paths", "varying", "large", "slow_plants", "mpc",
+    "plants", "limits", "tracking", "sensors", "paths", "sampled_paths", "varying", "large", "slow_plants", "mpc",
     "small_c", "network", "microcontroller", "online", "samplers", "economy", "end_to_end", "start_up",
     "resuming", "two_workers", "slots", "sweep_share", "sweep_slots", "slurm", "central", "large_store",
     "store_upkeep", "kills",
