@@ -9,6 +9,7 @@ import json
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,12 +28,14 @@ SENSORS = [
 ]  # fmt: skip
 STEPS = 16  # of RK4 in each sample
 REPLAY = """#include "controller.h"
-void replay(int samples, int seen, int told, int ahead, const double *inputs, double *u)
+void replay(int samples, int seen, int told, int ahead, const double *inputs, const double *sent, double *u)
 {
     ttgc_state state;
     ttgc_start(&state);
-    for (int k = 0; k < samples; k++, inputs += seen + told + ahead, u += TTGC_CONTROLS)
+    for (int k = 0; k < samples; k++, inputs += seen + told + ahead, u += TTGC_CONTROLS) {
         ttgc_update(&state, inputs, told ? inputs + seen : 0, ahead ? inputs + seen + told : 0, u);
+        ttgc_applied(&state, sent + k * TTGC_CONTROLS); /* the measurements answer to Python's controls */
+    }
 }
 """
 
@@ -103,11 +106,11 @@ def in_c(controller, runs, folder):
     sizes = len(problem.sensors.names), len(problem.signals.told), problem.signals.window * len(problem.signals.columns)
     controls = np.empty((len(runs), *runs[0].controls.shape))
 
-    def replay():
-        for each, u in zip(runs, controls):
-            library.replay(len(u), *sizes, each.inputs.ctypes.data_as(ctypes.c_void_p), ctypes.c_void_p(u.ctypes.data))
+    def replay(number):
+        each = runs[number]
+        library.replay(len(each.controls), *sizes, each.inputs.ctypes, each.controls.ctypes, controls[number].ctypes)
 
-    (seconds,) = best_times(replay)
+    seconds = best_times(*(partial(replay, number) for number in range(len(runs)))).sum()
     stray = abs(controls - [each.controls for each in runs]) / np.ptp(problem.control_box, axis=0) * 2
     return f"{1e6 * seconds / np.prod(controls.shape[:2]):.2f}", f"{stray.max():.0e}"
 
