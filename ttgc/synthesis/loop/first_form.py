@@ -24,6 +24,10 @@ class Size(NamedTuple):
     splines: int
     rank: int
 
+    @property
+    def numbers(self) -> int:
+        return self.cores * self.splines * self.rank**2
+
     @staticmethod
     def of(train: GainTrain) -> "Size":
         return Size(len(train.cores) - _further(train), train.splines, train.rank)

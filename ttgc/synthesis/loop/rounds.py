@@ -24,6 +24,8 @@ from ttgc.synthesis.loop.trainer import Trainer
 _LAST_SHARE = 25  # the last of so many parts of the limit on paths is not worth a round
 _log = logging.getLogger("ttgc")
 
+Shortcut = Callable[[Context, FitState, Trainer], tuple[FitState, Controller | None]]
+
 
 class Stopping(Protocol):
     def __call__(self, state: FitState, gap: float, *, is_spent: bool) -> FitState: ...
@@ -36,7 +38,7 @@ class Rounds:
     screening: Callable[[Context, FitState, Controller], FitState]
     stopping: Stopping
     trusts_lqr: bool  # whether it may stand in for a round that meets the gap
-    shortcut: Callable[[Context, FitState, Trainer], Controller | None] | None = None  # that may spare the training
+    shortcut: Shortcut | None = None  # to a controller that may spare the training
 
     def __call__(self, context: Context, state: FitState) -> FitState:
         """One round: get paths, train on all so far, score the controller, and decide what follows."""
@@ -57,7 +59,8 @@ class Rounds:
         if self.shortcut:
             trainer = labour.do(prepare)
             prepare = partial(copy, trainer)
-            if small := monitor.run(f"training {number}", partial(self.shortcut, context, state, trainer)):
+            state, small = monitor.run(f"training {number}", partial(self.shortcut, context, state, trainer))
+            if small:
                 state = monitor.run(f"screening {number}", partial(self.screening, context, state, small))
                 if (score := state.latest.score(state.optimal)).meets(context.options.gap) and not score.sluggish:
                     return replace(state, trainer=trainer, latest=state.latest._replace(is_small=True))

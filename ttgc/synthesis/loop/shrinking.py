@@ -18,12 +18,15 @@ from ttgc.synthesis.loop.scores import Score, Trial
 from ttgc.synthesis.loop.screening import Search, loses_no_start
 from ttgc.synthesis.loop.state import FitState
 from ttgc.synthesis.loop.trainer import Trainer
+from ttgc.tt.compiled import padded
+from ttgc.tt.gain import GainTrain
 
 # Each grows from the one before. Vector code takes four coordinates at a time, and ranks of 2 and 4 in whole vectors.
 _LADDER = Size(4, 7, 2), Size(8, 11, 2), Size(8, 19, 4), Size(12, 35, 4), Size(16, 35, 8)
 _FIRST_TRIES = 2  # so many are tried before any large train
 _SLACK = 0.15  # of the gap. A fifth is allowed, and the rest is for the held-out starts' being a sample
 _FAR = 5.0  # times the gap that would do; the next size does not gain this much
+_MORE_DATA = 2.0  # nor does a first try gain this much from the later paths
 _PERFECT = Score(Failures(), np.zeros(1))
 
 
@@ -44,35 +47,45 @@ class Shrinking:
         assert state.trainer
         law = cast("LoopLaw", law_of(state.best.controller))
         sizes = _sizes_below(Size.of(law.control))
-        for small in _as_good(context, state, state.trainer, law, sizes, state.best.score(state.optimal)):
-            if loses_no_start(context, state, self.search, small.controller):
+        for _, _, small in _tries(context, state, state.trainer, law, sizes, state.best.score(state.optimal)):
+            if small and loses_no_start(context, state, self.search, small.controller):
                 return replace(state, best=small)
         return state
 
 
-def nearly_optimal(context: Context, state: FitState, trainer: Trainer) -> Controller | None:
+def nearly_optimal(context: Context, state: FitState, trainer: Trainer) -> tuple[FitState, Controller | None]:
     """A small train that no large one could beat by the slack, so that none need be trained."""
     sizes = _sizes_below(Size.of(trainer.train))[:_FIRST_TRIES]
-    small = next(_as_good(context, state, trainer, context.evaluator.labour.do(trainer.law), sizes, _PERFECT), None)
-    return small.controller if small else None
+    law = context.evaluator.labour.do(trainer.law)
+    for train, gap, small in _tries(context, state, trainer, law, sizes, _PERFECT):
+        if small:
+            return state, small.controller
+        state = replace(state, first_tries=(*state.first_tries, (train, gap)))
+    return state, None
 
 
 def _sizes_below(large: Size) -> list[Size]:
-    sizes = dict.fromkeys(Size(*map(min, size, large)) for size in _LADDER)
-    return [size for size in sizes if size != large]
+    """A size may come twice, and is then trained further."""
+    most = large._replace(cores=padded(large.cores))
+    sizes = (Size(*map(min, size, most)) for size in _LADDER)
+    return [size for size in sizes if size.numbers < large.numbers]
 
 
-def _as_good(
+def _tries(
     context: Context, state: FitState, trainer: Trainer, law: LoopLaw, sizes: list[Size], large: Score
-) -> Iterator[Trial]:
-    """The trains of these sizes that are as good on the held-out starts, each in place of the control of `law`."""
+) -> Iterator[tuple[GainTrain, float, Trial | None]]:
+    """Each train and its gap in place of the control of `law`, and its trial if it is as good as the `large` one."""
     gap = context.options.gap
     report = context.evaluator.monitor.advance
-    train = None
-    is_far = False
+    enough = large.within(0.9) + _SLACK * gap
+    hopeless = {Size.of(train): (train, own) for train, own in state.first_tries if own > _MORE_DATA * enough}
+    train, own = None, 0.0
     for size in sizes:
-        if is_far:
-            is_far = False
+        if own > _FAR * enough:
+            own = 0.0
+            continue
+        if size in hopeless:
+            train, own = hopeless[size]
             continue
         training = partial(trainer.small_train, size, train)
         train = context.evaluator.labour.do_reporting(training, partial(report, rank=size.rank))
@@ -80,6 +93,6 @@ def _as_good(
         small = context.evaluator.labour.do(partial(gated, replace(law, control=control)))
         trial, least = context.trial(Controller(small), state.held_out)
         score = trial.score(np.minimum(state.optimal, least))
-        if score.meets(gap) and score.is_within(large, _SLACK * gap):
-            yield trial._replace(is_small=True)
-        is_far = score.within(0.9) > _FAR * (large.within(0.9) + _SLACK * gap)
+        own = score.within(0.9)
+        is_as_good = score.meets(gap) and score.is_within(large, _SLACK * gap)
+        yield train, own, trial._replace(is_small=True) if is_as_good else None

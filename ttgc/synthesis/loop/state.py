@@ -15,6 +15,7 @@ from ttgc.runtime.arrays import Array
 from ttgc.samplers.paths.records import Paths
 from ttgc.synthesis.loop.scores import Trial
 from ttgc.synthesis.loop.trainer import Trainer
+from ttgc.tt.gain import GainTrain
 from ttgc.work.progress import Step
 
 
@@ -70,6 +71,7 @@ class FitState:
     mark: float = np.inf  # the badness after the last real gain
     idle: int = 0  # rounds since then
     polished: int = 0  # rounds spent on the worst starts
+    first_tries: tuple[tuple[GainTrain, float], ...] = ()  # small trains on the first paths, and their gaps
     reason: StopReason = StopReason.INTERRUPTED
     verdict: Verdict | None = None
 
