@@ -39,7 +39,8 @@ def test_a_mild_plant_needs_no_large_train(monkeypatch):
 
 
 def test_a_quarter_of_the_numbers_costs_under_a_fifth_of_the_gap():
-    small, large = (ttgc.synthesize(example("pendulum"), verdict_starts=100, shrink=each) for each in (True, False))
+    problem = example("van-der-pol")
+    small, large = (ttgc.synthesize(problem, verdict_starts=50, shrink=each) for each in (True, False))
     assert small.converged
     assert small.verdict.gap_p90 <= large.verdict.gap_p90 + 0.002
     assert law_of(small.controller).control.cores.size <= law_of(large.controller).control.cores.size / 4

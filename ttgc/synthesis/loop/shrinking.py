@@ -18,14 +18,16 @@ from ttgc.synthesis.loop.scores import Score, Trial
 from ttgc.synthesis.loop.screening import Search, loses_no_start
 from ttgc.synthesis.loop.state import FitState
 from ttgc.synthesis.loop.trainer import Trainer
-from ttgc.tt.compiled import padded
 from ttgc.tt.gain import GainTrain
 
 # Each grows from the one before. Vector code takes four coordinates at a time, and ranks of 2 and 4 in whole vectors.
-_LADDER = Size(4, 7, 2), Size(8, 11, 2), Size(8, 19, 4), Size(12, 35, 4), Size(16, 35, 8)
+_LADDER = Size(4, 7, 2), Size(8, 11, 2), Size(8, 11, 4), Size(12, 11, 4), Size(16, 11, 8)
+# Where the states are so few that the large train has fine splines, those gain more than rank.
+_FINE_LADDER = Size(4, 7, 2), Size(8, 19, 2), Size(12, 19, 2), Size(12, 35, 4), Size(16, 35, 8)
+_FINE = 19  # splines
 _FIRST_TRIES = 2  # so many are tried before any large train
 _SLACK = 0.15  # of the gap. A fifth is allowed, and the rest is for the held-out starts' being a sample
-_FAR = 5.0  # times the gap that would do; the next size does not gain this much
+_FAR = 5.0  # times the gap that would do; the next size does not gain this much, unless its splines are far finer
 _MORE_DATA = 2.0  # nor does a first try gain this much from the later paths
 _PERFECT = Score(Failures(), np.zeros(1))
 
@@ -65,9 +67,8 @@ def nearly_optimal(context: Context, state: FitState, trainer: Trainer) -> tuple
 
 
 def _sizes_below(large: Size) -> list[Size]:
-    """A size may come twice, and is then trained further."""
-    most = large._replace(cores=padded(large.cores))
-    sizes = (Size(*map(min, size, most)) for size in _LADDER)
+    ladder = _FINE_LADDER if large.splines >= _FINE else _LADDER
+    sizes = (Size(size.cores, min(size.splines, large.splines), min(size.rank, large.rank)) for size in ladder)
     return [size for size in sizes if size.numbers < large.numbers]
 
 
@@ -81,7 +82,7 @@ def _tries(
     hopeless = {Size.of(train): (train, own) for train, own in state.first_tries if own > _MORE_DATA * enough}
     train, own = None, 0.0
     for size in sizes:
-        if own > _FAR * enough:
+        if train and own > _FAR * enough and size.splines < 2 * train.splines:
             own = 0.0
             continue
         if size in hopeless:
