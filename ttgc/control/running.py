@@ -28,6 +28,7 @@ class Running:
         self._defaults = np.array(problem.defaults[: len(problem.signals.told)], float)
         self._memory = np.zeros(fields["memory_size"])
         self._flags = 0
+        self._window_shape = problem.signals.window, len(problem.signals.previewed)
 
     def step(
         self, y: ArrayLike, p: Any = None, *, ahead: ArrayLike | None = None, applied: ArrayLike | None = None
@@ -41,7 +42,7 @@ class Running:
         problem = self._problem
         measurements = _one_each(y, problem.sensors.names, "y")
         told = self._told(p)
-        window = _NO_WINDOW if ahead is None else problem.signals.checked_window(ahead).ravel()
+        window = _NO_WINDOW if ahead is None else self._window(ahead)
         if applied is not None:
             self._override(_one_each(applied, problem.controls, "applied"))
         u = np.empty(len(problem.controls))
@@ -71,6 +72,12 @@ class Running:
         problem = self._problem
         values = dict(zip(problem.states + problem.varying, self._memory[self._fields["estimate"] :].tolist()))
         return {name: values[name] for name in problem.states + problem.signals.disturbances}
+
+    def _window(self, ahead: Any) -> Array:
+        """The full check takes as long as an update."""
+        is_plain = type(ahead) is np.ndarray and ahead.shape == self._window_shape and ahead.dtype == float
+        window: Array = ahead if is_plain and ahead.size else self._problem.signals.checked_window(ahead)
+        return window.flatten()
 
     def _told(self, p: Any) -> Array:
         names = self._problem.signals.told
