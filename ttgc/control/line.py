@@ -2,9 +2,8 @@
 
     y, p, ahead -> estimator -> predictor -> target -> policy -> bounds and rates -> safety filter -> u
 
-The memory is a row [last control | estimate | p | whether it has begun | whether it has a last control | the
-controls under way].
-Zeros are the memory before the first sample.
+The memory is a row [last control | estimate | p | whether it has begun | whether it has a last control | what
+the estimator and the predictor keep]. Zeros are the memory before the first sample.
 """
 
 from __future__ import annotations
@@ -155,7 +154,7 @@ def contains(line: Line, x: Given, p: Given) -> bool:
     seen = line.seen
     copy(d, x, seen)
     if line.angle_count:
-        offsets_from(line, line.usual, x, x, seen)
+        offsets_from(line, line.usual, x, tail(line.usual, line.holding), seen)
         for i in range(d):
             seen[i] += line.usual[i]
     is_inside = True

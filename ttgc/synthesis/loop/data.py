@@ -22,6 +22,7 @@ _WHITENING = 0.25  # the power of the states' covariance that is divided out; al
 _DEEP = 3.0  # a demand beyond this many times its limit says nothing more about the size of the controls
 _PRESSED = 3.0  # a point is drawn this much more often if its path comes near a limit later
 _EARLY = 2  # its first points get that factor twice, since such paths soon run together along the limit
+_STEEPEST = 1e12  # a path far outside its limits can have costates that overflow; so steep a slope has no weight
 _FREE_MOVE = 10  # ranges of a control, where it has no rate
 _SCATTER = 0.07  # each draw moves its point by about this share of its size, and its label by the point's gain
 _ENOUGH_FOR_UNITS, _BLOCK = 2000, 500  # paths; working on all of a large store at once takes several times its size
@@ -176,6 +177,7 @@ class DataSet(NamedTuple):
             window_gains -= scheduled[:, :, : window_gains.shape[2]]
         roots = np.sqrt(np.maximum(paths.values.ravel(), 1e-12 * np.repeat(paths.costs, POINTS)) / units.cost)
         slopes = paths.gradients.reshape(-1, d) @ back.T / (2 * units.cost * roots[:, None])
+        slopes = np.clip(slopes, -_STEEPEST, _STEEPEST)
         inputs[:, : len(units.onto)] = linear
         parts = inputs, demands, limits, weights, gains, scatter, roots, slopes
         return DataSet._make((*parts, windows, window_gains, faces, chances))
