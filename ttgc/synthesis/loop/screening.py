@@ -9,7 +9,7 @@ import numpy as np
 
 from ttgc.control.controller import Controller, law_of
 from ttgc.control.loop_law import LoopLaw, train_inputs
-from ttgc.evaluation.runs import PASSED, kept_costs, soft_excesses, time_allowed
+from ttgc.evaluation.runs import PASSED, kept_costs, quantile, soft_excesses, time_allowed
 from ttgc.evaluation.starts import Use
 from ttgc.evaluation.verdict import Failures
 from ttgc.kernels.integration import Runs
@@ -90,11 +90,13 @@ class LimitSearch(Search):
         for draw in range(_SEARCHES):
             state, failed, close = self._search(context, state, most, batches, draw)
             score = state.latest.score(state.optimal)
+            is_cheap = quantile(score.gaps[np.isfinite(score.gaps)], 0.9) <= gap
+            may_lengthen = draw + 1 < _SEARCHES and (is_cheap or bool(state.rounds))
             if not len(failed):
                 if batches > 1 or not (score.meets(gap) or score.is_close(gap)):
                     break
                 batches = _LAST_BATCHES
-            elif state.rounds and draw + 1 < _SEARCHES and (law := _further_sighted(context, state, failed, close)):
+            elif may_lengthen and (law := _further_sighted(context, state, failed, close)):
                 state = context.tried(state, Controller(law))
                 batches = 1
             else:
@@ -121,8 +123,8 @@ class LimitSearch(Search):
         state = replace(
             state,
             latest=state.latest._replace(screened=screened),
-            counterexamples=Paths.join([state.counterexamples, paths]),
-            near=np.vstack([starts_around(problem, starts[proven], count, random), state.near, near])[:_SCREENED],
+            counterexamples=paths.take(paths.inside),
+            near=np.vstack([starts_around(problem, starts[proven], count, random), near])[:_SCREENED],
         )
         return state, starts[proven], starts[np.argsort(-excesses, kind="stable")[: min(_CLOSE, (~is_lost).sum())]]
 
@@ -190,17 +192,19 @@ def _time_allowed(state: FitState) -> float:
 
 
 def _further_sighted(context: Context, state: FitState, failed: Array, close: Array) -> LoopLaw | None:
-    """A longer look-ahead costs time online, so it is the shortest that halves the failures."""
+    """A longer look-ahead costs time online, so it must halve the failures, and it is the shortest of the best."""
 
     def losses(law: LoopLaw, starts: Array) -> int:
         running = partial(run_from, law.problem, Controller(law), stepping=ROUGH)
         return int(np.isinf(kept_costs(_runs(context, state, running, starts))).sum())
 
+    best, allowed = None, len(failed) // 2
     for law in map(gated, longer(cast("LoopLaw", law_of(state.latest.controller)))):
-        spare = len(failed) // 2 - losses(law, failed)
-        if spare >= 0 and losses(law, close) <= spare:
-            return law
-    return None
+        if (count := losses(law, failed)) <= allowed and (count := count + losses(law, close)) <= allowed:
+            best, allowed = law, count - 1
+        if allowed < 0:
+            break
+    return best
 
 
 def _check_equilibrium(context: Context, state: FitState, most: int) -> FitState:
