@@ -43,7 +43,7 @@ def test_a_rerun_solves_nothing_and_another_parameter_reuses_nothing():
 
 
 def test_noisy_samples_are_kept_apart():
-    assert fit(PENDULUM, "--set", "noise=0.01", "--max-samples", 600).status == 3
+    assert fit(PENDULUM, "--set", "noise=0.01", "--max-samples", 600).json["solved"] > 0
     assert fit(PENDULUM, *SDRE).json["cached"] == 0
 
 
