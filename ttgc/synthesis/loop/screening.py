@@ -27,6 +27,9 @@ from ttgc.synthesis.loop.visits import ROUGH, glancing_runs, starts_around
 
 _SCREENED = 3000  # further runs
 _LAST_BATCHES = 3  # times as many between limits, for a controller that may be the last
+# Some starts at the edge of what is reachable always fail. One in so many may settle and pass a limit by this share of
+# its room: four in 12,000 show with 95% confidence that under one in a thousand does.
+_RARE, _SLIGHT = 3000, 0.01
 _SEARCHES = 3  # in a round, at most
 _CLOSE = 100  # runs that came nearest to a limit, which a longer look-ahead must not lose
 _SCREENING_WORK = 1e6  # runs times states squared
@@ -115,6 +118,9 @@ class LimitSearch(Search):
         lost = np.flatnonzero(is_lost)[np.argsort(runs.excesses[is_lost], kind="stable")]
         state, paths = context.solve(state, Order(starts[lost[: min(most, context.left(state))]]))
         proven = lost[: len(paths)][paths.inside]
+        is_slight = np.isfinite(runs.costs[proven]) & (runs.excesses[proven] <= _SLIGHT)
+        if is_slight.all() and len(proven) <= len(starts) // _RARE:
+            proven = proven[:0]
         screened = Failures(int((runs.excesses[proven] > PASSED).sum()) / len(starts), len(proven) / len(starts))
         count = min(_AROUND_EACH * len(proven), next_size(context, state) // 3)
         random = np.random.default_rng([context.options.seed, 3, len(state.rounds), draw])
