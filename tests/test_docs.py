@@ -70,7 +70,24 @@ def test_the_manual_is_complete_and_shows_the_real_example():
     for name in (*public, *SynthesisOptions.model_fields, *typer.main.get_command(app).commands):
         assert re.search(rf"`{name}\b", reference), name
     assert all(f"`{name}`" in tutorial for name in FUNCTIONS)
-    assert re.sub(r"#.*\n", "", (ROOT / "examples" / "f8.toml").read_text()) in PAGES[0].read_text()
+    for name in ("f8", "carriage"):
+        assert re.sub(r"#.*\n", "", (ROOT / "examples" / f"{name}.toml").read_text()) in PAGES[0].read_text()
+
+
+def figures_by_plant(page):
+    """The cells with a number in each table row, under the plant that it or the row above names."""
+    plant = None
+    for line in page.read_text().splitlines():
+        if line.startswith("|"):
+            first, *cells = (cell.strip() for cell in line.strip("|").split("|"))
+            plant = re.sub(r"\[(.*)\]\(.*\)", r"\1", first) or plant
+            yield from ((plant, cell) for cell in cells if re.match(r"[<\d]", cell))
+
+
+def test_the_readmes_figures_are_those_of_the_benchmarks():
+    headlines = set(figures_by_plant(PAGES[0]))
+    assert len(headlines) > 30
+    assert headlines <= set(figures_by_plant(ROOT / "docs" / "performance.md"))
 
 
 @pytest.mark.parametrize(

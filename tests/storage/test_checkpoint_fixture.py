@@ -30,7 +30,7 @@ def source(folder):
     return f"{folder}/cubic.py:problem"
 
 
-@pytest.mark.parametrize("version", [1])
+@pytest.mark.parametrize("version", [1, 2])
 def test_a_checkpoint_of_each_version_resumes(version):
     shutil.copytree(FIXTURES / f"checkpoint-{version}", "run")
     flags = [f"--set={name}={value}" for name, value in SETTINGS.items()]
