@@ -16,8 +16,8 @@ from support import HERE, cli, example
 
 import ttgc
 from ttgc.control.loop_law import LoopLaw
-from ttgc.evaluation import runs
 from ttgc.evaluation.path_source import PathRequest, Purpose
+from ttgc.simulation import runs
 from ttgc.synthesis.loop import trainer
 from ttgc_flows import DaskSampler, ServiceError
 from ttgc_flows.solving import offloading, worker

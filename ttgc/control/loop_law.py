@@ -115,7 +115,7 @@ class LoopLaw(Law):
         problem = self.problem
         train = self.control.in_lanes()
         linear = linear_map(problem, train)
-        own = {
+        own: dict[str, Any] = {
             "policy": loop_policy,
             "has_schedule": self.schedule is not None,
             "inputs": Scratch(padded(len(linear))),

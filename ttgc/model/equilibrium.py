@@ -228,7 +228,7 @@ def check_inside(rest: Array, names: Sequence[str], lower: Array, upper: Array) 
 
 def describe_changes(given: Array, found: Array, names: Sequence[str], least: Array | float = 0.0) -> str:
     changed = np.flatnonzero(~(np.abs(found - given) <= least))
-    shown = ", ".join(f"{names[i]}={found[i]:.10g}" for i in changed[:24])
+    shown = ", ".join(f"{names[i]}={found[i] + 0.0:.10g}" for i in changed[:24])
     return shown + f", ... ({len(changed)} values)" * (len(changed) > 24)
 
 
