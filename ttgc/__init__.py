@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from ttgc.synthesis.synthesize import synthesize
     from ttgc.tt.train import TensorTrain
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Controller",
