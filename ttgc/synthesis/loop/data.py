@@ -20,8 +20,6 @@ from ttgc.tt.gain import GainTrain
 FLOOR = 0.1  # an error is set against the cost that remains, plus this share of the cost from the start
 _WHITENING = 0.25  # the power of the states' covariance that is divided out; all of it, 0.5, lets thin directions rule
 _DEEP = 3.0  # a demand beyond this many times its limit says nothing more about the size of the controls
-_PRESSED = 3.0  # a point is drawn this much more often if its path comes near a limit later
-_EARLY = 2  # its first points get that factor twice, since such paths soon run together along the limit
 _STEEPEST = 1e12  # a path far outside its limits can have costates that overflow; so steep a slope has no weight
 _FREE_MOVE = 10  # ranges of a control, where it has no rate
 _SCATTER = 0.07  # each draw moves its point by about this share of its size, and its label by the point's gain
@@ -164,9 +162,6 @@ class DataSet(NamedTuple):
             window_gains += back.T[d - m :] / units.controls[:, None]
         faces = _faces(labels, weights, units) if labels and problem.is_constrained else demands[:, :0]
         chances = (weights > 0).any(axis=1) + 0.0  # a short path repeats points, most of them without weight
-        if problem.has_margin:
-            boosts = np.where(np.arange(POINTS) < _EARLY, _PRESSED**2, _PRESSED)
-            chances *= np.where(paths.excesses > -problem.numbers.margin, boosts, 1.0).ravel()
         if schedule := lqr_schedule(problem):  # the train gives what remains
             scheduled = schedule(paths.nodes[1]) @ units.back.T / units.controls[:, None]
             given = np.einsum("pjd,pd->pj", scheduled, linear)

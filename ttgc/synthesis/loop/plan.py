@@ -38,19 +38,21 @@ def choose_plan(context: Context) -> Plan:
     starts = context.evaluator.starts
     search = Search()
     acquire = acquisition.where_worst_and_ahead
+    rule = stopping.after_new_paths
     trusts_lqr = True
     verdicts = _VERDICTS if starts.trials is None else 1  # the user's own starts suffice for one
     when_spent = StopReason.MAX_PATHS
     if context.source.problem.has_margin:
         search = LimitSearch()
         acquire = acquisition.where_worst  # the screening picks much of the next batch
+        rule = stopping.between_limits
         trusts_lqr = False  # it is neither screened nor filtered
     if not context.path_limit:
         search = NoSearch()
         verdicts = 1
         when_spent = StopReason.STORE_EXHAUSTED
     screening = Screening(search, search.is_due)
-    rounds = Rounds(acquire, growth.while_underfitted, screening, stopping.after_new_paths, trusts_lqr)
+    rounds = Rounds(acquire, growth.while_underfitted, screening, rule, trusts_lqr)
     first_round = replace(rounds, acquisition=acquisition.first_paths, growth=growth.from_lqr)
     ending: Step = Judging(verdicts, trusts_lqr)
     if context.options.shrink:

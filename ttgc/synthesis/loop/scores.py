@@ -18,6 +18,7 @@ _MOST_BEYOND = 0.07
 _CONFIDENCE = 0.95  # with which the held-out starts must show that
 _ROOM = 0.9  # of the gap; the rest is for the errors of the costs, and for optima that the path solver missed
 _CLOSE = 0.055  # up to this share beyond the gap, more held-out starts may show it
+_NEAR = 0.085
 _SHARE = 0.95
 _TAIL = 0.01  # there is a tail if more than this share of them has over
 _TAIL_GAPS = 10  # so many times the gap
@@ -63,6 +64,11 @@ class Score(NamedTuple):
         """It may well be good enough, but the starts are too few to show it."""
         is_sound = not self.failures.lost and self.mean <= MEAN_GAPS * gap
         return is_sound and not self.meets(gap) and self._beyond(gap) < _CLOSE * len(self.gaps)
+
+    def is_near(self, gap: float) -> bool:
+        """These starts meet the gap, though they may not show it for all."""
+        is_sound = not (self.failures.lost or self.missed_verdict) and self.mean <= MEAN_GAPS * gap
+        return is_sound and self._beyond(gap) <= _NEAR * len(self.gaps)
 
     def is_within(self, other: Score, slack: float) -> bool:
         return self.within(0.9) <= other.within(0.9) + slack and self.mean <= other.mean + slack

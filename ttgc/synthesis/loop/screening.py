@@ -23,6 +23,7 @@ from ttgc.synthesis.loop.held_out import MOST_HELD_OUT, held_out_starts
 from ttgc.synthesis.loop.local_stability import sluggish_starts
 from ttgc.synthesis.loop.scores import Score
 from ttgc.synthesis.loop.state import FitState, Order
+from ttgc.synthesis.loop.stopping import will_do
 from ttgc.synthesis.loop.visits import ROUGH, glancing_runs, starts_around
 
 _SCREENED = 3000  # further runs
@@ -36,7 +37,6 @@ _SCREENING_WORK = 1e6  # runs times states squared
 _DEAR = 2.0  # a run that costs so many times LQR's has failed
 _BESIDE_LQR = 200  # at most so many of the further runs are compared with LQR's
 _AROUND_EACH = 40  # between limits, so many further paths start around each counterexample
-_NEAR = 3.0  # margins; further paths start where a run comes this near a limit
 
 
 class Search:
@@ -74,12 +74,12 @@ class Search:
 
 
 class LimitSearch(Search):
-    """With limits on states: for starts that fail, those around them, and those that come near a limit."""
+    """With limits on states: for starts that fail, and those around them."""
 
     batches = 1, _LAST_BATCHES
 
     def is_due(self, score: Score) -> bool:
-        """Fresh starts would show too few that come near a limit."""
+        """Where many fail, a longer look-ahead may be all that is missing."""
         return score.failures.lost < 0.5
 
     def fails(self, context: Context, state: FitState, controller: Controller, starts: Array) -> np.ndarray:
@@ -96,7 +96,9 @@ class LimitSearch(Search):
             is_cheap = quantile(score.gaps[np.isfinite(score.gaps)], 0.9) <= gap
             may_lengthen = draw + 1 < _SEARCHES and (is_cheap or bool(state.rounds))
             if not len(failed):
-                if batches > 1 or not (score.meets(gap) or score.is_close(gap)):
+                if batches > 1 or not (
+                    score.meets(gap) or score.is_close(gap) or will_do(score, gap, len(state.rounds) + 1)
+                ):
                     break
                 batches = _LAST_BATCHES
             elif may_lengthen and (law := _further_sighted(context, state, failed, close)):
@@ -125,12 +127,11 @@ class LimitSearch(Search):
         count = min(_AROUND_EACH * len(proven), next_size(context, state) // 3)
         random = np.random.default_rng([context.options.seed, 3, len(state.rounds), draw])
         excesses = np.where(is_lost, -np.inf, soft_excesses(problem, runs))
-        near = starts[excesses > -_NEAR * problem.numbers.margin]
         state = replace(
             state,
             latest=state.latest._replace(screened=screened),
             counterexamples=paths.take(paths.inside),
-            near=np.vstack([starts_around(problem, starts[proven], count, random), near])[:_SCREENED],
+            near=starts_around(problem, starts[proven], count, random),
         )
         return state, starts[proven], starts[np.argsort(-excesses, kind="stable")[: min(_CLOSE, (~is_lost).sum())]]
 

@@ -41,7 +41,10 @@ class Shrinking:
 
     def __call__(self, context: Context, state: FitState) -> FitState:
         is_large = not (state.is_lqr_best or state.best.is_small)
-        if state.reason != StopReason.CONVERGED or not is_large or state.misses >= self.most_misses:
+        has_met_gap = state.reason == StopReason.CONVERGED and state.best.score(state.optimal).meets(
+            context.options.gap
+        )
+        if not has_met_gap or not is_large or state.misses >= self.most_misses:
             return state
         return context.evaluator.monitor.run("smaller trains", partial(self._smallest, context, state))
 

@@ -12,6 +12,7 @@ _STORED_PATIENCE = 3  # the same, for rounds on stored paths
 # Once the gap is met, so many more rounds may go to the worst starts, or to a slow gain at the equilibrium.
 _TAIL_ROUNDS = 1
 _SLUGGISH_ROUNDS = 2
+_STRICT_ROUNDS = 2  # between limits on states
 _TOP_UP = 32  # where stored paths fall just short, one path for so many of them is added
 _FEWEST_NEW = 8
 
@@ -27,6 +28,19 @@ def after_new_paths(state: FitState, gap: float, *, is_spent: bool) -> FitState:
     if is_stalled or is_spent:
         return state.stopped(StopReason.GAP_STALLED if is_stalled else StopReason.MAX_PATHS)
     return replace(state, phase=Phase.ROUND)
+
+
+def will_do(score: Score, gap: float, number: int) -> bool:
+    """Between limits, the starts at the edge of what is reachable keep a tail of gaps that rounds barely shorten."""
+    return number > _STRICT_ROUNDS and score.is_near(gap)
+
+
+def between_limits(state: FitState, gap: float, *, is_spent: bool) -> FitState:
+    """A late round that is near enough goes to its verdict, which can still send it back."""
+    state = after_new_paths(state, gap, is_spent=is_spent)
+    if not _standing(state).meets(gap) and will_do(state.latest.score(state.optimal), gap, len(state.rounds)):
+        return replace(state, best=state.latest).stopped(StopReason.CONVERGED)
+    return state
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ _SMALL_DRAWS = 24  # of each point, for a small train
 _FEWEST_DRAWS, _MOST_DRAWS = 800_000, 16_000_000
 _FEWEST_SHARDS, _MOST_SHARDS = 2, 16  # small batches learn more from each draw
 _ENOUGH_STEPS = 4000  # beyond so many, the batch grows instead, and with it the threads that can share a step
-_PRESSED_EFFORT = 3  # times as many draws where paths meet limits on states, which make the law sharp
+_PRESSED_EFFORT = 3  # times as many draws between limits on states, which make the law sharp
 _PRESSED_RANK = 12
 _VALUE_STEPS = 100  # in each round
 _LAST_VALUE_STEPS = 3000
@@ -80,7 +80,7 @@ class Trainer:
         axes = first_axes(data, units.back, control, root)
         states, controls = control.base.shape
         size = Size.of_control(states, controls, max_rank)
-        if (data.chances > 1).any():
+        if problem.has_margin:
             size = size._replace(rank=min(max(size.rank, _PRESSED_RANK), max_rank))
         rate = _RATE
         if len(lqr.features) and states > _MANY_INPUTS:
@@ -104,7 +104,7 @@ class Trainer:
     def trained(self, new_paths: int, report: Report) -> Trainer:
         random = deepcopy(self.random)
         draws = int(np.clip(_DRAWS_PER_PATH * new_paths, _FEWEST_DRAWS, _MOST_DRAWS))
-        draws *= _PRESSED_EFFORT if (self.data.chances > 1).any() else 1
+        draws *= _PRESSED_EFFORT if self.problem.has_margin else 1
         train = self._descended(self.train, draws, self.rate, random, report)
         root = _fitted_root(self.root, self._held, _VALUE_STEPS, random, lambda _: None)
         return replace(self, train=train, root=root, random=random, rate=max(_SLOWING * self.rate, _SLOWEST))
