@@ -72,6 +72,14 @@ def test_the_gap_is_met_once_seven_per_cent_beyond_it_can_be_ruled_out(count):
     assert not beyond(0, count)._replace(missed_verdict=True).meets(0.01)
 
 
+def test_between_limits_a_late_round_that_is_near_the_gap_and_loses_no_start_will_do():
+    near = beyond(16, 200)
+    assert not near.meets(0.01)
+    assert [stopping.will_do(near, 0.01, number) for number in (1, 2, 3)] == [False, False, True]
+    for worse in (beyond(18, 200), near._replace(failures=Failures(1e-3, 1e-3)), near._replace(missed_verdict=True)):
+        assert not stopping.will_do(worse, 0.01, 3)
+
+
 def test_few_starts_meet_the_gap_only_if_all_do():
     assert [beyond(misses, 8).meets(0.01) for misses in (0, 1, 8)] == [True, False, False]
     assert not beyond(0, 0).meets(0.01)
