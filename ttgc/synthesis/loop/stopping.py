@@ -36,9 +36,11 @@ def will_do(score: Score, gap: float, number: int) -> bool:
 
 
 def between_limits(state: FitState, gap: float, *, is_spent: bool) -> FitState:
-    """A late round that is near enough goes to its verdict, which can still send it back."""
+    """No round goes to that tail. A late one that is near enough goes to its verdict, which can still send it back."""
     state = after_new_paths(state, gap, is_spent=is_spent)
-    if not _standing(state).meets(gap) and will_do(state.latest.score(state.optimal), gap, len(state.rounds)):
+    if (best := _standing(state)).meets(gap):
+        return state if best.sluggish else state.stopped(StopReason.CONVERGED)
+    if will_do(state.latest.score(state.optimal), gap, len(state.rounds)):
         return replace(state, best=state.latest).stopped(StopReason.CONVERGED)
     return state
 
