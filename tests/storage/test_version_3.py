@@ -30,7 +30,7 @@ def test_version_3_files_still_open():
 
 
 def test_a_constrained_fit_goes_on_from_a_checkpoint_to_the_same_controller(monkeypatch):
-    command = ["fit", str(FIXTURE / "problem.toml"), *FLAGS, "--gap=1e-5", "--out"]
+    command = ["fit", str(FIXTURE / "problem.toml"), *FLAGS[:3], "--set=verdict_starts=60", "--gap=1e-5", "--out"]
     assert run_command([*command, "whole"]) == 3  # sixteen paths are too few
     step = LoopFit.step
 
