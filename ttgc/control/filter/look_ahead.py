@@ -20,6 +20,7 @@ from ttgc.runtime.jit import kernel
 HALVINGS = 4  # of a step that does not help
 NEAREST = 2  # stages; where the whole look-ahead leaves a limit passed in these, they are tried alone
 RETURN = 0.7  # what may remain after a sample, of an excess that the state already has
+NEAR = 0.1  # rooms; a stage that comes so near a goal may pass it after a step
 FAR = 1e3  # rooms; a prediction beyond this has diverged
 _STILL = 1e-10  # the square of a step that changes nothing
 
@@ -35,7 +36,6 @@ class LookAhead(Prediction):
     aim_ahead: Part  # (at): puts the targets of the later samples after it
     kept_margins: Given  # the share of the margin that each keeps free
     stage_prices: Given
-    heeded: Numbers  # 1 for each stage that counts, and 0 for the others
     root: Given  # (m, m): from a change of the control to a shift
     inverse: Given
     per_half_width: Given
@@ -103,7 +103,6 @@ def _begin(line: LookAhead, at: Given, x: Given, last: Given) -> None:
     copy(d, line.y, line.delayed)
     remaining = RETURN
     for k in range(line.stages):
-        line.heeded[k] = 1.0
         goals = tail(line.goals, k * line.width)
         for row in range(line.width):
             goals[row] = 0.0
@@ -176,7 +175,7 @@ def _run_stage(line: LookAhead, present: Given, k: int, change: Given, values: N
 
 
 @kernel(inner=True)
-def _predict(line: LookAhead, at: Given, last: Given) -> float:
+def _predict(line: LookAhead, at: Given, last: Given, stages: int) -> float:
     """Run ahead with the `shifts`, which become what the limits on controls leave of them. Returns their merit."""
     d = line.states
     m = line.controls
@@ -185,7 +184,7 @@ def _predict(line: LookAhead, at: Given, last: Given) -> float:
     copy(m, line.wish, u)
     copy(m, last, line.previous)
     merit = 0.0
-    for k in range(line.stages):
+    for k in range(stages):
         shift = tail(line.shifts, k * m)
         change = tail(line.changes, k * m)
         weight = math.sqrt(line.spans[k])
@@ -205,7 +204,7 @@ def _predict(line: LookAhead, at: Given, last: Given) -> float:
         copy(d + m, line.y, tail(line.course, k * (d + m)))
         _run_stage(line, at, k, change, tail(line.values, k * line.width))
         for row in range(k * line.width + line.hard, k * line.width + line.constraints):
-            merit += line.heeded[k] * line.stage_prices[k] * max(line.values[row] - line.goals[row], 0.0)
+            merit += line.stage_prices[k] * max(line.values[row] - line.goals[row], 0.0)
     return merit
 
 
@@ -216,15 +215,15 @@ def foresee(line: LookAhead, at: Given, x: Given, last: Given, u: Given) -> floa
     copy(line.controls, u, line.wish)
     for i in range(line.stages * line.controls):
         line.shifts[i] = 0.0
-    return _predict(line, at, last)
+    return _predict(line, at, last, line.stages)
 
 
 @kernel(inner=True)
-def _differentiate(line: LookAhead, at: Given, last: Given, first: int, column: int) -> None:
-    """The slopes of all values in one entry of the shift of stage `first`."""
+def _differentiate(line: LookAhead, at: Given, last: Given, stages: int, first: int, column: int) -> None:
+    """The slopes of the values of so many stages in one entry of the shift of stage `first`."""
     d = line.states
     m = line.controls
-    n = line.stages * m
+    n = stages * m
     copy(d + m, tail(line.course, first * (d + m)), line.y)
     copy(m, tail(line.course, first * (d + m) - m) if first else last, line.previous)
     outward = 0.0  # the model may not be defined beyond a bound
@@ -235,7 +234,7 @@ def _differentiate(line: LookAhead, at: Given, last: Given, first: int, column: 
         step = nudge * line.inverse[j * m + column] / math.sqrt(line.spans[first])
         line.y[d + j] += step
         line.change[j] = line.changes[first * m + j] + step
-    for k in range(line.stages):
+    for k in range(stages):
         if k > first:
             copy(m, tail(line.changes, k * m), line.change)
             _follow_policy(line, _later(line, at, int(line.first_samples[k])))
@@ -249,20 +248,19 @@ def _differentiate(line: LookAhead, at: Given, last: Given, first: int, column: 
 
 
 @kernel(inner=True)
-def _solve_linearised(line: LookAhead, at: Given, last: Given) -> float:
-    """`best_shifts` gets the solution. Returns the square of the step to it."""
-    n = line.stages * line.controls
-    for k in range(line.stages):
+def _solve_linearised(line: LookAhead, at: Given, last: Given, stages: int) -> float:
+    """`best_shifts` gets the solution for so many stages. Returns the square of the step to it."""
+    n = stages * line.controls
+    for k in range(stages):
         for j in range(line.controls):
-            _differentiate(line, at, last, k, j)
-    for k in range(line.stages):
+            _differentiate(line, at, last, stages, k, j)
+    for k in range(stages):
         for i in range(line.width):
             row = k * line.width + i
             line.misses[row] = line.values[row] - line.goals[row] - dot(n, tail(line.normals, row * n), line.shifts)
             is_soft = line.hard <= i and i < line.constraints
-            price = line.stage_prices[k] if is_soft else HARD_PRICE if i < line.hard else BOUND_PRICE
-            line.prices[row] = line.heeded[k] * price
-    solve(line, line.stages * line.width, n, line.normals, line.misses, line.prices, line.best_shifts)
+            line.prices[row] = line.stage_prices[k] if is_soft else HARD_PRICE if i < line.hard else BOUND_PRICE
+    solve(line, stages * line.width, n, line.normals, line.misses, line.prices, line.best_shifts)
     squares = 0.0
     for i in range(n):
         squares += (line.best_shifts[i] - line.shifts[i]) ** 2
@@ -270,10 +268,10 @@ def _solve_linearised(line: LookAhead, at: Given, last: Given) -> float:
 
 
 @kernel(inner=True)
-def _worst(line: LookAhead, stages: int, share: float) -> float:
-    """By how much the peaks of the first stages pass this share of their goals."""
+def _worst(line: LookAhead, first: int, end: int, share: float) -> float:
+    """By how much the peaks of these stages pass this share of their goals."""
     worst = -math.inf
-    for k in range(stages):
+    for k in range(first, end):
         for row in range(k * line.width + line.hard, k * line.width + line.constraints):
             worst = max(worst, line.values[row] - share * line.goals[row])
     return worst
@@ -283,28 +281,33 @@ def _worst(line: LookAhead, stages: int, share: float) -> float:
 def _improve(line: LookAhead, at: Given, last: Given, stages: int, merit: float) -> bool:
     """Sequential quadratic programming on the shifts, which must have been predicted. Returns whether they changed.
 
-    A step must lower their merit: their cost, plus the price of what is missed.
+    A step must lower their merit: their cost, plus the price of what is missed. It leaves out the stages after the
+    last that has come near a goal, since the slopes' work grows with the square of their count.
     """
-    n = line.stages * line.controls
     has_changed = False
+    pressed = 0
     for _ in range(line.iterations):
-        if _worst(line, stages, 1.0) <= (line.tolerance * at[line.margin] if has_changed else 0.0):
+        if _worst(line, 0, stages, 1.0) <= (line.tolerance * at[line.margin] if has_changed else 0.0):
             break
+        for k in range(pressed, stages):
+            if _worst(line, k, k + 1, 1.0) > -NEAR:
+                pressed = k + 1
+        n = pressed * line.controls
         copy(n, line.shifts, line.kept_shifts)
-        if not _solve_linearised(line, at, last) > _STILL:
+        if not _solve_linearised(line, at, last, pressed) > _STILL:
             break
         share = 1.0
         trial = merit
         for _ in range(HALVINGS):
             for i in range(n):
                 line.shifts[i] = line.kept_shifts[i] + share * (line.best_shifts[i] - line.kept_shifts[i])
-            trial = _predict(line, at, last)
+            trial = _predict(line, at, last, stages)
             if trial < merit:
                 break
             share /= 2
         if not trial < merit:
             copy(n, line.kept_shifts, line.shifts)
-            _predict(line, at, last)
+            _predict(line, at, last, stages)
             break
         merit = trial
         has_changed = True
@@ -321,11 +324,10 @@ def keep_limits(line: LookAhead, at: Given, x: Given, last: Given, u: Numbers) -
     elif _is_far_from_limits(line, at, x, last, u):
         return flags
     has_changed = _improve(line, at, last, line.stages, foresee(line, at, x, last, u))
-    if line.stages > NEAREST and _worst(line, NEAREST, 0.5) > 0:
-        for k in range(NEAREST, line.stages):
-            line.heeded[k] = 0.0
-        has_changed |= _improve(line, at, last, NEAREST, _predict(line, at, last))
+    if line.stages > NEAREST and _worst(line, 0, NEAREST, 0.5) > 0:
+        has_changed |= _improve(line, at, last, NEAREST, _predict(line, at, last, NEAREST))
+        _predict(line, at, last, line.stages)
     if has_changed:
         copy(line.controls, tail(line.course, line.states), u)
         flags |= FILTERED
-    return flags | LIMIT_LOST if _worst(line, line.stages, 0.0) > 0 else flags
+    return flags | LIMIT_LOST if _worst(line, 0, line.stages, 0.0) > 0 else flags

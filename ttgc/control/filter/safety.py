@@ -96,7 +96,7 @@ class SafetyFilter:
         rows, n = stages * width, stages * m
         sizes = {"z": problem.order, "delayed": d, "wish": m, "previous": m, "change": m, "course": stages * (d + m)}
         sizes |= {"changes": n, "shifts": n, "kept_shifts": n, "best_shifts": n, "nudged": width, "normals": rows * n}
-        sizes |= {"goals": rows, "values": rows, "misses": rows, "prices": rows, "heeded": stages}
+        sizes |= {"goals": rows, "values": rows, "misses": rows, "prices": rows}
         root = np.linalg.cholesky(self.weights).T
         first, furthest = _KEPT_MARGINS
         return _scratch(sizes) | {
