@@ -12,6 +12,7 @@ from ttgc.runtime.jit import kernel
 ATTEMPTS = 3
 LINEARISATIONS = 6  # in each
 BISECTIONS = 24
+ON_FACE = 1e-3  # rooms
 HARD_PRICE = 1e4  # of a room; a change of all controls by their ranges costs 1/2
 BOUND_PRICE = 1e6
 
@@ -90,7 +91,8 @@ def make_lawful(line: Lawful, at: Given, last: Given, u: Numbers) -> int:
     """u has been saturated. Where nothing between `least` and `most` keeps the constraints, they give way.
 
     Newton's steps lead to the constraints from u. A region that is not convex may hide the way from there, so further
-    attempts begin with its face at the last control and at the equilibrium input.
+    attempts begin with its face at the last control and at the equilibrium input. A step out of a hole goes too far,
+    so the next ones lead back to its edge.
     """
     m = line.controls
     if _excess(line, at, u) <= -line.inside:
@@ -102,19 +104,23 @@ def make_lawful(line: Lawful, at: Given, last: Given, u: Numbers) -> int:
         for j in range(m):
             first = u[j] if attempt == 0 else last[j] if attempt == 1 else at[line.holding + j]
             line.point[j] = clipped(first, line.least[j], line.most[j])
+        has_arrived = False
         for number in range(LINEARISATIONS + 1):
             excess = _excess(line, at, line.point)
-            if excess <= -line.inside:
-                if number:
-                    copy(m, line.point, u)
-                    return FILTERED
+            is_inside = excess <= -line.inside
+            if is_inside:
                 copy(m, line.point, line.anchor)
                 has_anchor = True
+                has_arrived = number > 0
             elif excess < least_excess:
                 copy(m, line.point, line.closest)
                 least_excess = excess
-            if number < LINEARISATIONS:
-                _project(line, at, line.point if number else u)
+            if number == LINEARISATIONS or (is_inside and has_arrived and excess > -ON_FACE):
+                break
+            _project(line, at, u if is_inside or number == 0 else line.point)
+        if has_arrived:
+            copy(m, line.anchor, u)
+            return FILTERED
     if has_anchor:
         _draw_in(line, at, u)
         return FILTERED
