@@ -9,13 +9,17 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
+from support import example
 
 import ttgc
 from ttgc.control.filter.program import Program, solve
 from ttgc.control.layout import Status
 from ttgc.control.loop_law import LoopLaw
+from ttgc.evaluation.starts import Starts, Use
+from ttgc.kernels.integration import Stepping
 from ttgc.runtime.frames import Blocks, Scratch, opener, tail
 from ttgc.runtime.jit import kernel
+from ttgc.simulation.runs import run_from
 from ttgc.synthesis.loop.filter_design import first_filter, gated, longer
 
 _program = opener(Program)
@@ -127,6 +131,15 @@ def test_a_long_look_ahead_makes_lqr_brake_in_time_behind_a_delay():
     assert -0.02 < verdict.excess_max < 0
 
 
+def test_speeds_that_peak_between_samples_are_ridden_at_any_length_of_the_look_ahead():
+    """LQR would drive the arm's joints far too fast, and a torque can always stop that. The table it may hit."""
+    problem = example("arm-speeds")
+    law, starts = replace(LoopLaw.lqr(problem), safety=first_filter(problem, 2)), Starts(problem)(Use.VERDICT, 200, 1)
+    for each in [law, *longer(law)][:3]:
+        speeds = run_from(problem, ttgc.Controller(each), starts, 3.0, Stepping(1e-5)).peaks[:, :4].max(axis=1)
+        assert -0.03 < np.median(speeds) < speeds.max() < 0
+
+
 def test_a_forbidden_disc_and_the_rates_both_hold_and_else_the_rates_do_with_a_flag():
     problem = ttgc.Problem(
         lambda x, u: [u[0] - 0.2 * x[0], u[1] - 0.2 * x[1]], states=2, controls=["u", "w"], domain=(-2, 2), R=0.2,
@@ -141,3 +154,15 @@ def test_a_forbidden_disc_and_the_rates_both_hold_and_else_the_rates_do_with_a_f
     running = controller.start()
     assert np.abs(running.step([-1, 0.1], applied=[0.9, 0]) - [0.9, 0]).max() <= 0.3 + 1e-15
     assert Status.LIMIT_LOST in running.status
+
+
+@pytest.mark.parametrize("band", [(0.1, 0.7), (-0.9, -0.25)])
+def test_a_control_in_a_forbidden_band_goes_to_its_nearer_edge(band):
+    low, high = band
+    problem = ttgc.Problem(
+        lambda x, u: [u[0] - x[0]], states=1, controls=1, domain=(-4, 4), bounds=2, sample_time=0.1,
+        constraints={"rough": lambda x, u: (u[0] - low) * (high - u[0])},
+    )  # fmt: skip
+    wishes = np.linspace(low, high, 40)[1:-1, None]
+    controls = ttgc.Controller(LoopLaw.lqr(problem))(-wishes / problem.gain[0, 0])
+    assert controls == pytest.approx(np.where(wishes < (low + high) / 2, low, high), abs=1e-3)

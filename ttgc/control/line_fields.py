@@ -27,7 +27,7 @@ def line_fields(problem: Problem, region: Region, schedule: Tape | None, feature
     scratch = {"least": m, "most": m, "last": m, "seen": problem.order, "nearest": q, "told_bounds": 2 * m}
     fields = sizes | memory | {name: Scratch(size) for name, size in scratch.items()}
     fields["told_count"] = len(problem.signals.told)
-    fields |= {"angles": angles, "angle_count": len(angles), "has_rates": _has_rates(problem)}
+    fields |= {"angles": angles, "angle_count": len(angles), "has_rates": problem.numbers.has_rates}
     return fields | _target_fields(problem, schedule, features) | _region_fields(region)
 
 
@@ -50,10 +50,6 @@ def target_tape(problem: Problem, schedule: Tape | None) -> Tape:
     if problem.moved_tape:
         parts.append(problem.moved_tape.expression(p))
     return Tape.record(p, ca.densify(ca.vertcat(*(ca.vec(part.T) for part in parts))))
-
-
-def _has_rates(problem: Problem) -> bool:
-    return problem.needs_last and bool(np.isfinite(problem.numbers.rate_limits).any())
 
 
 def _places(gaps: dict[str, int]) -> dict[str, int]:

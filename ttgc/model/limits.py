@@ -41,6 +41,10 @@ class Numbers(NamedTuple):
         """How fast each control may move either way."""
         return np.minimum(self.falls, self.rises)
 
+    @property
+    def has_rates(self) -> bool:
+        return bool(np.isfinite(self.rate_limits).any())
+
 
 @dataclass(frozen=True, eq=False)
 class Limits:

@@ -1,9 +1,10 @@
 """Run the model ahead under the policy. If a limit comes too near, change those controls as little as will do.
 
-The samples ahead form stages, in each of which a constant shift is added to the policy's control. A stage's values are
-the peaks of the constraints, and the excesses of its first control over the bounds and the rates. Their slopes in the
-shifts come from differences of whole runs, so they include the policy's own feedback. A shift is measured in units in
-which its square is what it adds to the cost.
+The run under the policy is the nominal one. Changed runs follow it with LQR's feedback, which is smooth and cheap
+where the policy is neither. The samples ahead form stages, in each of which a constant shift is added to that control.
+A stage's values are the constraints' peaks, their values at its end, and the excesses of its first control over the
+bounds and the rates. The ends count since an early peak hardly depends on the stage's own shift. The slopes come from
+differences of whole runs. A shift is measured in units in which its square is what it adds to the cost.
 """
 
 from __future__ import annotations
@@ -22,12 +23,14 @@ NEAREST = 2  # stages; where the whole look-ahead leaves a limit passed in these
 RETURN = 0.7  # what may remain after a sample, of an excess that the state already has
 NEAR = 0.1  # rooms; a stage that comes so near a goal may pass it after a step
 FAR = 1e3  # rooms; a prediction beyond this has diverged
+NOMINAL, SHIFTED, NUDGED = range(3)  # the kinds of run
 _STILL = 1e-10  # the square of a step that changes nothing
 
 
 class LookAhead(Prediction):
     stages: int
     width: int  # values in a stage
+    soft_end: int  # those from `hard` up to here may be missed
     iterations: int
     tolerance: float  # the share of the margin within which the goals count as met
     nudge: float
@@ -43,6 +46,9 @@ class LookAhead(Prediction):
     back_offs: Given  # how much further from each limit to stay behind an estimator
     reach: Given  # the most that each excess rises within the look-ahead, per half-width from the target
     farthest: float  # in half-widths; nothing is known of the reach beyond
+    gain: Given  # (m, order): LQR's at the default parameters
+    has_schedule: int
+    nominal: Numbers  # [the loop's state | the control] at each sample
     z: Numbers
     delayed: Numbers
     wish: Numbers
@@ -55,6 +61,7 @@ class LookAhead(Prediction):
     best_shifts: Numbers
     goals: Numbers
     values: Numbers
+    moments: Numbers  # of each stage's peaks
     nudged: Numbers
     normals: Numbers
     misses: Numbers
@@ -111,6 +118,7 @@ def _begin(line: LookAhead, at: Given, x: Given, last: Given) -> None:
             beyond = line.after[d + row] * at[line.scales + row] - goals[row]
             if row >= line.direct and beyond > 0:
                 goals[row] += remaining * beyond
+            goals[line.constraints - line.hard + row] = goals[row]
         for _ in range(int(line.spans[k])):
             remaining *= RETURN
 
@@ -124,33 +132,44 @@ def _hold_to_limits(line: LookAhead, at: Given, u: Numbers) -> int:
 
 
 @kernel(inner=True)
-def _follow_policy(line: LookAhead, at: Given) -> None:
-    """The control in y becomes the `previous` one, and the policy gives the next."""
-    u = tail(line.y, line.states)
+def _next_control(line: LookAhead, at: Given, sample: int, kind: int) -> None:
+    """The control in y becomes the `previous` one. The policy gives the next, or else the feedback about its run."""
+    d = line.states
+    u = tail(line.y, d)
+    nominal = tail(line.nominal, sample * (line.order + line.controls))
     copy(line.controls, u, line.previous)
-    invoke(line.policy, at, line.measured, line.previous, u)
-    _hold_to_limits(line, at, u)
+    if kind == NOMINAL:
+        invoke(line.policy, at, line.measured, line.previous, u)
+        _hold_to_limits(line, at, u)
+        copy(d, line.measured, nominal)
+        copy(line.order - d, line.previous, tail(nominal, d))
+        copy(line.controls, u, tail(nominal, line.order))
+        return
+    for i in range(line.order):
+        line.z[i] = (line.measured[i] if i < d else line.previous[i - d]) - nominal[i]
+    for j in range(line.controls):
+        u[j] = nominal[line.order + j] - dot(line.order, tail(line.gain, j * line.order), line.z)
+        if line.has_schedule:
+            u[j] += dot(line.order, tail(at, line.schedule + j * (line.order + line.features)), line.z)
 
 
-@kernel(inner=True)
-def _add(line: LookAhead, change: Given) -> bool:
-    """To the control in y. Returns whether it is any."""
-    is_any = False
+@kernel(inner=True, merged=True)
+def _add(line: LookAhead, change: Given) -> None:
+    """To the control in y."""
     for j in range(line.controls):
         line.y[line.states + j] += change[j]
-        is_any |= change[j] != 0
-    return is_any
 
 
 @kernel(inner=True)
-def _run_stage(line: LookAhead, present: Given, k: int, change: Given, values: Numbers) -> None:
+def _run_stage(line: LookAhead, present: Given, k: int, change: Given, values: Numbers, kind: int) -> None:
     """y holds the stage's first control. Those of its further samples get the same `change`."""
     first = int(line.first_samples[k])
     at = _later(line, present, first)
     c = line.constraints
+    moments = tail(line.moments, k * c)
     u = tail(line.y, line.states)
     for j in range(line.controls):
-        own = tail(values, c + (4 if line.has_rates else 2) * j)
+        own = tail(values, line.soft_end + (4 if line.has_rates else 2) * j)
         own[0] = (u[j] - at[line.high + j]) / line.units[j]
         own[1] = (at[line.low + j] - u[j]) / line.units[j]
         if line.has_rates:
@@ -158,24 +177,31 @@ def _run_stage(line: LookAhead, present: Given, k: int, change: Given, values: N
             own[3] = (line.previous[j] - u[j] - at[line.falls + j]) / line.units[j]
     for row in range(line.hard, c):
         values[row] = -math.inf
+        if kind != NUDGED:
+            moments[row] = 0.0
     if line.hard:
         look(line, at)
         copy(line.hard, tail(line.after, line.states), values)
     for sample in range(first, first + int(line.spans[k])):
         then = _later(line, present, sample)
         if sample > first:
-            _follow_policy(line, then)
-            if _add(line, change):
+            _next_control(line, then, sample, kind)
+            if kind != NOMINAL:
+                _add(line, change)
                 _hold_to_limits(line, then, u)
-        hold(line, then, _later(line, present, sample + 1), values)
+        hold(line, then, _later(line, present, sample + 1), sample - first, values, moments, kind == NUDGED)
     for row in range(c):
         values[row] *= at[line.scales + row]
+    for row in range(line.hard, c):
+        is_known = row >= line.direct or not line.is_map  # a map's next state belongs to the next control
+        end = line.after[line.states + row] * at[line.scales + row]
+        values[c - line.hard + row] = end if is_known else -FAR
     for row in range(line.width):
         values[row] = clipped(values[row], -FAR, FAR) if values[row] <= FAR else FAR
 
 
 @kernel(inner=True)
-def _predict(line: LookAhead, at: Given, last: Given, stages: int) -> float:
+def _predict(line: LookAhead, at: Given, last: Given, stages: int, kind: int) -> float:
     """Run ahead with the `shifts`, which become what the limits on controls leave of them. Returns their merit."""
     d = line.states
     m = line.controls
@@ -188,13 +214,15 @@ def _predict(line: LookAhead, at: Given, last: Given, stages: int) -> float:
         shift = tail(line.shifts, k * m)
         change = tail(line.changes, k * m)
         weight = math.sqrt(line.spans[k])
-        then = _later(line, at, int(line.first_samples[k]))
+        sample = int(line.first_samples[k])
+        then = _later(line, at, sample)
         if k:
-            _follow_policy(line, then)
+            _next_control(line, then, sample, kind)
         copy(m, u, line.change)
         for j in range(m):
             change[j] = dot(m, tail(line.inverse, j * m), shift) / weight
-        if _add(line, change):
+        if kind != NOMINAL:
+            _add(line, change)
             _hold_to_limits(line, then, u)
         for j in range(m):
             change[j] = u[j] - line.change[j]
@@ -202,8 +230,8 @@ def _predict(line: LookAhead, at: Given, last: Given, stages: int) -> float:
             shift[j] = dot(m, tail(line.root, j * m), change) * weight
             merit += shift[j] * shift[j] / 2
         copy(d + m, line.y, tail(line.course, k * (d + m)))
-        _run_stage(line, at, k, change, tail(line.values, k * line.width))
-        for row in range(k * line.width + line.hard, k * line.width + line.constraints):
+        _run_stage(line, at, k, change, tail(line.values, k * line.width), kind)
+        for row in range(k * line.width + line.hard, k * line.width + line.soft_end):
             merit += line.stage_prices[k] * max(line.values[row] - line.goals[row], 0.0)
     return merit
 
@@ -215,7 +243,7 @@ def foresee(line: LookAhead, at: Given, x: Given, last: Given, u: Given) -> floa
     copy(line.controls, u, line.wish)
     for i in range(line.stages * line.controls):
         line.shifts[i] = 0.0
-    return _predict(line, at, last, line.stages)
+    return _predict(line, at, last, line.stages, NOMINAL)
 
 
 @kernel(inner=True)
@@ -237,10 +265,11 @@ def _differentiate(line: LookAhead, at: Given, last: Given, stages: int, first: 
     for k in range(stages):
         if k > first:
             copy(m, tail(line.changes, k * m), line.change)
-            _follow_policy(line, _later(line, at, int(line.first_samples[k])))
+            sample = int(line.first_samples[k])
+            _next_control(line, _later(line, at, sample), sample, NUDGED)
             _add(line, line.change)
         if k >= first:
-            _run_stage(line, at, k, line.change, line.nudged)
+            _run_stage(line, at, k, line.change, line.nudged, NUDGED)
         for i in range(line.width):
             row = k * line.width + i
             slope = (line.nudged[i] - line.values[row]) / nudge if k >= first else 0.0
@@ -258,7 +287,7 @@ def _solve_linearised(line: LookAhead, at: Given, last: Given, stages: int) -> f
         for i in range(line.width):
             row = k * line.width + i
             line.misses[row] = line.values[row] - line.goals[row] - dot(n, tail(line.normals, row * n), line.shifts)
-            is_soft = line.hard <= i and i < line.constraints
+            is_soft = line.hard <= i and i < line.soft_end
             line.prices[row] = line.stage_prices[k] if is_soft else HARD_PRICE if i < line.hard else BOUND_PRICE
     solve(line, stages * line.width, n, line.normals, line.misses, line.prices, line.best_shifts)
     squares = 0.0
@@ -272,7 +301,7 @@ def _worst(line: LookAhead, first: int, end: int, share: float) -> float:
     """By how much the peaks of these stages pass this share of their goals."""
     worst = -math.inf
     for k in range(first, end):
-        for row in range(k * line.width + line.hard, k * line.width + line.constraints):
+        for row in range(k * line.width + line.hard, k * line.width + line.soft_end):
             worst = max(worst, line.values[row] - share * line.goals[row])
     return worst
 
@@ -301,13 +330,13 @@ def _improve(line: LookAhead, at: Given, last: Given, stages: int, merit: float)
         for _ in range(HALVINGS):
             for i in range(n):
                 line.shifts[i] = line.kept_shifts[i] + share * (line.best_shifts[i] - line.kept_shifts[i])
-            trial = _predict(line, at, last, stages)
+            trial = _predict(line, at, last, stages, SHIFTED)
             if trial < merit:
                 break
             share /= 2
         if not trial < merit:
             copy(n, line.kept_shifts, line.shifts)
-            _predict(line, at, last, stages)
+            _predict(line, at, last, stages, SHIFTED)
             break
         merit = trial
         has_changed = True
@@ -315,7 +344,7 @@ def _improve(line: LookAhead, at: Given, last: Given, stages: int, merit: float)
 
 
 def keep_limits(line: LookAhead, at: Given, x: Given, last: Given, u: Numbers) -> int:
-    """Slopes far ahead can mislead, as under a policy that chatters. So the nearest stages get the last word."""
+    """Slopes far ahead can mislead, so the nearest stages get the last word."""
     flags = 0
     if line.hard:
         flags = make_lawful(line, at, last, u)
@@ -324,9 +353,10 @@ def keep_limits(line: LookAhead, at: Given, x: Given, last: Given, u: Numbers) -
     elif _is_far_from_limits(line, at, x, last, u):
         return flags
     has_changed = _improve(line, at, last, line.stages, foresee(line, at, x, last, u))
-    if line.stages > NEAREST and _worst(line, 0, NEAREST, 0.5) > 0:
-        has_changed |= _improve(line, at, last, NEAREST, _predict(line, at, last, NEAREST))
-        _predict(line, at, last, line.stages)
+    nearest = min(NEAREST, line.stages)
+    if _worst(line, 0, nearest, 0.5) > 0:
+        has_changed |= _improve(line, at, last, nearest, _predict(line, at, last, nearest, SHIFTED))
+        _predict(line, at, last, line.stages, SHIFTED)
     if has_changed:
         copy(line.controls, tail(line.course, line.states), u)
         flags |= FILTERED

@@ -55,26 +55,39 @@ def advance(line: Prediction, at: Given, h: float) -> None:
 
 
 @kernel(inner=True, merged=True)
-def _top(line: Prediction, row: int, h: float) -> float:
-    """A constraint's highest value in the last step, without its beginning. A cubic fills in between the ends."""
-    first = line.before[row]
-    final = line.after[line.states + row]
+def _within_step(line: Prediction, row: int, h: float, s: float) -> float:
+    """A constraint after the share s of the last step. A cubic fills in between the ends."""
+    final: float = line.after[line.states + row]
+    if s == 1:
+        return final
+    change = final - line.before[row]
     rise = h * line.before[line.constraints + row]
     fall = h * line.after[line.states + line.constraints + row]
+    value: float = line.before[row] + s * (change + (1 - s) * ((1 - s) * (rise - change) + s * (change - fall)))
+    return value
+
+
+@kernel(inner=True, merged=True)
+def _summit(line: Prediction, row: int, h: float) -> float:
+    """The share of the last step after which a constraint is highest. Its beginning does not count."""
+    rise = line.before[line.constraints + row]
+    fall = line.after[line.states + line.constraints + row]
     if line.is_map or not (rise > 0 and fall < 0):
-        return final  # type: ignore[no-any-return]
-    s = rise / (rise - fall)
-    change = final - first
-    top = first + s * (change + (1 - s) * ((1 - s) * (rise - change) + s * (change - fall)))
-    return top if top > final else final  # type: ignore[no-any-return]
+        return 1.0
+    s: float = rise / (rise - fall)
+    return s if _within_step(line, row, h, s) > line.after[line.states + row] else 1.0
 
 
 @kernel(inner=True)
-def hold(line: Prediction, at: Given, following: Given, peaks: Numbers) -> None:
+def hold(
+    line: Prediction, at: Given, following: Given, sample: int, peaks: Numbers, moments: Numbers, is_nudged: bool
+) -> None:
     """Let the control in y act for a sample, and raise the `peaks` of the constraints that read a state.
 
-    The `following` target holds from the next measurement on.
+    The `following` target holds from the next measurement on. The peaks' `moments` are counted in steps. A nudged run
+    looks only at those, since a peak that moves can jump, and its slope by differences would be wild.
     """
+    steps = line.held_steps + line.delay_steps
     present = at
     look(line, at)
     for row in range(line.hard, line.direct):
@@ -84,13 +97,16 @@ def hold(line: Prediction, at: Given, following: Given, peaks: Numbers) -> None:
     if line.window and not line.held_steps:
         present = following
         look(line, present)
-    for number in range(line.held_steps + line.delay_steps):
+    for number in range(steps):
         h = line.held_step if number < line.held_steps else line.delay_step
         advance(line, present, h)
         for row in range(line.direct if line.is_map else line.hard, line.constraints):
-            top = _top(line, row, h)
-            if not top <= peaks[row]:
-                peaks[row] = top
+            s = moments[row] - (sample * steps + number) if is_nudged else _summit(line, row, h)
+            if s > 0 and s <= 1:
+                top = _within_step(line, row, h, s)
+                if not top <= peaks[row]:
+                    peaks[row] = top
+                    moments[row] = sample * steps + number + s
         if number == line.held_steps - 1:
             copy(line.states, line.y, line.measured)
             if line.window:

@@ -26,6 +26,7 @@ _KEPT_MARGINS = 0.5, 0.8  # the shares that the first stage and the furthest kee
 _TOLERANCE = 0.1  # of the margin, within which the goals count as met
 _SMOOTH_TOLERANCE = 1e-3  # in continuous time, where a jump in the control slows every integrator
 _HOLD = 0.1  # in continuous time the control counts as held for this share of LQR's fastest time constant
+_NUDGE = ByPrecision(1e-4, 2e-3)  # of a shift, for its slopes
 _FLOOR = 1e-2  # of their diagonal is added to the weights, so that no change is free
 
 
@@ -91,12 +92,13 @@ class SafetyFilter:
     def _look_ahead_fields(self, problem: Problem) -> dict[str, Any]:
         d, m, c = problem.dimension, len(problem.controls), len(limits_of(problem).keys)
         stages = len(self.spans)
-        has_rates = problem.needs_last and np.isfinite(problem.numbers.rate_limits).any()
-        width = c + (4 if has_rates else 2) * m
+        soft_end = 2 * c - limits_of(problem).hard
+        width = soft_end + (4 if problem.numbers.has_rates else 2) * m
         rows, n = stages * width, stages * m
         sizes = {"z": problem.order, "delayed": d, "wish": m, "previous": m, "change": m, "course": stages * (d + m)}
         sizes |= {"changes": n, "shifts": n, "kept_shifts": n, "best_shifts": n, "nudged": width, "normals": rows * n}
         sizes |= {"goals": rows, "values": rows, "misses": rows, "prices": rows}
+        sizes |= {"nominal": int(self.spans.sum()) * (problem.order + m), "moments": stages * c}
         root = np.linalg.cholesky(self.weights).T
         first, furthest = _KEPT_MARGINS
         return _scratch(sizes) | {
@@ -104,9 +106,11 @@ class SafetyFilter:
             "filter": keep_limits,
             "stages": stages,
             "width": width,
+            "soft_end": soft_end,
             "iterations": ITERATIONS,
             "tolerance": _TOLERANCE if problem.sample_time else _SMOOTH_TOLERANCE,
-            "nudge": ByPrecision(1e-3, 1e-2),
+            "nudge": _NUDGE,
+            "gain": problem.gain.flatten(),
             "spans": np.array(self.spans, float),
             "first_samples": np.cumsum(self.spans) - self.spans,
             "kept_margins": furthest - (furthest - first) * 0.5 ** (np.cumsum(self.spans) - self.spans),
