@@ -17,7 +17,8 @@ from ttgc.evaluation.verdict import Failures, Verdict
 from ttgc.fit.descent import descend
 from ttgc.synthesis.loop import screening, stopping, trainer
 from ttgc.synthesis.loop.context import Context
-from ttgc.synthesis.loop.scores import Score
+from ttgc.synthesis.loop.scores import Score, Trial
+from ttgc.synthesis.loop.state import FitState, Phase
 from ttgc.synthesis.loop.trainer import Trainer
 
 CUBIC = ttgc.Problem(lambda x, u: x**3 + u, states=1, controls=1, domain=(-0.8, 0.8))
@@ -72,12 +73,17 @@ def test_the_gap_is_met_once_seven_per_cent_beyond_it_can_be_ruled_out(count):
     assert not beyond(0, count)._replace(missed_verdict=True).meets(0.01)
 
 
-def test_between_limits_a_late_round_that_is_near_the_gap_and_loses_no_start_will_do():
+def test_between_limits_a_round_that_gains_nothing_will_do_if_it_is_near_the_gap_and_loses_no_start():
+    def will_do(misses, mark, **known):
+        trial = Trial(None, 1 + beyond(misses, 200).gaps, np.zeros(200, bool), **known)
+        return stopping.will_do(
+            FitState(Phase.ROUND, 0, None, np.ones(200), *[trial] * 3, *[None] * 4, mark=mark), 0.01
+        )
+
     near = beyond(16, 200)
     assert not near.meets(0.01)
-    assert [stopping.will_do(near, 0.01, number) for number in (1, 2, 3)] == [False, False, True]
-    for worse in (beyond(18, 200), near._replace(failures=Failures(1e-3, 1e-3)), near._replace(missed_verdict=True)):
-        assert not stopping.will_do(worse, 0.01, 3)
+    assert [will_do(16, share * near.badness) for share in (1, 1.2)] == [True, False]
+    assert not any([will_do(18, 0), will_do(16, 0, screened=Failures(1e-3, 1e-3)), will_do(16, 0, missed_verdict=True)])
 
 
 def test_few_starts_meet_the_gap_only_if_all_do():

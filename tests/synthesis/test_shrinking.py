@@ -69,6 +69,20 @@ def test_a_train_that_loses_a_start_which_the_large_one_keeps_is_passed_over(lar
     assert size(ttgc.synthesize(CUBIC, **QUICK)).rank == 4
 
 
+@pytest.mark.parametrize(("is_trained", "rank"), [(True, 2), (False, 8)])
+def test_between_limits_a_small_train_stands_in_if_it_is_as_good(large_first, monkeypatch, is_trained, rank):
+    small_train = Trainer.small_train
+    if not is_trained:
+        monkeypatch.setattr(
+            Trainer, "small_train", lambda *given: replace(t := small_train(*given), outward=0 * t.outward)
+        )
+    walled = ttgc.Problem(
+        lambda x, u: x**3 + u, states=["x"], controls=1, domain=(-0.8, 0.8), bounds={"x": 1}, sample_time=0.05
+    )
+    result = ttgc.synthesize(walled, **QUICK)
+    assert (result.converged, size(result).rank) == (True, rank)
+
+
 def test_a_train_grows_to_any_larger_size_as_the_same_function():
     random = np.random.default_rng(0)
     inputs = random.normal(size=(50, 4))

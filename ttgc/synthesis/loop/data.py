@@ -23,6 +23,7 @@ _DEEP = 3.0  # a demand beyond this many times its limit says nothing more about
 _STEEPEST = 1e12  # a path far outside its limits can have costates that overflow; so steep a slope has no weight
 _FREE_MOVE = 10  # ranges of a control, where it has no rate
 _SCATTER = 0.07  # each draw moves its point by about this share of its size, and its label by the point's gain
+_EARLY = 4  # paths soon run together along a limit, so as many first points are drawn as many times as often
 _ENOUGH_FOR_UNITS, _BLOCK = 2000, 500  # paths; working on all of a large store at once takes several times its size
 
 
@@ -154,7 +155,7 @@ class DataSet(NamedTuple):
             reach = 2 * (np.linalg.norm(demands, axis=1) + np.minimum(size, 1))
             scatter = _SCATTER * np.minimum(size / np.sqrt(d), reach / (np.linalg.norm(gains, axis=(1, 2)) + 1e-30))
             scatter *= gains.any(axis=(1, 2))  # a path may have no gain to give for a point
-        has_rates = bool(np.isfinite(problem.numbers.rate_limits).any())
+        has_rates = problem.numbers.has_rates
         windows = limits[:, :, :0]
         window_gains = np.zeros((len(states), m, d * has_rates))
         if has_rates:
@@ -162,6 +163,8 @@ class DataSet(NamedTuple):
             window_gains += back.T[d - m :] / units.controls[:, None]
         faces = _faces(labels, weights, units) if labels and problem.is_constrained else demands[:, :0]
         chances = (weights > 0).any(axis=1) + 0.0  # a short path repeats points, most of them without weight
+        if problem.has_margin:
+            chances[np.arange(len(chances)) % POINTS < _EARLY] *= _EARLY
         if schedule := lqr_schedule(problem):  # the train gives what remains
             scheduled = schedule(paths.nodes[1]) @ units.back.T / units.controls[:, None]
             given = np.einsum("pjd,pd->pj", scheduled, linear)

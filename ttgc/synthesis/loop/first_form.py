@@ -73,7 +73,7 @@ def first_form(linear: GainTrain, axes: Array, size: Size, inputs: Array, random
     inward, sizes, outward = np.linalg.svd(linear.base, full_matrices=False)
     own = min(len(sizes), rank)
     mixing = _small(random, rank, m) / 2
-    mixing[:own] += np.minimum(sizes, 3)[:own, None] * outward[:own]
+    mixing[:own] += np.minimum(sizes, np.sqrt(3 * sizes))[:own, None] * outward[:own]
     directions = spare[:, : size.cores]
     directions = _spread(scipy.linalg.block_diag(directions, np.eye(inputs.shape[1] - d)), inputs)
     cores = np.tile(np.eye(rank), (directions.shape[1], size.splines, 1, 1))

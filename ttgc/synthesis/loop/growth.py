@@ -26,6 +26,13 @@ def while_underfitted(_: Context, state: FitState, batch: Batch) -> Callable[[],
     return partial(_extended, state.trainer, state.held_out if state.rounds else None, batch)
 
 
+def while_dear(context: Context, state: FitState, batch: Batch) -> Callable[[], Trainer]:
+    """A train that only passes a limit now and then lacks paths at the edge of what is reachable, not size."""
+    if state.trainer and state.latest.score(state.optimal).is_cheap(context.options.gap / 2):
+        return partial(_extended, state.trainer, None, batch)
+    return while_underfitted(context, state, batch)
+
+
 def _extended(trainer: Trainer, held_out: Paths | None, batch: Batch) -> Trainer:
     grown = trainer if held_out is None else trainer.grown(held_out)
     return grown.with_paths(batch.fresh, batch.beside, batch.whole_costs)

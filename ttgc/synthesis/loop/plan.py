@@ -21,7 +21,7 @@ from ttgc.synthesis.loop.held_out import first_count, held_out_starts
 from ttgc.synthesis.loop.rounds import Judging, Rounds
 from ttgc.synthesis.loop.scores import Trial
 from ttgc.synthesis.loop.screening import LimitSearch, NoSearch, Screening, Search
-from ttgc.synthesis.loop.shrinking import Shrinking, nearly_optimal
+from ttgc.synthesis.loop.shrinking import Shrinking, nearly_optimal, stand_in
 from ttgc.synthesis.loop.state import FitState, Order, Phase
 from ttgc.synthesis.loop.stock import Stock, share_out
 from ttgc.synthesis.options import SynthesisOptions
@@ -36,14 +36,18 @@ Plan = dict[Phase, Step]
 
 def choose_plan(context: Context) -> Plan:
     starts = context.evaluator.starts
+    has_margin = context.source.problem.has_margin
+    shrink = context.options.shrink
     search = Search()
+    grow = growth.while_underfitted
     acquire = acquisition.where_worst_and_ahead
     rule = stopping.after_new_paths
     trusts_lqr = True
     verdicts = _VERDICTS if starts.trials is None else 1  # the user's own starts suffice for one
     when_spent = StopReason.MAX_PATHS
-    if context.source.problem.has_margin:
+    if has_margin:
         search = LimitSearch()
+        grow = growth.while_dear
         acquire = acquisition.where_worst  # the screening picks much of the next batch
         rule = stopping.between_limits
         trusts_lqr = False  # it is neither screened nor filtered
@@ -52,11 +56,12 @@ def choose_plan(context: Context) -> Plan:
         verdicts = 1
         when_spent = StopReason.STORE_EXHAUSTED
     screening = Screening(search, search.is_due)
-    rounds = Rounds(acquire, growth.while_underfitted, screening, rule, trusts_lqr)
+    rounds = Rounds(acquire, grow, screening, rule, trusts_lqr, stand_in=stand_in if shrink and has_margin else None)
     first_round = replace(rounds, acquisition=acquisition.first_paths, growth=growth.from_lqr)
     ending: Step = Judging(verdicts, trusts_lqr)
-    if context.options.shrink:
+    if shrink:
         first_round = replace(first_round, shortcut=nearly_optimal)
+    if shrink and not has_margin:
         ending = partial(_in_turn, Shrinking(search, _VERDICTS - 1), ending)  # the last verdict is the large train's
     return {
         Phase.FIRST_ROUND: first_round,

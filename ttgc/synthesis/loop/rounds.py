@@ -39,6 +39,7 @@ class Rounds:
     stopping: Stopping
     trusts_lqr: bool  # whether it may stand in for a round that meets the gap
     shortcut: Shortcut | None = None  # to a controller that may spare the training
+    stand_in: Callable[[Context, FitState, LoopLaw], Controller] | None = None  # for the law that was trained
 
     def __call__(self, context: Context, state: FitState) -> FitState:
         """One round: get paths, train on all so far, score the controller, and decide what follows."""
@@ -67,8 +68,11 @@ class Rounds:
         report = partial(monitor.advance, rank=state.trainer.train.rank if state.trainer else 0)
         training = partial(labour.do_reporting, partial(_trained, prepare, batch.effort), report)
         trainer, law = monitor.run(f"training {number}", training)
-        screening = partial(self.screening, context, replace(state, trainer=trainer), Controller(law))
-        return monitor.run(f"screening {number}", screening)
+        state = replace(state, trainer=trainer)
+        controller = Controller(law)
+        if self.stand_in:
+            controller = monitor.run(f"smaller trains {number}", partial(self.stand_in, context, state, law))
+        return monitor.run(f"screening {number}", partial(self.screening, context, state, controller))
 
     def _ranked(self, state: FitState, gap: float) -> FitState:
         latest, best, lqr = (trial.score(state.optimal) for trial in (state.latest, state.best, state.lqr))

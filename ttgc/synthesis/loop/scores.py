@@ -22,6 +22,7 @@ _NEAR = 0.085
 _SHARE = 0.95
 _TAIL = 0.01  # there is a tail if more than this share of them has over
 _TAIL_GAPS = 10  # so many times the gap
+_OUTLIER = 50
 _FAR = 3.0  # times the gap; one round rarely gains this much
 _BEATS_LQR = 2e-4  # a smaller gain over LQR is within the error of the costs
 
@@ -47,6 +48,11 @@ class Score(NamedTuple):
         return float(gaps.mean()) if len(gaps) else 0.0
 
     @property
+    def unsettled(self) -> float:
+        """The share that keeps the limits, and is lost all the same."""
+        return self.failures.lost - self.failures.passed
+
+    @property
     def badness(self) -> float:
         """A start in a hundred that is lost is as bad as doubling the typical gap, or as adding a hundredth to it."""
         typical = min(self.within(0.9) + self.mean, 1e3)
@@ -70,8 +76,14 @@ class Score(NamedTuple):
         is_sound = not (self.failures.lost or self.missed_verdict) and self.mean <= MEAN_GAPS * gap
         return is_sound and self._beyond(gap) <= _NEAR * len(self.gaps)
 
+    def is_cheap(self, gap: float) -> bool:
+        """Whether the runs that succeed meet the gap, whatever the others do."""
+        return quantile(self.gaps[np.isfinite(self.gaps)], 0.9) <= gap
+
     def is_within(self, other: Score, slack: float) -> bool:
-        return self.within(0.9) <= other.within(0.9) + slack and self.mean <= other.mean + slack
+        """A single start can decide a plain mean, so each counts only up to `_OUTLIER` times the slack."""
+        own, others = (np.minimum(each.gaps, _OUTLIER * slack).mean() for each in (self, other))
+        return self.within(0.9) <= other.within(0.9) + slack and bool(own <= others + slack)
 
     def _beyond(self, gap: float) -> int:
         return int((self.gaps > _ROOM * gap).sum())

@@ -9,10 +9,10 @@ import numpy as np
 
 from ttgc.control.controller import Controller, law_of
 from ttgc.control.loop_law import LoopLaw, train_inputs
-from ttgc.evaluation.runs import PASSED, kept_costs, quantile, soft_excesses, time_allowed
+from ttgc.evaluation.runs import PASSED, kept_costs, soft_excesses, time_allowed
 from ttgc.evaluation.starts import Use
 from ttgc.evaluation.verdict import Failures
-from ttgc.kernels.integration import Runs
+from ttgc.kernels.integration import Runs, Stepping
 from ttgc.runtime.arrays import Array
 from ttgc.samplers.paths.records import Paths
 from ttgc.simulation.runs import run_from
@@ -31,6 +31,8 @@ _LAST_BATCHES = 3  # times as many between limits, for a controller that may be 
 # Some starts at the edge of what is reachable always fail. One in so many may settle and pass a limit by this share of
 # its room: four in 12,000 show with 95% confidence that under one in a thousand does.
 _RARE, _SLIGHT = 3000, 0.01
+_WATCHFUL = Stepping(1e-4, rest=ROUGH.rest)  # rougher steps can misjudge a peak by a whole margin
+_MANY = 0.002  # of the starts; where so many fail, the filter may be what makes the others dear
 _SEARCHES = 3  # in a round, at most
 _CLOSE = 100  # runs that came nearest to a limit, which a longer look-ahead must not lose
 _SCREENING_WORK = 1e6  # runs times states squared
@@ -41,8 +43,6 @@ _AROUND_EACH = 40  # between limits, so many further paths start around each cou
 
 class Search:
     """For starts that do not settle, or cost far more than under LQR. Their paths go into the next round."""
-
-    batches: tuple[int, ...] = (1,)  # of further runs
 
     def is_due(self, score: Score) -> bool:
         """Where more are lost, fresh starts will show enough of them."""
@@ -76,14 +76,12 @@ class Search:
 class LimitSearch(Search):
     """With limits on states: for starts that fail, and those around them."""
 
-    batches = 1, _LAST_BATCHES
-
     def is_due(self, score: Score) -> bool:
         """Where many fail, a longer look-ahead may be all that is missing."""
         return score.failures.lost < 0.5
 
     def fails(self, context: Context, state: FitState, controller: Controller, starts: Array) -> np.ndarray:
-        run = partial(run_from, controller.problem, controller, stepping=ROUGH)
+        run = partial(run_from, controller.problem, controller, stepping=_WATCHFUL)
         return np.isinf(kept_costs(_runs(context, state, run, starts)))
 
     def __call__(self, context: Context, state: FitState, most: int) -> FitState:
@@ -93,15 +91,12 @@ class LimitSearch(Search):
         for draw in range(_SEARCHES):
             state, failed, close = self._search(context, state, most, batches, draw)
             score = state.latest.score(state.optimal)
-            is_cheap = quantile(score.gaps[np.isfinite(score.gaps)], 0.9) <= gap
-            may_lengthen = draw + 1 < _SEARCHES and (is_cheap or bool(state.rounds))
+            may_lengthen = draw + 1 < _SEARCHES and (score.is_cheap(gap) or score.failures.lost > _MANY)
             if not len(failed):
-                if batches > 1 or not (
-                    score.meets(gap) or score.is_close(gap) or will_do(score, gap, len(state.rounds) + 1)
-                ):
+                if batches > 1 or not (score.meets(gap) or score.is_close(gap) or will_do(state, gap)):
                     break
                 batches = _LAST_BATCHES
-            elif may_lengthen and (law := _further_sighted(context, state, failed, close)):
+            elif may_lengthen and (law := self._further_sighted(context, state, failed, close)):
                 state = context.tried(state, Controller(law))
                 batches = 1
             else:
@@ -113,8 +108,9 @@ class LimitSearch(Search):
     ) -> tuple[FitState, Array, Array]:
         """Also returns the reachable starts that failed, and those that came nearest to it."""
         problem = context.source.problem
-        running = partial(run_from, problem, state.latest.controller, stepping=ROUGH)
-        starts, runs = _further_runs(context, state, running, batches, draw)
+        running = partial(run_from, problem, state.latest.controller, stepping=_WATCHFUL)
+        starts = _further_starts(context, state, batches, draw)
+        runs = _runs(context, state, running, starts)
         is_lost = np.isinf(kept_costs(runs))
         # The less a run passes a limit, the more likely it is that its start is reachable.
         lost = np.flatnonzero(is_lost)[np.argsort(runs.excesses[is_lost], kind="stable")]
@@ -134,6 +130,20 @@ class LimitSearch(Search):
             near=starts_around(problem, starts[proven], count, random),
         )
         return state, starts[proven], starts[np.argsort(-excesses, kind="stable")[: min(_CLOSE, (~is_lost).sum())]]
+
+    def _further_sighted(self, context: Context, state: FitState, failed: Array, close: Array) -> LoopLaw | None:
+        """A longer look-ahead costs time online, so it must halve the failures, and it is the shortest of the best."""
+        best, allowed = None, len(failed) // 2
+        counts = [len(failed)]
+        for law in map(gated, longer(cast("LoopLaw", law_of(state.latest.controller)))):
+            fails = partial(self.fails, context, state, Controller(law))
+            counts.append(count := int(fails(failed).sum()))
+            if count <= allowed and (count := count + int(fails(close).sum())) <= allowed:
+                best, allowed = law, count - 1
+            has_stopped_helping = len(counts) > 2 and min(counts[-2:]) >= counts[-3]
+            if allowed < 0 or has_stopped_helping:
+                break
+        return best
 
 
 class NoSearch(Search):
@@ -169,19 +179,9 @@ def loses_no_start(context: Context, state: FitState, search: Search, rival: Con
         _, sluggish = context.evaluator.labour.do(partial(sluggish_starts, rival, context.options.seed))
         if sluggish > state.best.sluggish:
             return False
-    for number, batches in enumerate(search.batches):
-        starts = _further_starts(context, state, batches, number)
-        lost = starts[search.fails(context, state, rival, starts)]
-        if len(lost) and not search.fails(context, state, state.best.controller, lost).all():
-            return False
-    return True
-
-
-def _further_runs(
-    context: Context, state: FitState, run: Callable[[Array, Array], Runs], batches: int = 1, draw: int = 0
-) -> tuple[Array, Runs]:
-    starts = _further_starts(context, state, batches, draw)
-    return starts, _runs(context, state, run, starts)
+    starts = _further_starts(context, state)
+    lost = starts[search.fails(context, state, rival, starts)]
+    return not len(lost) or bool(search.fails(context, state, state.best.controller, lost).all())
 
 
 def _further_starts(context: Context, state: FitState, batches: int = 1, draw: int = 0) -> Array:
@@ -196,22 +196,6 @@ def _runs(context: Context, state: FitState, run: Callable[[Array, Array], Runs]
 
 def _time_allowed(state: FitState) -> float:
     return float(2 * time_allowed(state.held_out).max())
-
-
-def _further_sighted(context: Context, state: FitState, failed: Array, close: Array) -> LoopLaw | None:
-    """A longer look-ahead costs time online, so it must halve the failures, and it is the shortest of the best."""
-
-    def losses(law: LoopLaw, starts: Array) -> int:
-        running = partial(run_from, law.problem, Controller(law), stepping=ROUGH)
-        return int(np.isinf(kept_costs(_runs(context, state, running, starts))).sum())
-
-    best, allowed = None, len(failed) // 2
-    for law in map(gated, longer(cast("LoopLaw", law_of(state.latest.controller)))):
-        if (count := losses(law, failed)) <= allowed and (count := count + losses(law, close)) <= allowed:
-            best, allowed = law, count - 1
-        if allowed < 0:
-            break
-    return best
 
 
 def _check_equilibrium(context: Context, state: FitState, most: int) -> FitState:

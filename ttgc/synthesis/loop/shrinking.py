@@ -25,6 +25,8 @@ _LADDER = Size(4, 7, 2), Size(8, 11, 2), Size(8, 11, 4), Size(12, 11, 4), Size(1
 # Where the states are so few that the large train has fine splines, those gain more than rank.
 _FINE_LADDER = Size(4, 7, 2), Size(8, 19, 2), Size(12, 19, 2), Size(12, 35, 4), Size(16, 35, 8)
 _FINE = 19  # splines
+_STAND_INS = (8, 2), (12, 4)  # cores and rank. The first is not tried again once a start has been lost.
+_CHANCES = 3  # rounds in which a stand-in may lose a start, before the large train has to do
 _FIRST_TRIES = 2  # so many are tried before any large train
 _SLACK = 0.15  # of the gap. A fifth is allowed, and the rest is for the held-out starts' being a sample
 _FAR = 5.0  # times the gap that would do; the next size does not gain this much, unless its splines are far finer
@@ -69,6 +71,22 @@ def nearly_optimal(context: Context, state: FitState, trainer: Trainer) -> tuple
     return state, None
 
 
+def stand_in(context: Context, state: FitState, law: LoopLaw) -> Controller:
+    """Between limits the screening is most of the work, so a small train takes the large one's place before it."""
+    assert state.trainer
+    gap = context.options.gap
+    size = Size.of(law.control)
+    state = context.tried(state, Controller(law))
+    large = state.latest.score(state.optimal)
+    lost_rounds = sum(each.settled < 1 and each.rank < size.rank for each in state.rounds)
+    for cores, rank in _STAND_INS[bool(lost_rounds) :] if large.is_cheap(_FAR * gap) and lost_rounds < _CHANCES else ():
+        if rank < size.rank:
+            _, trial, score = _tried(context, state, state.trainer, law, Size(cores, size.splines, rank), None)
+            if score.is_within(large, _SLACK * gap) and score.unsettled <= large.unsettled:
+                return trial.controller
+    return state.latest.controller
+
+
 def _sizes_below(large: Size) -> list[Size]:
     ladder = _FINE_LADDER if large.splines >= _FINE else _LADDER
     sizes = (Size(size.cores, min(size.splines, large.splines), min(size.rank, large.rank)) for size in ladder)
@@ -80,7 +98,6 @@ def _tries(
 ) -> Iterator[tuple[GainTrain, float, Trial | None]]:
     """Each train and its gap in place of the control of `law`, and its trial if it is as good as the `large` one."""
     gap = context.options.gap
-    report = context.evaluator.monitor.advance
     enough = large.within(0.9) + _SLACK * gap
     hopeless = {Size.of(train): (train, own) for train, own in state.first_tries if own > _MORE_DATA * enough}
     train, own = None, 0.0
@@ -91,12 +108,19 @@ def _tries(
         if size in hopeless:
             train, own = hopeless[size]
             continue
-        training = partial(trainer.small_train, size, train)
-        train = context.evaluator.labour.do_reporting(training, partial(report, rank=size.rank))
-        control = replace(trainer.units.control_from(train), base=law.control.base)
-        small = context.evaluator.labour.do(partial(gated, replace(law, control=control)))
-        trial, least = context.trial(Controller(small), state.held_out)
-        score = trial.score(np.minimum(state.optimal, least))
+        train, trial, score = _tried(context, state, trainer, law, size, train)
         own = score.within(0.9)
         is_as_good = score.meets(gap) and score.is_within(large, _SLACK * gap)
         yield train, own, trial._replace(is_small=True) if is_as_good else None
+
+
+def _tried(
+    context: Context, state: FitState, trainer: Trainer, law: LoopLaw, size: Size, smaller: GainTrain | None
+) -> tuple[GainTrain, Trial, Score]:
+    labour = context.evaluator.labour
+    report = partial(context.evaluator.monitor.advance, rank=size.rank)
+    train = labour.do_reporting(partial(trainer.small_train, size, smaller), report)
+    control = replace(trainer.units.control_from(train), base=law.control.base)
+    small = labour.do(partial(gated, replace(law, control=control)))
+    trial, least = context.trial(Controller(small), state.held_out)
+    return train, trial, trial.score(np.minimum(state.optimal, least))

@@ -12,7 +12,6 @@ _STORED_PATIENCE = 3  # the same, for rounds on stored paths
 # Once the gap is met, so many more rounds may go to the worst starts, or to a slow gain at the equilibrium.
 _TAIL_ROUNDS = 1
 _SLUGGISH_ROUNDS = 2
-_STRICT_ROUNDS = 2  # between limits on states
 _TOP_UP = 32  # where stored paths fall just short, one path for so many of them is added
 _FEWEST_NEW = 8
 
@@ -30,19 +29,17 @@ def after_new_paths(state: FitState, gap: float, *, is_spent: bool) -> FitState:
     return replace(state, phase=Phase.ROUND)
 
 
-def will_do(score: Score, gap: float, number: int) -> bool:
-    """Between limits, the starts at the edge of what is reachable keep a tail of gaps that rounds barely shorten."""
-    return number > _STRICT_ROUNDS and score.is_near(gap)
+def will_do(state: FitState, gap: float) -> bool:
+    """Between limits, the starts at the edge of what is reachable can keep a tail of gaps that no round shortens."""
+    return state.latest.score(state.optimal).is_near(gap) and _with_gain(state).idle > 0
 
 
 def between_limits(state: FitState, gap: float, *, is_spent: bool) -> FitState:
-    """No round goes to that tail. A late one that is near enough goes to its verdict, which can still send it back."""
-    state = after_new_paths(state, gap, is_spent=is_spent)
-    if (best := _standing(state)).meets(gap):
-        return state if best.sluggish else state.stopped(StopReason.CONVERGED)
-    if will_do(state.latest.score(state.optimal), gap, len(state.rounds)):
-        return replace(state, best=state.latest).stopped(StopReason.CONVERGED)
-    return state
+    """No round goes to that tail. One that gains nothing and is near enough goes to its verdict."""
+    after = after_new_paths(state, gap, is_spent=is_spent)
+    if (best := _standing(after)).meets(gap):
+        return after if best.sluggish else after.stopped(StopReason.CONVERGED)
+    return replace(after, best=after.latest).stopped(StopReason.CONVERGED) if will_do(state, gap) else after
 
 
 @dataclass(frozen=True)

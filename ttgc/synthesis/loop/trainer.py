@@ -14,7 +14,7 @@ from ttgc.control.region import Region
 from ttgc.fit.descent import descend, losses
 from ttgc.model.problem import Problem
 from ttgc.runtime.arrays import Array
-from ttgc.samplers.paths.records import Paths
+from ttgc.samplers.paths.records import POINTS, Paths
 from ttgc.synthesis.loop.data import DataSet, Units
 from ttgc.synthesis.loop.filter_design import design_filter, gated
 from ttgc.synthesis.loop.first_form import Size, first_axes, first_form, grown_to, larger
@@ -31,7 +31,6 @@ _FEWEST_DRAWS, _MOST_DRAWS = 800_000, 16_000_000
 _FEWEST_SHARDS, _MOST_SHARDS = 2, 16  # small batches learn more from each draw
 _ENOUGH_STEPS = 4000  # beyond so many, the batch grows instead, and with it the threads that can share a step
 _PRESSED_EFFORT = 3  # times as many draws between limits on states, which make the law sharp
-_PRESSED_RANK = 12
 _VALUE_STEPS = 100  # in each round
 _LAST_VALUE_STEPS = 3000
 _VALUE_RATE = 0.01
@@ -80,8 +79,6 @@ class Trainer:
         axes = first_axes(data, units.back, control, root)
         states, controls = control.base.shape
         size = Size.of_control(states, controls, max_rank)
-        if problem.has_margin:
-            size = size._replace(rank=min(max(size.rank, _PRESSED_RANK), max_rank))
         rate = _RATE
         if len(lqr.features) and states > _MANY_INPUTS:
             size = size._replace(rank=min(max(size.rank, _WIDE_RANK), max_rank))
@@ -118,7 +115,8 @@ class Trainer:
             train = grown_to(smaller, size, axes, inputs, random)
         else:
             train = first_form(self.train, axes, size, inputs, random)
-        draws = int(np.clip(_SMALL_DRAWS * len(self.data.inputs), _FEWEST_DRAWS, _MOST_DRAWS))
+        each = _PRESSED_EFFORT * _DRAWS_PER_PATH // POINTS if self.problem.has_margin else _SMALL_DRAWS
+        draws = int(np.clip(each * len(self.data.inputs), _FEWEST_DRAWS, _MOST_DRAWS))
         return self._descended(train, draws, _RATE, random, report)
 
     def _descended(
