@@ -19,6 +19,7 @@ import httpx
 import pytest
 from prefect.settings import PREFECT_API_URL, temporary_settings
 from support import PENDULUM, ROOT, TTGC, alive, background, cli, free_port, listening, variant, wait_for
+from test_tracking import GAUGED, ROUGH
 
 from ttgc_flows.fitting.progress import Progress
 from ttgc_flows.fitting.services import Services
@@ -444,6 +445,18 @@ def test_a_changed_setting_promotes_no_worse_controller_and_a_changed_plant_gets
     assert run(gap=0.1)[::2] == ("Unchanged", good)
     assert run({"g": 3.71}, gap=0.1)[::3] == ("Completed", 4)
     assert load_controller("out/latest").problem.to_record()["parameters"]["g"] == 3.71
+
+
+def test_a_schedule_refits_the_whole_controller_for_a_better_sensor(server):
+    from ttgc_flows import scheduled_fit
+
+    Path("cart.toml").write_text(GAUGED)
+    for noise in (0.2, 0.001):
+        summary = scheduled_fit("cart.toml", "out", {"noise.gauge": noise}, ROUGH, workers=0)
+        assert summary["passed"]
+    controller = load_controller("out/latest")
+    assert (summary["solved"], controller.problem.sensors.noise.tolist()) == (0, [0.001])
+    assert controller.start().step([0.4], [0.4], ahead=None) == pytest.approx([0])
 
 
 def test_only_the_newest_results_and_latest_are_kept(server):

@@ -1,4 +1,7 @@
-"""A fit with preview and dead time, through workers and the store."""
+"""Fits with preview, dead time and sensors, through workers and the store."""
+
+import csv
+from pathlib import Path
 
 import numpy as np
 from support import HERE, cli
@@ -30,6 +33,8 @@ v = [-1.5, 1.5]
 [bounds]
 u = 3
 """
+GAUGED = CART + '[measurements]\ngauge = "x"\n[noise]\ngauge = 0.001\n'
+ROUGH = {"gap": 0.3, "max_paths": 100, "verdict_starts": 10}
 
 
 def test_a_fit_beats_lqr_with_preview_and_its_paths_serve_again(tmp_path):
@@ -47,3 +52,17 @@ def test_a_fit_beats_lqr_with_preview_and_its_paths_serve_again(tmp_path):
 
     assert cli("export", "first", "--c", "c", "--max-rank", 1).status == 0
     assert load_controller("first").start().step([0.4, 0], [0.4], ahead=np.full(12, 0.4)) == 0
+
+
+def test_a_sweep_over_the_noise_shares_its_paths_and_shows_what_the_noise_costs():
+    Path("cart.toml").write_text(GAUGED)
+    settings = "".join(f"{name} = {value}\n" for name, value in ROUGH.items())
+    Path("grid.toml").write_text(
+        f'problem = "cart.toml"\n[parameters]\n"noise.gauge" = [0.001, 0.2]\n[fit]\n{settings}'
+    )
+    assert cli("sweep", "grid.toml", "--out", "out", "--parallel", 1, *HERE).status == 0
+    sharp, noisy = csv.DictReader(Path("out/results.csv").read_text().splitlines())
+    assert (noisy["solved"], noisy["gap_p90"], noisy["scenarios_failed"]) == ("0", sharp["gap_p90"], "0")
+    assert float(noisy["scenario_cost"]) > 1.02 * float(sharp["scenario_cost"])
+    assert cli("report", "out").status == 0
+    assert f"{float(noisy['scenario_cost']):.4g}" in Path("out/report.html").read_text()

@@ -52,9 +52,17 @@ def prefect_runner() -> Iterator[Runner]:
         stack.callback(runner.abandon)
         _log.addHandler(warnings)
         stack.callback(_log.removeHandler, warnings)
+        logging.getLogger("prefect.task_runs").addFilter(_without_empty_traceback)
         if (outer := FlowRunContext.get()) and outer.flow_run:
             stack.enter_context(runner.inside(outer.flow_run.id))
         yield runner
+
+
+def _without_empty_traceback(record: logging.LogRecord) -> bool:
+    """Prefect asks for one when a task returns a failed state, although nothing was raised."""
+    if record.exc_info and record.exc_info[0] is None:
+        record.exc_info = None
+    return True
 
 
 class _Work(Generic[Result]):

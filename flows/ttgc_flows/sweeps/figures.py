@@ -22,6 +22,7 @@ from ttgc_flows.sweeps.findings import (
     GAP,
     RANK,
     SAMPLES,
+    SCENARIO_COST,
     SECONDS,
     STABILISED,
     Measure,
@@ -89,7 +90,8 @@ def split_axes(variant: Variant, x: str) -> tuple[list[str], list[str], list[str
 def along(variant: Variant, x: str, colour: Any = _COLOURS[0]) -> Figure:
     """Each measure along one axis: the repeats' median and range, with LQR's dashed. A lone line has `colour`."""
     rows, (coloured, marked, _) = variant.rows, split_axes(variant, x)
-    measures = [ERROR, GAP if measured(rows, GAP.key) else CONTROL_ERROR, SAMPLES, RANK]
+    first = SCENARIO_COST if measured(rows, SCENARIO_COST.key) else ERROR
+    measures = [first, GAP if measured(rows, GAP.key) else CONTROL_ERROR, SAMPLES, RANK]
     if min(measured(rows, STABILISED.key) + measured(rows, STABILISED.lqr_key), default=1) < 1:
         measures = [*measures[:2], STABILISED, *measures[2:], SECONDS]
     values = values_of(rows, x)

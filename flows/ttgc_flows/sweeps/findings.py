@@ -33,6 +33,7 @@ ERROR = Measure("error", "Held-out error")
 CONTROL_ERROR = Measure("control_error", "Error of the control", "lqr_control_error", "LQR's error")
 GAP = Measure("gap_p90", "Gap, 90th percentile", "lqr_gap_p90", "LQR's gap", is_share=True)
 STABILISED = Measure("stabilised", "Starts stabilised", "lqr_settled", "By LQR", is_share=True)
+SCENARIO_COST = Measure("scenario_cost", "Mean cost of the scenarios", "lqr_scenario_cost", "Under LQR")
 SAMPLES, RANK, SECONDS = Measure("samples", "Samples or paths"), Measure("rank", "Rank"), Measure("seconds", "Seconds")
 
 

@@ -20,6 +20,7 @@ from ttgc_flows.sweeps.findings import (
     GAP,
     RANK,
     SAMPLES,
+    SCENARIO_COST,
     SECONDS,
     STABILISED,
     Measure,
@@ -32,7 +33,7 @@ from ttgc_flows.sweeps.findings import (
 from ttgc_flows.sweeps.sweep import Row
 from ttgc_storage.tables import save_text
 
-_MEASURES = SAMPLES, RANK, ERROR, CONTROL_ERROR, GAP, STABILISED, SECONDS
+_MEASURES = SAMPLES, RANK, ERROR, CONTROL_ERROR, GAP, STABILISED, SCENARIO_COST, SECONDS
 
 
 class Plate(NamedTuple):
@@ -100,6 +101,8 @@ def _cell(values: Sequence[float], measure: Measure) -> str:
     value = median(values)
     if measure == GAP:
         return percent(value) if value < math.inf else "∞"
+    if measure == SCENARIO_COST:
+        return f"{value:.4g}"
     if measure == STABILISED:
         return f"{math.floor(1000 * value + 1e-9) / 10:g}%"
     return f"{value:,.10g}" if measure in (SAMPLES, RANK) else f"{value:,.1f}" if measure == SECONDS else f"{value:.1e}"

@@ -8,7 +8,7 @@ from typing import Any
 
 from ttgc_flows.reporting.plots import save_figure
 from ttgc_flows.sweeps.figures import overview
-from ttgc_flows.sweeps.findings import RESULTS_FILE, variants_of
+from ttgc_flows.sweeps.findings import RESULTS_FILE, SCENARIO_COST, measured, variants_of
 from ttgc_flows.sweeps.sweep import Row, Sweep
 from ttgc_storage.tables import save_csv
 
@@ -55,10 +55,11 @@ def _save_summary(path: Path, rows: Sequence[Row], axes: Sequence[str]) -> None:
     for row in rows:
         groups[tuple(_hashable(row.get(axis)) for axis in axes)].append(row)
     table = []
+    summarised = _SUMMARISED + (SCENARIO_COST.key,) * bool(measured(rows, SCENARIO_COST.key))
     for key, group in groups.items():
         cells: list[Any] = [*key, len(group), sum("failure" in row for row in group)]
-        for y in _SUMMARISED:
+        for y in summarised:
             values = [row[y] for row in group if row.get(y) is not None]
             cells += [statistics.fmean(values), statistics.pstdev(values)] if values else [None, None]
         table.append(cells)
-    save_csv(path, [*axes, "fits", "failed", *(f"{y}_{what}" for y in _SUMMARISED for what in ("mean", "std"))], table)
+    save_csv(path, [*axes, "fits", "failed", *(f"{y}_{what}" for y in summarised for what in ("mean", "std"))], table)

@@ -38,7 +38,11 @@ RESULTS = (
     "fitted_to", "paths", "unreachable", "settled", "gap_median", "gap_p90", "gap_max", "lqr_settled", "lqr_gap_p90",
     "kept", "excess_max",
 )  # fmt: skip
-RESERVED = frozenset([*RESULTS, "run", "failure"])
+_OF_SCENARIOS = {
+    "scenario_cost": "cost_mean", "lqr_scenario_cost": "lqr_cost_mean", "scenario_offset": "offset_max",
+    "scenarios_failed": "failed",
+}  # fmt: skip
+RESERVED = frozenset([*RESULTS, *_OF_SCENARIOS, "run", "failure"])
 _RESULT_FILE = "result.json"
 _MANY_CASES = 100  # checking fewer takes no time to speak of
 _FITS_PER_SLOT = 1.5
@@ -65,6 +69,8 @@ def fit_work(job: FitJob, label: str, measure: Measure | None = None) -> Work:
         summary: dict[str, Any] = dict(job.run(folder, services, label))
         summary |= {"rank": max(summary["ranks"]), "fitted_to": summary["sampler"]}
         row = {name: summary[name] for name in RESULTS if name in summary}
+        if scenarios := summary.get("scenarios"):
+            row |= {name: scenarios[key] for name, key in _OF_SCENARIOS.items()}
         return row | (measure(load_controller(folder)) if measure else {})
 
     return Work(job.identity, run, job.problem.name)
@@ -214,7 +220,8 @@ def _in_short(result: Row) -> str:
     if result.get("fitted_to") != "paths":
         return f"error {result['error']:.1e}, {result['samples']:,} samples"
     gap = "" if result["gap_p90"] is None else f", gap {percent(result['gap_p90'])}"
-    return f"{result['settled']:.1%} settle{gap}, {result['paths']:,} paths"
+    cost = "" if result.get("scenario_cost") is None else f", scenarios cost {result['scenario_cost']:.4g}"
+    return f"{result['settled']:.1%} settle{gap}{cost}, {result['paths']:,} paths"
 
 
 def _saved_result(folder: Path) -> Row | None:

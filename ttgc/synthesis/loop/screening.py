@@ -28,8 +28,8 @@ from ttgc.synthesis.loop.visits import ROUGH, glancing_runs, starts_around
 
 _SCREENED = 3000  # further runs
 _LAST_BATCHES = 3  # times as many between limits, for a controller that may be the last
-# Some starts at the edge of what is reachable always fail. One in so many may settle and pass a limit by this share of
-# its room: four in 12,000 show with 95% confidence that under one in a thousand does.
+# Some starts at the edge of what is reachable always fail. One in so many may, if it passes no limit by over this share
+# of its room: four in 12,000 show with 95% confidence that under one in a thousand does.
 _RARE, _SLIGHT = 3000, 0.01
 _WATCHFUL = Stepping(1e-4, rest=ROUGH.rest)  # rougher steps can misjudge a peak by a whole margin
 _MANY = 0.002  # of the starts; where so many fail, the filter may be what makes the others dear
@@ -116,8 +116,7 @@ class LimitSearch(Search):
         lost = np.flatnonzero(is_lost)[np.argsort(runs.excesses[is_lost], kind="stable")]
         state, paths = context.solve(state, Order(starts[lost[: min(most, context.left(state))]]))
         proven = lost[: len(paths)][paths.inside]
-        is_slight = np.isfinite(runs.costs[proven]) & (runs.excesses[proven] <= _SLIGHT)
-        if is_slight.all() and len(proven) <= len(starts) // _RARE:
+        if (runs.excesses[proven] <= _SLIGHT).all() and len(proven) <= len(starts) // _RARE:
             proven = proven[:0]
         screened = Failures(int((runs.excesses[proven] > PASSED).sum()) / len(starts), len(proven) / len(starts))
         count = min(_AROUND_EACH * len(proven), next_size(context, state) // 3)
