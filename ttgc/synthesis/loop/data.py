@@ -23,8 +23,14 @@ _DEEP = 3.0  # a demand beyond this many times its limit says nothing more about
 _STEEPEST = 1e12  # a path far outside its limits can have costates that overflow; so steep a slope has no weight
 _FREE_MOVE = 10  # ranges of a control, where it has no rate
 _SCATTER = 0.07  # each draw moves its point by about this share of its size, and its label by the point's gain
+_FILLED, _MOST_SCATTER = 8, 3  # paths fill the space of so many inputs; with more, up to so many times as far
 _EARLY = 4  # paths soon run together along a limit, so as many first points are drawn as many times as often
 _ENOUGH_FOR_UNITS, _BLOCK = 2000, 500  # paths; working on all of a large store at once takes several times its size
+
+
+def _scatter(problem: Problem, inputs: int) -> float:
+    """An ideal loop gains nothing from wider moves."""
+    return _SCATTER * (min(max(inputs / _FILLED, 1), _MOST_SCATTER) if problem.sample_time else 1)
 
 
 def _rate_windows(problem: Problem, p: Array, last: Array) -> Array:
@@ -153,7 +159,8 @@ class DataSet(NamedTuple):
             gains = gains @ back.T / units.controls[:, None]
             # The label is linear only while the demand changes by a small part of itself.
             reach = 2 * (np.linalg.norm(demands, axis=1) + np.minimum(size, 1))
-            scatter = _SCATTER * np.minimum(size / np.sqrt(d), reach / (np.linalg.norm(gains, axis=(1, 2)) + 1e-30))
+            scatter = np.minimum(size / np.sqrt(d), reach / (np.linalg.norm(gains, axis=(1, 2)) + 1e-30))
+            scatter *= _scatter(problem, inputs.shape[1])
             scatter *= gains.any(axis=(1, 2))  # a path may have no gain to give for a point
         has_rates = problem.numbers.has_rates
         windows = limits[:, :, :0]
@@ -162,7 +169,7 @@ class DataSet(NamedTuple):
             windows = _rate_windows(problem, paths.nodes[1], inputs[:, d - m : d]) / units.controls
             window_gains += back.T[d - m :] / units.controls[:, None]
         faces = _faces(labels, weights, units) if labels and problem.is_constrained else demands[:, :0]
-        chances = (weights > 0).any(axis=1) + 0.0  # a short path repeats points, most of them without weight
+        chances = np.where((weights > 0).any(axis=1), 1.0, 0.0)  # a short path repeats points, mostly without weight
         if problem.has_margin:
             chances[np.arange(len(chances)) % POINTS < _EARLY] *= _EARLY
         if schedule := lqr_schedule(problem):  # the train gives what remains

@@ -20,7 +20,7 @@ def from_lqr(context: Context, _: FitState, batch: Batch) -> Callable[[], Traine
     return new_trainer(context, batch.fresh)
 
 
-def while_underfitted(_: Context, state: FitState, batch: Batch) -> Callable[[], Trainer]:
+def while_underfitted(context: Context, state: FitState, batch: Batch) -> Callable[[], Trainer]:
     """A train that has had no round yet keeps its size."""
     assert state.trainer
     return partial(_extended, state.trainer, state.held_out if state.rounds else None, batch)

@@ -73,7 +73,8 @@ def nearly_optimal(context: Context, state: FitState, trainer: Trainer) -> tuple
 
 def stand_in(context: Context, state: FitState, law: LoopLaw) -> Controller:
     """Between limits the screening is most of the work, so a small train takes the large one's place before it."""
-    assert state.trainer
+    trainer = state.trainer
+    assert trainer
     gap = context.options.gap
     size = Size.of(law.control)
     state = context.tried(state, Controller(law))
@@ -81,7 +82,7 @@ def stand_in(context: Context, state: FitState, law: LoopLaw) -> Controller:
     lost_rounds = sum(each.settled < 1 and each.rank < size.rank for each in state.rounds)
     for cores, rank in _STAND_INS[bool(lost_rounds) :] if large.is_cheap(_FAR * gap) and lost_rounds < _CHANCES else ():
         if rank < size.rank:
-            _, trial, score = _tried(context, state, state.trainer, law, Size(cores, size.splines, rank), None)
+            _, trial, score = _tried(context, state, trainer, law, Size(cores, size.splines, rank), None)
             if score.is_within(large, _SLACK * gap) and score.unsettled <= large.unsettled:
                 return trial.controller
     return state.latest.controller
