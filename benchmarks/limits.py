@@ -3,13 +3,9 @@
 Arguments name plants, or are flags of the fit. `--keep=FOLDER` keeps the runs there.
 """
 
-import sys
-import tempfile
-from pathlib import Path
-
 import numpy as np
 from measuring import best_times, header, row
-from published import CONSTRAINED, EXAMPLES, SAMPLED, fit, fit_flags, flag_values, plant, references, standing
+from published import CONSTRAINED, EXAMPLES, SAMPLED, fit, measure_each, plant, references, standing
 from sampled_optimum import sample_map, sampled_run
 
 import ttgc
@@ -65,13 +61,8 @@ def measure(name, out, flags):
 
 
 if __name__ == "__main__":
-    flags = fit_flags("keep")
-    kept = flag_values("keep")
     header(
         "plant", "succeed", "gap", "LQR succeeds", "LQR's gap", "fresh starts that succeed", "their worst excess",
         "stop", "paths", "GB", "µs", "seconds",
     )  # fmt: skip
-    with tempfile.TemporaryDirectory() as folder:
-        fit(EXAMPLES / "tanks-brim.toml", Path(folder, "warm-up"), "--max-paths=16", "--direct")
-        for name in [word for word in sys.argv[1:] if not word.startswith("-")] or SAMPLED + CONSTRAINED:
-            measure(name, Path(*kept or [folder], name), flags)
+    measure_each(measure, SAMPLED + CONSTRAINED, "tanks-brim")

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -85,3 +86,11 @@ def fit(source, out, *flags, limit=np.inf, checkout=None):
             peak = max(peak, sum(each.memory_info().rss for each in [process, *process.children(recursive=True)]))
             if time.perf_counter() > began + limit:
                 process.terminate()
+
+
+def measure_each(measure, names, warm_up):
+    """Those on the command line, or else all. The fit of `warm_up` compiles what the timed ones need."""
+    with tempfile.TemporaryDirectory() as folder:
+        fit(EXAMPLES / f"{warm_up}.toml", Path(folder, "warm-up"), "--max-paths=16", "--direct")
+        for name in [word for word in sys.argv[1:] if not word.startswith("-")] or names:
+            measure(name, Path(*flag_values("keep") or [folder], name), fit_flags("keep"))

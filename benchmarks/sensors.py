@@ -7,8 +7,6 @@ Arguments name plants, or are flags of the fit. `--keep=FOLDER` keeps the runs t
 import ctypes
 import json
 import subprocess
-import sys
-import tempfile
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -16,7 +14,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 from measuring import best_times, header, row
-from published import EXAMPLES, REFERENCES, fit, fit_flags, flag_values
+from published import EXAMPLES, REFERENCES, fit, measure_each
 
 from ttgc.control.controller import law_of
 from ttgc.export.c_source import c_source
@@ -143,6 +141,4 @@ if __name__ == "__main__":
         "plant", "cost over the rival's", "worst excess", "offset", "Jacobian", "back-offs", "µs in C", "C strays",
         "exit", "GB", "seconds",
     )  # fmt: skip
-    with tempfile.TemporaryDirectory() as folder:
-        for name in [word for word in sys.argv[1:] if not word.startswith("-")] or SENSORS:
-            measure(name, Path(*flag_values("keep") or [folder], name), fit_flags("keep"))
+    measure_each(measure, SENSORS, "tanks-two-gauges")

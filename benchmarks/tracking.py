@@ -7,15 +7,12 @@ Arguments name plants, or are flags of the fit. `--keep=FOLDER` keeps the runs t
 """
 
 import json
-import sys
-import tempfile
 from collections import deque
-from pathlib import Path
 
 import casadi as ca
 import numpy as np
 from measuring import best_times, header, row
-from published import EXAMPLES, REFERENCES, fit, fit_flags, flag_values, plant
+from published import EXAMPLES, REFERENCES, fit, measure_each, plant
 
 import ttgc
 from ttgc.control.loop_law import LoopLaw
@@ -121,13 +118,8 @@ def measure(name, out, flags):
 
 
 if __name__ == "__main__":
-    flags = fit_flags("keep")
-    kept = flag_values("keep")
     header(
         "plant", "median gap", "worst gap", "limits kept", "offset", "LQR's median", "LQR's worst", "LQR's limits",
         "stop", "paths", "GB", "µs", "seconds",
     )  # fmt: skip
-    with tempfile.TemporaryDirectory() as folder:
-        fit(EXAMPLES / "race-track.toml", Path(folder, "warm-up"), "--max-paths=16", "--direct")
-        for name in [word for word in sys.argv[1:] if not word.startswith("-")] or TRACKING:
-            measure(name, Path(*kept or [folder], name), flags)
+    measure_each(measure, TRACKING, "race-track")

@@ -24,7 +24,6 @@ NARROWEST = 0.01  # a feature of f or L is sure to be seen if crossing it moves 
 _FEWEST_PROBES, _MOST_PROBES = 4, 2000  # in one step
 _PROBED = 20.0  # in half-widths; further out a run is nearly always lost, and probes would take most of its time
 _ESCAPE = 1e4  # a run has diverged when it is this many times further out than both the domain and its start
-MOST_STEPS = 20_000
 _JACOBIAN_AGE = 8  # steps, or as many as there are states: a Jacobian costs that many evaluations
 _DRIVEN = 0.03  # in half-widths; a driven run is taken to move at least so far
 _AT_REST = 1e-7  # in half-widths; a run that has come this near has no need to go on
@@ -376,25 +375,20 @@ def run_loop(
     end: float,
     stepping: Stepping,
     trace: Array,
-    must_fit: bool,
 ) -> tuple[float, int]:
-    """A run in the ideal loop, as a guess for a path: its cost, and the number of rows of its whole trace."""
+    """A run in the ideal loop, as a guess for a path: its cost, if it fits into `trace`, and its rows."""
     d = len(plant.P)
     begin_run(plant, work, start)
-    for row in range(MOST_STEPS):
+    for row in range(len(trace)):
         field(plant, feedback, work, work.state, work.first_rates, False)
-        t = work.clock[TIME]
-        if row < len(trace):
-            trace[row, 0] = t
-            trace[row, -1] = work.state[d]
-            for i in range(len(work.y)):
-                trace[row, 1 + i] = work.y[i] + (work.turned[i] if i < d else 0.0)
-        elif must_fit:
-            return np.inf, row
+        t = trace[row, 0] = work.clock[TIME]
+        trace[row, -1] = work.state[d]
+        for i in range(len(work.y)):
+            trace[row, 1 + i] = work.y[i] + (work.turned[i] if i < d else 0.0)
         size = size_of(plant, work.state)
         if t >= end or is_at_rest(work, size, stepping):
             return (work.state[d] + lqr_value(plant.P, work.state) if size <= SETTLED else np.inf), row + 1
         h = find_step(plant, feedback, work, end - t + 1e-12 * end, stepping, False)
         if not (h and take_step(plant, work, h)):
             return np.inf, row + 1
-    return np.inf, MOST_STEPS
+    return np.inf, len(trace)

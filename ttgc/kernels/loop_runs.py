@@ -8,7 +8,6 @@ import numpy as np
 
 from ttgc.kernels.integration import (
     LAG,
-    MOST_STEPS,
     SETTLED,
     TIME,
     Runs,
@@ -33,6 +32,7 @@ from ttgc.symbolic.machine_code import call, call_feedback
 __all__ = ["ROUNDING", "Runner", "run_all"]
 
 ROUNDING = 1e-9  # of a sample time
+_MOST_STEPS = 20_000  # from one sample to the next, or in a continuous run
 _DENSE_ROWS = 64  # samples that are all traced; then the gaps between rows grow in proportion to the time
 _BISECTIONS = 30
 _INSIDE = 1e-12
@@ -305,7 +305,7 @@ def run_once(
         runs.costs[k] = runs.offsets[k] = runs.spent[k] = np.inf
         runs.lengths[k] = 0
     counts[PAUSED] = counts[LOGGED] = steps = 0
-    while steps < MOST_STEPS and not counts[PAUSED]:
+    while steps < _MOST_STEPS and not counts[PAUSED]:
         now = work.clock[TIME] + ROUNDING * hold
         while counts[ROW] < len(times) and times[counts[ROW]] <= now:
             _follow_signals(plant, runner, counts[ROW])

@@ -84,7 +84,7 @@ def traced_run(
     A `scale` of 0 says that the cost is of no interest, so the run is not probed for narrow features.
     """
     stepping = Stepping(tol, _RUN_REST, scale > 0)
-    cost, rows = run_loop(plant, feedback, work, start, end, stepping, trace, True)
+    cost, rows = run_loop(plant, feedback, work, start, end, stepping, trace)
     last = trace[rows - 1]
     if cost == np.inf and last[0] >= end and lqr_value(plant.P, last[1:]) < _NOTHING * scale:
         return last[-1], rows
