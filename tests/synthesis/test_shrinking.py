@@ -69,7 +69,7 @@ def test_a_train_that_loses_a_start_which_the_large_one_keeps_is_passed_over(lar
     assert size(ttgc.synthesize(CUBIC, **QUICK)).rank == 4
 
 
-@pytest.mark.parametrize(("is_trained", "rank"), [(True, 2), (False, 8)])
+@pytest.mark.parametrize(("is_trained", "rank"), [(True, 4), (False, 8)])
 def test_between_limits_a_small_train_stands_in_if_it_is_as_good(large_first, monkeypatch, is_trained, rank):
     small_train = Trainer.small_train
     if not is_trained:

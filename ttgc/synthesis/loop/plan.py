@@ -29,6 +29,7 @@ from ttgc.synthesis.options import SynthesisOptions
 MOST_CONTROLS = 64
 MOST_VARYING = 8
 _VERDICTS = 3
+_LARGER_ROUNDS = 2  # between limits on states, where a round's screening takes far longer than its paths
 
 Step = Callable[[Context, FitState], FitState]
 Plan = dict[Phase, Step]
@@ -107,6 +108,7 @@ class LoopFit:
                 "the store holds too few optimal paths of this problem to train on some and hold out others. "
                 "Use --reuse, which solves what is missing."
             )
+        count *= _LARGER_ROUNDS if context.source.problem.has_margin else 1
         batch = min(count, context.path_limit - len(starts))
         first = evaluator.starts(Use.FITTED, batch, context.options.seed, 0)
         for each in (starts, first):

@@ -25,7 +25,7 @@ _LADDER = Size(4, 7, 2), Size(8, 11, 2), Size(8, 11, 4), Size(12, 11, 4), Size(1
 # Where the states are so few that the large train has fine splines, those gain more than rank.
 _FINE_LADDER = Size(4, 7, 2), Size(8, 19, 2), Size(12, 19, 2), Size(12, 35, 4), Size(16, 35, 8)
 _FINE = 19  # splines
-_STAND_INS = (8, 2), (12, 4)  # cores and rank. The first is not tried again once a start has been lost.
+_STAND_IN_CORES, _STAND_IN_RANK = 12, 4  # a smaller one would save less time than it costs the filter
 _CHANCES = 3  # rounds in which a stand-in may lose a start, before the large train has to do
 _FIRST_TRIES = 2  # so many are tried before any large train
 _SLACK = 0.15  # of the gap. A fifth is allowed, and the rest is for the held-out starts' being a sample
@@ -73,19 +73,19 @@ def nearly_optimal(context: Context, state: FitState, trainer: Trainer) -> tuple
 
 def stand_in(context: Context, state: FitState, law: LoopLaw) -> Controller:
     """Between limits the screening is most of the work, so a small train takes the large one's place before it."""
-    trainer = state.trainer
-    assert trainer
+    assert state.trainer
     gap = context.options.gap
-    size = Size.of(law.control)
-    state = context.tried(state, Controller(law))
-    large = state.latest.score(state.optimal)
-    lost_rounds = sum(each.settled < 1 and each.rank < size.rank for each in state.rounds)
-    for cores, rank in _STAND_INS[bool(lost_rounds) :] if large.is_cheap(_FAR * gap) and lost_rounds < _CHANCES else ():
-        if rank < size.rank:
-            _, trial, score = _tried(context, state, trainer, law, Size(cores, size.splines, rank), None)
-            if score.is_within(large, _SLACK * gap) and score.unsettled <= large.unsettled:
-                return trial.controller
-    return state.latest.controller
+    size = Size(_STAND_IN_CORES, law.control.splines, _STAND_IN_RANK)
+    lost_rounds = sum(each.settled < 1 and each.rank <= size.rank for each in state.rounds)
+    if law.control.rank <= size.rank or lost_rounds >= _CHANCES:
+        return Controller(law)
+    tried = context.tried(state, Controller(law))
+    large = tried.latest.score(tried.optimal)
+    if large.is_cheap(_FAR * gap):
+        _, trial, score = _tried(context, tried, state.trainer, law, size, None)
+        if score.is_within(large, _SLACK * gap) and score.unsettled <= large.unsettled:
+            return trial.controller
+    return tried.latest.controller
 
 
 def _sizes_below(large: Size) -> list[Size]:
