@@ -33,6 +33,7 @@ _LAST_BATCHES = 3  # times as many between limits, for a controller that may be 
 _RARE, _SLIGHT = 3000, 0.01
 _WATCHFUL = Stepping(1e-4, rest=ROUGH.rest)  # rougher steps can misjudge a peak by a whole margin
 _MANY = 0.002  # of the starts; where so many fail, the filter may be what makes the others dear
+_TELLING = 3  # failures; any change of the filter may rescue fewer by chance
 _SEARCHES = 3  # in a round, at most
 _CLOSE = 100  # runs that came nearest to a limit, which a longer look-ahead must not lose
 _SCREENING_WORK = 1e6  # runs times states squared
@@ -91,7 +92,8 @@ class LimitSearch(Search):
         for draw in range(_SEARCHES):
             state, failed, close = self._search(context, state, most, batches, draw)
             score = state.latest.score(state.optimal)
-            may_lengthen = draw + 1 < _SEARCHES and (score.is_cheap(gap) or score.failures.lost > _MANY)
+            may_lengthen = draw + 1 < _SEARCHES and len(failed) >= _TELLING
+            may_lengthen &= score.is_cheap(gap) or score.failures.lost > _MANY
             if not len(failed):
                 if batches > 1 or not (score.meets(gap) or score.is_close(gap) or will_do(state, gap)):
                     break
@@ -131,14 +133,14 @@ class LimitSearch(Search):
         return state, starts[proven], starts[np.argsort(-excesses, kind="stable")[: min(_CLOSE, (~is_lost).sum())]]
 
     def _further_sighted(self, context: Context, state: FitState, failed: Array, close: Array) -> LoopLaw | None:
-        """A longer look-ahead costs time online, so it must halve the failures, and it is the shortest of the best."""
+        """A longer look-ahead costs time online, so it must halve the failures of the best shorter one."""
         best, allowed = None, len(failed) // 2
         counts = [len(failed)]
         for law in map(gated, longer(cast("LoopLaw", law_of(state.latest.controller)))):
             fails = partial(self.fails, context, state, Controller(law))
             counts.append(count := int(fails(failed).sum()))
             if count <= allowed and (count := count + int(fails(close).sum())) <= allowed:
-                best, allowed = law, count - 1
+                best, allowed = law, count // 2 if count >= _TELLING else -1
             has_stopped_helping = len(counts) > 2 and min(counts[-2:]) >= counts[-3]
             if allowed < 0 or has_stopped_helping:
                 break
