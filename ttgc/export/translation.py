@@ -14,6 +14,7 @@ from ttgc.runtime.frames import ByPrecision, Scratch, fields_of, frame_of
 from ttgc.symbolic.machine_code import Code
 
 _LONGEST_FREE = 600  # instructions; a longer tape works in an array, so that the optimiser cannot swell its frame
+_LONGEST_MERGED = 64  # a call of so short a tape would take longer than its arithmetic
 
 
 class Translation:
@@ -106,8 +107,9 @@ class Translation:
             is_free = len(tape.code) <= _LONGEST_FREE
             self._spills += min(len(tape.code), 3 * tape.registers) if is_free else tape.registers
             self.functions |= functions_of(tape)
+            kind = "static inline" if len(tape.code) <= _LONGEST_MERGED else "APART static"
             lines = [
-                f"APART static void {name}(const real *a, const real *b, const real *c, real *out)\n{{",
+                f"{kind} void {name}(const real *a, const real *b, const real *c, real *out)\n{{",
                 f"    {'' if is_free else 'volatile '}real w[{tape.registers}];\n    (void)a, (void)b, (void)c;",
                 statements(tape, self._single, sources, lambda place, value: f"out[{place}] = {value};"),
                 "}",
