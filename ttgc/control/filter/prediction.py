@@ -12,6 +12,7 @@ class Prediction(Lawful):
     constraints: int
     direct: int  # the first so many read a control
     is_map: int
+    has_moving_limits: int  # whether a constraint on the states alone reads a parameter
     # A control acts from the end of its delay. Its steps lead to the next measurement, and on through that delay.
     held_steps: int
     held_step: float
@@ -109,7 +110,7 @@ def hold(
                     moments[row] = sample * steps + number + s
         if number == line.held_steps - 1:
             copy(line.states, line.y, line.measured)
-            if line.window:
+            if line.window and (line.delay_steps or line.has_moving_limits):
                 present = following
                 look(line, present)
                 for row in range(line.direct, line.constraints):

@@ -81,6 +81,7 @@ class SafetyFilter:
             "constraints": c,
             "direct": limits.direct,
             "is_map": problem.loop.discrete,
+            "has_moving_limits": _has_moving_limits(problem),
             "held_steps": held_steps,
             "held_step": (self.hold - delay) / max(held_steps, 1),
             "delay_steps": delay_steps,
@@ -177,6 +178,12 @@ def _lawful_fields(problem: Problem) -> dict[str, Any]:
     sizes |= {"hard_shift": m, "point": m, "closest": m, "anchor": m}
     margins = {"inside": ByPrecision(1e-12, 2e-6), "aimed": ByPrecision(1e-5, 1e-4)}
     return _scratch(sizes) | margins | {"hard": hard, "hard_limits": Code(tape, (m, 0))}
+
+
+def _has_moving_limits(problem: Problem) -> bool:
+    x, u, p = symbols_of(problem)
+    rows = ca.vertsplit(limits_of(problem).tape.expression(ca.vertcat(x, u, p)))
+    return any(ca.depends_on(row, p) for row in rows[limits_of(problem).direct :])
 
 
 def _look_tape(problem: Problem, dynamics: Tape) -> Tape:
