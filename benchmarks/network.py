@@ -217,7 +217,7 @@ def measure(name):
     states = paths.states[paths.solved][:20].reshape(-1, problem.dimension)  # few, so that some timings are undisturbed
     sizes = matching_sizes(controller, base, units, states)
     trained(trainer.data, base, sizes, 0.0, 0.01)  # compiles
-    validation = DataSet.of(problem, units, held_out, held_out.costs, None)
+    validation = DataSet.of(problem, units, held_out, held_out.costs)
     candidates = {rate: trained(trainer.data, base, sizes, rate, seconds) for rate in RATES}
     rate = min(RATES, key=lambda rate: validation_loss(candidates[rate], base, validation))
     for factor in (1, 4):
