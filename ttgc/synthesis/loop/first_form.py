@@ -16,6 +16,7 @@ _MORE_CORES = 4
 _MORE_RANK = 4
 _LEAST_RANK = 8
 _MOST_SPLINES = 35
+_MOST_MIXING = 3.0  # more would make each step of the descent too rough
 _SPREAD = 1.5  # a coordinate's 90th percentile starts at 1 over this, well inside the splines' range
 
 
@@ -65,15 +66,22 @@ def _state_axes(data: DataSet, own_axes: Array, control: GainTrain, root: GainTr
     return _unit_columns(np.linalg.eigh(misfit.T @ misfit)[1][:, ::-1])
 
 
-def first_form(linear: GainTrain, axes: Array, size: Size, inputs: Array, random: np.random.Generator) -> GainTrain:
-    """The linear map, as a train whose first rank goes to scaling that map's own leading parts."""
+def first_form(
+    linear: GainTrain, axes: Array, size: Size, inputs: Array, random: np.random.Generator, *, cancels: bool = False
+) -> GainTrain:
+    """The linear map, as a train whose first rank goes to scaling that map's own leading parts.
+
+    At a control's bound the clipping cancels a high gain. Along a limit on a state it is the train that `cancels` it.
+    """
     d, m = linear.base.shape
     rank = size.rank
     spare = np.hstack([_unit_columns(axes[:d]), _unit_columns(_small(random, d, rank + size.cores))])
     inward, sizes, outward = np.linalg.svd(linear.base, full_matrices=False)
     own = min(len(sizes), rank)
     mixing = _small(random, rank, m) / 2
-    mixing[:own] += np.minimum(sizes, np.sqrt(3 * sizes))[:own, None] * outward[:own]
+    mixing[:own] += (
+        np.minimum(sizes, np.sqrt(_MOST_MIXING * sizes) if cancels else _MOST_MIXING)[:own, None] * outward[:own]
+    )
     directions = spare[:, : size.cores]
     directions = _spread(scipy.linalg.block_diag(directions, np.eye(inputs.shape[1] - d)), inputs)
     cores = np.tile(np.eye(rank), (directions.shape[1], size.splines, 1, 1))

@@ -39,7 +39,7 @@ _CLOSE = 100  # runs that came nearest to a limit, which a longer look-ahead mus
 _SCREENING_WORK = 1e6  # runs times states squared
 _DEAR = 2.0  # a run that costs so many times LQR's has failed
 _BESIDE_LQR = 200  # at most so many of the further runs are compared with LQR's
-_AROUND_EACH = 40  # between limits, so many further paths start around each counterexample
+_AROUND_EACH = 40  # so many further paths start around each counterexample
 
 
 class Search:
@@ -71,11 +71,12 @@ class Search:
         state, paths = context.solve(state, Order(lost[: min(most, context.left(state))]))
         reachable = paths.inside.sum() / max(len(paths), 1)
         screened = Failures(lost=float(reachable * len(lost) / max(len(starts), 1)))
-        return replace(state, latest=state.latest._replace(screened=screened), counterexamples=paths)
+        near = _around(context, state, paths.starts[paths.inside], 0)
+        return replace(state, latest=state.latest._replace(screened=screened), counterexamples=paths, near=near)
 
 
 class LimitSearch(Search):
-    """With limits on states: for starts that fail, and those around them."""
+    """With limits on states: for starts that pass one, or do not settle."""
 
     def is_due(self, score: Score) -> bool:
         """Where many fail, a longer look-ahead may be all that is missing."""
@@ -121,14 +122,12 @@ class LimitSearch(Search):
         if (runs.excesses[proven] <= _SLIGHT).all() and len(proven) <= len(starts) // _RARE:
             proven = proven[:0]
         screened = Failures(int((runs.excesses[proven] > PASSED).sum()) / len(starts), len(proven) / len(starts))
-        count = min(_AROUND_EACH * len(proven), next_size(context, state) // 3)
-        random = np.random.default_rng([context.options.seed, 3, len(state.rounds), draw])
         excesses = np.where(is_lost, -np.inf, soft_excesses(problem, runs))
         state = replace(
             state,
             latest=state.latest._replace(screened=screened),
             counterexamples=paths.take(paths.inside),
-            near=starts_around(problem, starts[proven], count, random),
+            near=_around(context, state, starts[proven], draw),
         )
         return state, starts[proven], starts[np.argsort(-excesses, kind="stable")[: min(_CLOSE, (~is_lost).sum())]]
 
@@ -183,6 +182,13 @@ def loses_no_start(context: Context, state: FitState, search: Search, rival: Con
     starts = _further_starts(context, state)
     lost = starts[search.fails(context, state, rival, starts)]
     return not len(lost) or bool(search.fails(context, state, state.best.controller, lost).all())
+
+
+def _around(context: Context, state: FitState, failed: Array, draw: int) -> Array:
+    """None where the user's own starts fill only a thin part of the domain."""
+    count = min(_AROUND_EACH * len(failed), next_size(context, state) // 3) * (context.evaluator.starts.trials is None)
+    random = np.random.default_rng([context.options.seed, 3, len(state.rounds), draw])
+    return starts_around(context.source.problem, failed, count, random)
 
 
 def _further_starts(context: Context, state: FitState, batches: int = 1, draw: int = 0) -> Array:

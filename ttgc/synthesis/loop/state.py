@@ -55,7 +55,7 @@ class FitState:
     best: Trial
     latest: Trial
     counterexamples: Paths  # from starts where the latest controller failed
-    near: Array  # starts around those from which it passed a limit on a state
+    near: Array  # starts around those from which it failed
     trainer: Trainer | None  # None until there is a path to learn from, and once the fit is done
     random: dict[str, Any]  # the state of the generator that picks states on runs
     held_out_draw: int = 0  # the seed of the held-out starts

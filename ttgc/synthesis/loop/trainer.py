@@ -83,7 +83,7 @@ class Trainer:
         if len(lqr.features) and states > _MANY_INPUTS:
             size = size._replace(rank=min(max(size.rank, _WIDE_RANK), max_rank))
             rate = _WIDE_RATE
-        control = first_form(control, axes, size, data.inputs, random)
+        control = first_form(control, axes, size, data.inputs, random, cancels=problem.has_margin)
         root = first_form(root, axes, Size.of_root(d), data.held(len(lqr.features)).inputs, random)
         visited = _visited(problem, first, keep_all=trials is not None)
         return Trainer(problem, units, data, data, control, root, visited, trials, max_rank, random, safety, rate)
@@ -114,7 +114,7 @@ class Trainer:
         if smaller:
             train = grown_to(smaller, size, axes, inputs, random)
         else:
-            train = first_form(self.train, axes, size, inputs, random)
+            train = first_form(self.train, axes, size, inputs, random, cancels=self.problem.has_margin)
         each = _PRESSED_EFFORT * _DRAWS_PER_PATH // POINTS if self.problem.has_margin else _SMALL_DRAWS
         draws = int(np.clip(each * len(self.data.inputs), _FEWEST_DRAWS, _MOST_DRAWS))
         return self._descended(train, draws, _RATE, random, report)

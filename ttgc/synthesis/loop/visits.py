@@ -34,7 +34,7 @@ def glancing_runs(controller: Controller, starts: Array, ends: Array) -> Runs:
 
 
 def starts_around(problem: Problem, starts: Array, count: int, random: np.random.Generator) -> Array:
-    """Starts that fail between limits are rare, so fresh ones seldom fall near them."""
+    """Starts that fail are rare, so fresh ones seldom fall near them."""
     if not len(starts):
         return starts
     around = starts[random.integers(len(starts), size=count)]
