@@ -1,9 +1,10 @@
-"""Default fits of a sampled and of a constrained plant: SciPy's runs of the equations here, against IPOPT's optima."""
+"""Default fits of sampled and of constrained plants. SciPy runs the equations here, against IPOPT's optima."""
 
 import numpy as np
 from scipy.integrate import solve_ivp
-from support import references
+from support import FIXTURES, references
 
+import ttgc
 from ttgc_storage import load_controller
 
 
@@ -69,3 +70,21 @@ def test_a_motor_within_its_voltage_circle(run_of):
     assert_within_the_gap(costs, optimal)
     assert np.abs(ends - SET_POINT).max() < 1e-2
     assert 0.999 < np.linalg.norm(controls, axis=2).max() / (580 / np.sqrt(3)) <= 1 + 1e-9
+
+
+def test_a_wall_five_samples_behind_the_control_is_kept_without_braking_early():
+    verdict = ttgc.synthesize(ttgc.load_problem(FIXTURES / "inputs" / "dead-time-limit.toml")).verdict
+    assert verdict.lqr_kept < verdict.kept == 1
+    assert verdict.gap_p90 < 0.002
+
+
+def test_a_polygon_of_many_sides_sets_off_no_oscillation():
+    turns = np.linspace(0, 2 * np.pi, 40, endpoint=False)
+    sides = {f"side{k}": lambda x, u, t=t: np.cos(t) * x[0] + np.sin(t) * x[1] - 0.6 for k, t in enumerate(turns)}
+    problem = ttgc.Problem(
+        lambda x, u: [x[1], u[0] - 3 * x[0] - 0.3 * x[0] ** 3 - 0.4 * x[1]], states=2, controls=1, domain=(-0.5, 0.5),
+        R=1, bounds=1, sample_time=0.2, constraints=sides,
+    )  # fmt: skip
+    result = ttgc.synthesize(problem)
+    assert (result.converged, result.verdict.settled, result.verdict.kept) == (True, 1, 1)
+    assert result.verdict.lqr_kept < 1

@@ -117,6 +117,24 @@ def test_a_slow_gain_at_the_equilibrium_gets_two_rounds_and_is_not_called_unsett
     assert [step.settled for step in result.history] == [1, 1, 1]
 
 
+def test_a_rare_failure_gets_paths_around_it_in_a_round_that_is_no_larger(monkeypatch):
+    failed, asked, solve = [], [], Context.solve
+
+    def fails(search, context, state, controller, starts):
+        failed.append(starts[0, 0])
+        return np.arange(len(starts)) < (not state.rounds)
+
+    def watched(context, state, order):
+        asked.append(order.starts[:, 0])
+        return solve(context, state, order)
+
+    monkeypatch.setattr(screening.Search, "fails", fails)
+    monkeypatch.setattr(Context, "solve", watched)
+    first, second = ttgc.synthesize(CUBIC, **QUICK).history
+    assert second.samples - first.samples <= 300
+    assert any(len(starts) == 40 and abs(np.median(starts) - failed[0]) < 0.06 for starts in asked)
+
+
 def test_without_any_path_the_controller_is_lqr():
     problem = ttgc.Problem(lambda x, u: x + u, states=1, controls=1, domain=(-1e4, 1e4), bounds=1)
     result = ttgc.synthesize(problem, max_paths=16, verdict_starts=3)

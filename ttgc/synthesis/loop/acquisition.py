@@ -60,9 +60,8 @@ def where_worst_and_ahead(context: Context, state: FitState) -> tuple[FitState, 
 
 def next_size(context: Context, state: FitState) -> int:
     """Batches that top up stored paths begin small, and double. Rare failures alone need no larger ones."""
-    if state.latest.score(state.optimal).is_cheap(context.options.gap / 2) and not (
-        state.stored or context.source.problem.has_margin
-    ):
+    is_cheap = state.latest.score(state.optimal).is_cheap(context.options.gap / 2)
+    if is_cheap and not state.stored and not context.source.problem.has_margin:
         return state.batch
     is_top_up = state.stored and state.batch < first_count(context.evaluator.starts)
     return int((2 if is_top_up else _GROWTH) * state.batch)

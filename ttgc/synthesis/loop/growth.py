@@ -9,6 +9,8 @@ from ttgc.synthesis.loop.context import Context
 from ttgc.synthesis.loop.state import FitState
 from ttgc.synthesis.loop.trainer import Trainer
 
+_SELDOM = 0.01  # of the starts
+
 
 def new_trainer(context: Context, first: Paths) -> Callable[[], Trainer]:
     options = context.options
@@ -21,16 +23,11 @@ def from_lqr(context: Context, _: FitState, batch: Batch) -> Callable[[], Traine
 
 
 def while_underfitted(context: Context, state: FitState, batch: Batch) -> Callable[[], Trainer]:
-    """A train that has had no round yet keeps its size."""
+    """A train that has had no round yet keeps its size. So does a cheap one that seldom fails: it lacks paths."""
     assert state.trainer
-    return partial(_extended, state.trainer, state.held_out if state.rounds else None, batch)
-
-
-def while_dear(context: Context, state: FitState, batch: Batch) -> Callable[[], Trainer]:
-    """A train that only passes a limit now and then lacks paths at the edge of what is reachable, not size."""
-    if state.trainer and state.latest.score(state.optimal).is_cheap(context.options.gap / 2):
-        return partial(_extended, state.trainer, None, batch)
-    return while_underfitted(context, state, batch)
+    score = state.latest.score(state.optimal)
+    is_large_enough = score.is_cheap(context.options.gap / 2) and score.failures.lost <= _SELDOM
+    return partial(_extended, state.trainer, state.held_out if state.rounds and not is_large_enough else None, batch)
 
 
 def _extended(trainer: Trainer, held_out: Paths | None, batch: Batch) -> Trainer:

@@ -40,7 +40,6 @@ def choose_plan(context: Context) -> Plan:
     has_margin = context.source.problem.has_margin
     shrink = context.options.shrink
     search = Search()
-    grow = growth.while_underfitted
     acquire = acquisition.where_worst_and_ahead
     rule = stopping.after_new_paths
     trusts_lqr = True
@@ -48,7 +47,6 @@ def choose_plan(context: Context) -> Plan:
     when_spent = StopReason.MAX_PATHS
     if has_margin:
         search = LimitSearch()
-        grow = growth.while_dear
         acquire = acquisition.where_worst  # the screening picks much of the next batch
         rule = stopping.between_limits
         trusts_lqr = False  # it is neither screened nor filtered
@@ -57,7 +55,14 @@ def choose_plan(context: Context) -> Plan:
         verdicts = 1
         when_spent = StopReason.STORE_EXHAUSTED
     screening = Screening(search, search.is_due)
-    rounds = Rounds(acquire, grow, screening, rule, trusts_lqr, stand_in=stand_in if shrink and has_margin else None)
+    rounds = Rounds(
+        acquire,
+        growth.while_underfitted,
+        screening,
+        rule,
+        trusts_lqr,
+        stand_in=stand_in if shrink and has_margin else None,
+    )
     first_round = replace(rounds, acquisition=acquisition.first_paths, growth=growth.from_lqr)
     ending: Step = Judging(verdicts, trusts_lqr)
     if shrink:
