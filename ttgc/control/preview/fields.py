@@ -28,7 +28,7 @@ def preview_fields(problem: Problem, features: Features, target_size: int, sampl
             "table": Scratch((signals.window + 1) * columns),
             "moving": Scratch(1),
             "feature_rows": len(features.weights),
-            "first_features": np.searchsorted(features.columns, np.arange(columns + 1)).astype(float),
+            "feature_columns": features.columns.astype(float),
             "feature_weights": features.weights.flatten(),
             "samples_ahead": samples_ahead,
             "targets": Scratch((samples_ahead + 1) * target_size),

@@ -14,7 +14,7 @@ class Window(Layout):
     ranges: Given  # of the parameters: the lower ends, and then the upper ones
     table: Numbers  # (1 + window, columns)
     feature_rows: int
-    first_features: Given  # of each column, and then their count
+    feature_columns: Given
     feature_weights: Given  # (feature_rows, features)
 
 
@@ -56,11 +56,9 @@ def features_after(line: Window, samples: int, features: Numbers) -> None:
         features[i] = 0.0
     for k in range(min(line.feature_rows, int(line.moving[0]) - samples)):
         row = tail(line.table, (samples + k) * line.columns)
-        for c in range(line.columns):
-            step = row[line.columns + c] - row[c]
-            if step != 0:
-                for i in range(int(line.first_features[c]), int(line.first_features[c + 1])):
-                    features[i] += step * line.feature_weights[k * line.features + i]
+        for i in range(line.features):
+            c = int(line.feature_columns[i])
+            features[i] += (row[line.columns + c] - row[c]) * line.feature_weights[k * line.features + i]
 
 
 @kernel(inner=True)
