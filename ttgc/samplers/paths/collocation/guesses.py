@@ -24,7 +24,7 @@ _FEWEST_STEPS = 9
 _DIP = 0.7  # a detour must bring the estimate of the cost this far down from its peak
 _EXCURSION = 3.0  # a coast must raise LQR's value this many times
 _DETOUR_TAIL, _TAIL_INTERVALS = 3.0, 6  # time constants
-_RUN_GAP, _DECAY_GAP = 1e-2, 1e-1  # the barrier's first weight
+_RUN_GAP, _DECAY_GAP = 1e-2, 1e-1  # the rows' first gap
 _NUMBERS, _FEWEST_INTERVALS, _MOST_INTERVALS = 3e7, 40, 1000  # the room for a mesh
 
 
@@ -49,6 +49,7 @@ class Guess(NamedTuple):
     horizon: float
     share: float = 1.0
     long_shot: bool = False  # then it gets little patience
+    is_draft: bool = False  # then its path only serves as another guess
 
 
 class Found(NamedTuple):
@@ -239,6 +240,7 @@ def improve(
             anchor,
             Rival(beat, found.gradients[row], found.records[row, : POINTS if beat < np.inf else 0]),
             guess.long_shot,
+            guess.is_draft,
         )
         found.confirmed[row] += abs(cost - found.costs[row]) < _SAME * cost
         if cost < beat:

@@ -19,7 +19,7 @@ from ttgc.samplers.paths.records import COST_TO_GO
 ACCURACY = 3e-4  # the largest estimated error of the mesh; a new mesh aims at _AIM
 _AIM, _ROUGH_AIM = 1.2e-4, 3e-3
 _FINE, _ROUGH = 3e-5, 1e-3  # the optimiser's tolerances, on a mesh that may be the last and on others
-_WARM, _COLD = 1e-3, 1e-2  # the barrier's first weight, after a small change of the mesh and after a large one
+_WARM, _COLD = 1e-3, 1e-2  # the rows' first gap, after a small change of the mesh and after a large one
 _TRUSTED, _CRUDE = 0.05, 0.3  # mesh errors up to which the cost, and the end of the path, mean something
 _AT_REST, _DOUBT = 2e-3, 2e-4  # the most that LQR's value at the end may be, and may differ from LQR's true cost there
 _NEAR_REST = 0.02
@@ -164,11 +164,13 @@ def solve(
     first_anchor: int,
     rival: Rival,
     long_shot: bool,
+    is_draft: bool,
 ) -> float:
     """The cost of the local optimum that the guess in `mesh` leads to. The first mesh has the anchor `first_anchor`.
 
     It is infinite unless the optimiser converged, the mesh is accurate and the path ends at rest; or it is rough, as
-    soon as it is clear that it will not beat `rival`. A `long_shot` is given up at the first bad sign.
+    soon as it is clear that it will not beat `rival`. A `long_shot` is given up at the first bad sign. A path that
+    `is_draft` of another guess stays rough.
     """
     anchor = first_anchor
     gap = first_gap
@@ -191,6 +193,8 @@ def solve(
         thorough |= tol == _FINE
         error = mesh_error(plant, derivatives, mesh, work.interior.rates, work.probe, cost, thorough, work.errors)
         value, doubt = _unrest(plant, lqr, mesh.points[mesh.size[0] - 1, END], work, cost)
+        if is_draft and converged and max(error, value, doubt) < _CRUDE:
+            return cost
         short = converged and error < _CRUDE and (value > _AT_REST or doubt > _DOUBT)
         far = short and max(value, doubt) > _NEAR_REST
         if converged and error < _TRUSTED:

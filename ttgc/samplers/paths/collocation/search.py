@@ -246,7 +246,7 @@ class _Search:
             return
         starts = multiple * self._starts[rows]
         found = Found.nothing(len(rows), self._layout)
-        guess = _SHORT._replace(long_shot=True)
+        guess = _SHORT._replace(long_shot=True, is_draft=True)
         improve(self._plant, self._derivatives, LQR, self._usual, guess, LQR, starts, np.arange(len(rows)), 0.0, found)
         paths = Paths(self._layout, starts, found.costs, found.records)
         self._follow(rows[paths.solved], traces_through(points_of(paths)[paths.solved], self._plant))

@@ -17,7 +17,8 @@ VALUE, PRICE, SLOPE, SLACK, ELASTIC, DUAL, STIFFNESS, PULL, VALUE_STEP, SLACK_ST
 FIRST, LINEAR_END = range(2)  # the columns of `spans`
 PLUS, MINUS = range(2)  # and of `entries`
 NO_ENTRY = -1
-_KEPT = 0.01  # a step leaves at least this share of a slack or a dual
+_KEPT = 0.01  # a step leaves at least this share of a slack
+_DUAL_KEPT = 0.2  # and this of a dual, since a row that loses its stiffness blocks the next step
 _DUAL_LEEWAY = 1e6  # a dual stays within this factor of mu over its slack
 
 
@@ -127,7 +128,7 @@ def step_rows(rows: Rows, steps: Array, count: int, one: int, mu: float) -> floa
                 change = dot(rows.gradients[number], 0, w, one)
             dual = row[DUAL]
             wanted = row[PULL] + row[STIFFNESS] * change
-            row[DUAL] = max(wanted, _KEPT * dual)
+            row[DUAL] = max(wanted, _DUAL_KEPT * dual)
             if row[ELASTIC]:
                 spare = row[PRICE] - dual
                 row[DUAL] = min(row[DUAL], row[PRICE] - max(_KEPT * spare, 1e-12 * row[PRICE]))

@@ -32,6 +32,8 @@ _LEAST_CURVATURE = 0.25  # below this the model is Gauss-Newton's, which is conv
 _BLOCKED = 0.15  # after so short a share of a very long step, the next is damped
 _LEAST_DAMPING = 0.2
 _SHORTEST_STEP = 1e-4
+_FIRST_BARRIER = 10.0  # times the first gap. Rows on their limits have large duals, and block each step until they get them
+_RECENT, _CRAWL = 0.25, 3e-3  # the last step's weight in the mean of their lengths, and the mean at which it is hopeless
 _RESIDUAL = 5e-5  # the most that a row may be off at the end
 # A path that pays more for passing its soft rows than it costs is slow to converge, and need only be a good way back.
 CLEARLY_OUTSIDE, _OUTSIDE_ITERATIONS, _NEARLY_JOINED = 0.05, 50, 0.03
@@ -69,8 +71,8 @@ class Newton(NamedTuple):
 class Goal(NamedTuple):
     scale: float  # a guess of the cost
     active: int  # at most about so many rows are at their limits
-    first_gap: float  # the share by which the barrier first holds the cost up; at 0 the rows go on from the last solve
-    last_gap: float  # and at the end
+    first_gap: float  # the least slack with which a row begins; at 0 the rows go on from the last solve
+    last_gap: float  # the share by which the barrier holds the cost up at the end
     last_change: float  # of the last step: its share of the cost, and the square of its share of the extent
     last_defect: float  # as a share of the extent
     persists: bool  # where steps are blocked, damp them and go on; else the guess is soon given up
@@ -152,13 +154,15 @@ def interior_point(transcription: Transcription) -> Callable[..., tuple[Outcome,
         riccati, rows, line = newton
         count = path.size[0]
         table = rows_of(rows, 0, count)
-        mu = max(goal.first_gap, goal.last_gap) * goal.scale / goal.active if len(table) else 0.0
+        held_up = max(_FIRST_BARRIER * goal.first_gap, goal.last_gap)
+        mu = held_up * goal.scale / goal.active if len(table) else 0.0
         if goal.first_gap:
             centre(table, mu, goal.first_gap)
         barrier = barrier_after(table, 0.0)
         how = Convexity(1.0, 0.0)
         may_raise_barrier = goal.persists
         length = 0.0
+        pace = 1.0
         near_steps = 0
         line.filter[0, 0] = 0.0
         clear_filter(line)
@@ -185,7 +189,8 @@ def interior_point(transcription: Transcription) -> Callable[..., tuple[Outcome,
             )
 
             length, new, barrier = line_search(model, work, path, line, table, step, mu, now, barrier)
-            if not length:
+            pace += _RECENT * (length - pace)
+            if not length or pace < _CRAWL:
                 return Outcome.FAILED, new.cost
             advance_rows(table, length)
             _advance_costates(path.costates[: count + 1], riccati.costates, length)
@@ -213,8 +218,8 @@ def interior_point(transcription: Transcription) -> Callable[..., tuple[Outcome,
                 mu = max(last_mu, mu * (_AFTER_FULL_STEP if length == 1 else _AFTER_GOOD_STEP))
                 may_raise_barrier = False
                 clear_filter(line)
-            elif may_raise_barrier and goal.first_gap * cost > 2 * mu * goal.active:  # the guess of the cost was low
-                mu = goal.first_gap * cost / goal.active
+            elif may_raise_barrier and held_up * cost > 2 * mu * goal.active:  # the guess of the cost was low
+                mu = held_up * cost / goal.active
                 clear_filter(line)
             how = _next_convexity(how, step, length, goal.persists)
         return Outcome.FAILED, now.cost
