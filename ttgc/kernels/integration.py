@@ -374,11 +374,16 @@ def run_loop(
     start: Array,
     end: float,
     stepping: Stepping,
+    reach: float,
     trace: Array,
 ) -> tuple[float, int]:
-    """A run in the ideal loop, as a guess for a path: its cost, if it fits into `trace`, and its rows."""
+    """A run in the ideal loop, as a guess for a path: its cost, if it fits into `trace`, and its rows.
+
+    It is given up `reach` times as far out as both the domain and its start, if LQR's value has grown to match.
+    """
     d = len(plant.P)
     begin_run(plant, work, start)
+    farthest = reach * max(work.clock[LARGEST], 1.0)
     for row in range(len(trace)):
         field(plant, feedback, work, work.state, work.first_rates, False)
         t = trace[row, 0] = work.clock[TIME]
@@ -388,6 +393,8 @@ def run_loop(
         size = size_of(plant, work.state)
         if t >= end or is_at_rest(work, size, stepping):
             return (work.state[d] + lqr_value(plant.P, work.state) if size <= SETTLED else np.inf), row + 1
+        if size > farthest and lqr_value(plant.P, work.state) > reach * work.clock[_FIRST_VALUE]:
+            return np.inf, row + 1
         h = find_step(plant, feedback, work, end - t + 1e-12 * end, stepping, False)
         if not (h and take_step(plant, work, h)):
             return np.inf, row + 1

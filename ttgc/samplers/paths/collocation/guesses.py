@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ttgc.kernels.integration import whole_turns
+from ttgc.kernels.integration import Stepping, run_loop, whole_turns
 from ttgc.kernels.matrices import copy_numbers
 from ttgc.kernels.plant import Derivatives, NativeFeedback, Plant, lqr_value
 from ttgc.runtime.arrays import Array, Indices
@@ -13,13 +13,14 @@ from ttgc.runtime.jit import kernel
 from ttgc.samplers.paths.collocation.labels import write_record
 from ttgc.samplers.paths.collocation.mesh import END, NO_ANCHOR, Mesh, Scheme, append_decay, from_trace
 from ttgc.samplers.paths.collocation.mesh_error import nonlinearity
-from ttgc.samplers.paths.collocation.refinement import Refinement, Rival, solve, traced_run
+from ttgc.samplers.paths.collocation.refinement import RUN_REST, Refinement, Rival, run_cost, solve
 from ttgc.samplers.paths.records import POINTS, Layout
 
 _RUN_TOL = 3e-3  # at which two steps of a run are about as long as an interval should be
 _RUN_TAIL = 3e-4  # the share of a run's cost that is cut from its end
 _SAME = 0.01  # rough costs this close are taken for one optimum
-_DETOUR_TOL = 6e-3
+_ROUGH = Stepping(6e-3, RUN_REST, probing=False)  # for a run whose cost is of no interest
+_REACH = 10.0  # see `run_loop`
 _FEWEST_STEPS = 9
 _DIP = 0.7  # a detour must bring the estimate of the cost this far down from its peak
 _EXCURSION = 3.0  # a coast must raise LQR's value this many times
@@ -50,6 +51,7 @@ class Guess(NamedTuple):
     share: float = 1.0
     long_shot: bool = False  # then it gets little patience
     is_draft: bool = False  # then its path only serves as another guess
+    reach: float = _REACH
 
 
 class Found(NamedTuple):
@@ -114,8 +116,8 @@ def _detour(plant: Plant, gains: Indices, work: Workspace, horizon: float, trace
     integrator = work.refinement.integrator
     best = steps = 0
     for number in range(len(gains)):
-        _, rows = traced_run(
-            plant, NativeFeedback(0, gains[number:]), integrator, work.start, horizon, _DETOUR_TOL, trace, 0.0
+        _, rows = run_loop(
+            plant, NativeFeedback(0, gains[number:]), integrator, work.start, horizon, _ROUGH, _REACH, trace
         )
         estimate, length = _dip(plant, trace, rows, work.offset)
         if estimate < beat:
@@ -123,14 +125,14 @@ def _detour(plant: Plant, gains: Indices, work: Workspace, horizon: float, trace
             best = number
             steps = length
     if steps and best < len(gains) - 1:  # `trace` holds the last run
-        traced_run(plant, NativeFeedback(0, gains[best:]), integrator, work.start, horizon, _DETOUR_TOL, trace, 0.0)
+        run_loop(plant, NativeFeedback(0, gains[best:]), integrator, work.start, horizon, _ROUGH, _REACH, trace)
     return steps
 
 
 @kernel(inner=True, merged=True)
 def _coast(plant: Plant, feedback: NativeFeedback, work: Workspace, horizon: float, trace: Array) -> int:
     """Leave the run in `trace`. Returns its steps, or 0 if it goes nowhere that a decay would not."""
-    _, steps = traced_run(plant, feedback, work.refinement.integrator, work.start, horizon, _DETOUR_TOL, trace, 0.0)
+    _, steps = run_loop(plant, feedback, work.refinement.integrator, work.start, horizon, _ROUGH, _REACH, trace)
     far = _EXCURSION * lqr_value(plant.P, work.start)
     for step in range(steps):
         if lqr_value(plant.P, trace[step, 1:]) > far:
@@ -216,11 +218,11 @@ def improve(
                 steps = _coast(plant, feedback, work, horizon, trace)
             else:
                 linear = lqr_value(plant.P, start)
-                run_cost, steps = traced_run(
-                    plant, feedback, refinement.integrator, start, horizon, _RUN_TOL, trace, linear
+                stepping = Stepping(_RUN_TOL, RUN_REST, mesh.anchor != NO_ANCHOR)
+                found.run_costs[row], steps = run_cost(
+                    plant, feedback, refinement.integrator, start, horizon, stepping, guess.reach, trace, linear
                 )
-                found.run_costs[row] = run_cost
-                if run_cost == np.inf:
+                if found.run_costs[row] == np.inf:
                     continue
             if steps < 3:
                 continue

@@ -35,8 +35,8 @@ _FEWEST_INTERVALS = 4
 _NARROW_INTERVALS = 3  # across the narrowest feature, where an anchored mesh has a large error
 _TAIL = 3.0  # time constants
 _NEAR_INTERVALS, _FAR_INTERVALS = 4, 8  # that lengthen a path
-_RUN_REST = 1e-3  # a run ends this near rest, as a share of its size
-_CHECK_TIME, _CHECK_TOL, _CHECK_STEPS = 1e3, 2e-2, 200  # LQR's run from the end of the path
+RUN_REST = 1e-3  # a run ends this near rest, as a share of its size
+_CHECK_TIME, _CHECK, _CHECK_STEPS = 1e3, Stepping(2e-2, RUN_REST), 200  # LQR's run from the end of the path
 
 
 class Rival(NamedTuple):
@@ -68,23 +68,19 @@ class Refinement(NamedTuple):
 
 
 @kernel(inner=True)
-def traced_run(
+def run_cost(
     plant: Plant,
     feedback: NativeFeedback,
     work: Integrator,
     start: Array,
     end: float,
-    tol: float,
+    stepping: Stepping,
+    reach: float,
     trace: Array,
     scale: float,
 ) -> tuple[float, int]:
-    """The cost of a run that fits into `trace`, and its rows.
-
-    States that cost nothing need not settle: it is enough that LQR's value at the end is nothing beside `scale`.
-    A `scale` of 0 says that the cost is of no interest, so the run is not probed for narrow features.
-    """
-    stepping = Stepping(tol, _RUN_REST, scale > 0)
-    cost, rows = run_loop(plant, feedback, work, start, end, stepping, trace)
+    """As `run_loop`. States that cost nothing need not settle, if LQR's value at the end is nothing beside `scale`."""
+    cost, rows = run_loop(plant, feedback, work, start, end, stepping, reach, trace)
     last = trace[rows - 1]
     if cost == np.inf and last[0] >= end and lqr_value(plant.P, last[1:]) < _NOTHING * scale:
         return last[-1], rows
@@ -138,7 +134,7 @@ def _unrest(plant: Plant, lqr: NativeFeedback, end: Array, work: Refinement, cos
     if value > _CRUDE * cost:
         return value / cost, np.inf
     trace = work.trace[:_CHECK_STEPS]
-    true, _ = traced_run(plant, lqr, work.integrator, end, _CHECK_TIME * plant.slowest, _CHECK_TOL, trace, cost)
+    true, _ = run_cost(plant, lqr, work.integrator, end, _CHECK_TIME * plant.slowest, _CHECK, np.inf, trace, cost)
     return value / cost, abs(true - value) / cost
 
 

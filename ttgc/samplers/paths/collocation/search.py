@@ -20,7 +20,7 @@ from ttgc.samplers.paths.units import Scaling
 
 # The length of its trace is what limits a run.
 _RUN = Guess(Kind.RUN.value, 120, 1e4)
-_LONG_RUN = Guess(Kind.RUN.value, 1000, 1e4)
+_LONG_RUN = Guess(Kind.RUN.value, 1000, 1e4, reach=np.inf)
 _DETOUR = Guess(Kind.DETOUR.value, 64, 16.0, share=6.0)
 _SHORT = Guess(Kind.DECAY.value, 12, 2.0)
 _FURTHER = Guess(Kind.DECAY.value, 8, 1.0), Guess(Kind.DECAY.value, 16, 6.0, share=0.0)

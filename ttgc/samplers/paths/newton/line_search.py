@@ -100,7 +100,7 @@ def filter_search(measure: Callable[..., Measures]) -> Callable[..., tuple[float
         pairs[0, 0], pairs[0, 1] = max(pairs[0, 0], old_defect, _MOST_DEFECT * step.extent), -np.inf
         pairs[-1, 0], pairs[-1, 1] = old_defect, old_merit
         is_rounding = step.moved < _ROUNDING * step.extent
-        length = min(step.longest, max(step.extent / step.moved, 8 * step.shortest))  # a wilder trial seldom passes
+        length = step.longest
         while True:
             _move(path.nodes, line.nodes, line.direction, length, numbers)
             _move(path.times, line.times, line.delays, length, count)

@@ -162,7 +162,10 @@ class Search:
         # An unstable plant between limits has so many kinds of path that two guesses can agree on a poor one.
         has_many_kinds = self._guesser.has_soft_rows and np.isfinite(self._model.pacing.longest) and not guide
         is_doubtful = (found.confirmed[hard] == 0) | has_many_kinds
-        self._decay(hard[is_doubtful & ~(found.excesses[hard] > 0)], 1.0)
+        doubtful = hard[is_doubtful & ~(found.excesses[hard] > 0)]
+        self._decay(doubtful, 1.0)
+        if has_many_kinds:
+            self._decay(doubtful, 0.5, share=0.0)
         if len(some := self._unsolved(rows)):
             self._attempt(some, self._guesser.run(LQR, starts[some], _LONG_RUN)[0])
         if not self._model.pacing.is_map:
