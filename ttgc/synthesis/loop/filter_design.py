@@ -15,9 +15,9 @@ from ttgc.runtime.arrays import Array
 from ttgc.samplers.paths.records import Paths
 from ttgc.symbolic.tape import Tape
 
-# The samples in each stage, from the shortest look-ahead to the longest.
+# The samples in each stage, from the usual look-ahead to the longest.
 _SPANS = (1, 1), (1, 1, 1, 1), (1, 1, 1, 1, 2, 2), (1, 1, 2, 2, 2, 4, 4), (1, 1, 2, 4, 4, 4, 8, 8)
-_MOST_UNKNOWNS = 48  # of the quadratic program, beyond the shortest look-ahead
+_MOST_UNKNOWNS = 48  # of the quadratic program, beyond the usual look-ahead
 _STEPS = 1, 2, 3, 4, 6, 8
 _FINE_STEPS = 32
 _STABLE = 2.0  # the longest step, in the plant's fastest time constant
@@ -25,13 +25,14 @@ _STIFF_STEPS = 4
 _ACCURATE = 0.15  # of the margin
 _NEAR = 0.3  # peaks count if they are within this much of a limit, in rooms
 _POINTS = 1500
+_NEAREST_POINTS = 20  # to each limit
 _SURVEYED = 4000  # points
 _FARTHEST = 1.0  # the root mean square of their offsets at most, in half-widths
 _CAUTION = 1.5  # times the largest rise that was seen
 
 
 def first_filter(problem: Problem, steps: int = 1) -> SafetyFilter | None:
-    """With the shortest look-ahead, and at least so many steps in a sample."""
+    """With the usual look-ahead, and at least so many steps in a sample."""
     if not problem.is_constrained:
         return None
     safety = SafetyFilter.of_controls(problem)
@@ -42,7 +43,7 @@ def first_filter(problem: Problem, steps: int = 1) -> SafetyFilter | None:
 
 
 def design_filter(problem: Problem, paths: Paths) -> SafetyFilter | None:
-    """The first filter, in as few steps as predict the peaks well on the states of the paths."""
+    """The first filter, in as few steps as predict the peaks well on the states of the paths. One sample may do."""
     safety = first_filter(problem)
     if safety is None or not problem.has_margin or problem.loop.discrete:
         return safety
@@ -59,7 +60,25 @@ def design_filter(problem: Problem, paths: Paths) -> SafetyFilter | None:
     for steps in (max(each, safety.steps) for each in _STEPS):
         if np.abs(peaks(steps) - true)[np.abs(true) < _NEAR].max(initial=0) <= _ACCURATE * problem.numbers.margin:
             break
-    return replace(safety, steps=steps)
+    is_direct = _acts_at_once(problem, safety.hold, steps, states, p, controls)
+    return replace(safety, steps=steps, spans=np.ones(1) if is_direct else safety.spans)
+
+
+def _acts_at_once(problem: Problem, hold: float, steps: int, states: Array, p: Array, controls: Array) -> bool:
+    """Whether one control can move each limit that the paths come near by a whole room within a sample.
+
+    Such a limit is much like one on the controls themselves, and a second sample shows nothing new of it.
+    """
+    excesses = problem.excesses(states[:, : problem.dimension], controls, p)
+    pressed = [row for row in range(limits_of(problem).hard, excesses.shape[1]) if (excesses[:, row] > -_NEAR).any()]
+    moves = np.diag(np.minimum(np.ptp(problem.control_box, axis=0) / 2, problem.numbers.rate_limits * hold))
+    for row in pressed:
+        nearest = np.argsort(-excesses[:, row], kind="stable")[:_NEAREST_POINTS]
+        peaks = sample_peaks(problem, states[nearest], p[nearest], steps)
+        moved = [peaks(np.clip(controls[nearest] + move, *problem.control_box))[:, row] for move in (*moves, *-moves)]
+        if not (np.ptp(moved, axis=0) > 1).all():
+            return False
+    return bool(pressed)
 
 
 def sample_peaks(problem: Problem, states: Array, p: Array, steps: int = _STIFF_STEPS) -> Callable[[Array], Array]:

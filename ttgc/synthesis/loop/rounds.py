@@ -12,7 +12,6 @@ import numpy as np
 from ttgc.control.controller import Controller, law_of
 from ttgc.control.loop_law import LoopLaw
 from ttgc.evaluation.labour import Report
-from ttgc.evaluation.runs import quantile
 from ttgc.evaluation.verdict import Verdict
 from ttgc.fit.search import StopReason
 from ttgc.synthesis.loop.acquisition import Batch
@@ -90,7 +89,7 @@ def _trained(prepare: Callable[[], Trainer], effort: int, report: Report) -> tup
 def _recorded(state: FitState) -> FitState:
     rank = max(state.latest.controller.ranks)
     score = state.latest.score(state.optimal)
-    gap = min(quantile(score.gaps[np.isfinite(score.gaps)], 0.9), 1e300)
+    gap = min(score.typical, 1e300)
     latest = Round(f"round {len(state.rounds) + 1}", state.paths + state.stored, rank, gap, 1 - score.failures.lost)
     return replace(state, rounds=(*state.rounds, latest))
 

@@ -48,6 +48,11 @@ class Score(NamedTuple):
         return float(gaps.mean()) if len(gaps) else 0.0
 
     @property
+    def typical(self) -> float:
+        """The 90th percentile over the starts that are not lost."""
+        return quantile(self.gaps[np.isfinite(self.gaps)], 0.9)
+
+    @property
     def unsettled(self) -> float:
         """The share that keeps the limits, and is lost all the same."""
         return self.failures.lost - self.failures.passed
@@ -55,8 +60,8 @@ class Score(NamedTuple):
     @property
     def badness(self) -> float:
         """A start in a hundred that is lost is as bad as doubling the typical gap, or as adding a hundredth to it."""
-        typical = min(self.within(0.9) + self.mean, 1e3)
-        return typical * (1 + 100 * self.failures.lost + 10 * self.sluggish) + self.failures.lost
+        gap = min(self.within(0.9) + self.mean, 1e3)
+        return gap * (1 + 100 * self.failures.lost + 10 * self.sluggish) + self.failures.lost
 
     def meets(self, gap: float) -> bool:
         """By Clopper and Pearson's upper bound on the share beyond the gap. Few starts can show no more than none."""
@@ -77,8 +82,7 @@ class Score(NamedTuple):
         return is_sound and self._beyond(gap) <= _NEAR * len(self.gaps)
 
     def is_cheap(self, gap: float) -> bool:
-        """Whether the runs that succeed meet the gap, whatever the others do."""
-        return quantile(self.gaps[np.isfinite(self.gaps)], 0.9) <= gap
+        return self.typical <= gap
 
     def is_within(self, other: Score, slack: float) -> bool:
         """A single start can decide a plain mean, so each counts only up to `_OUTLIER` times the slack."""

@@ -149,9 +149,7 @@ class Search:
         )
         hard = rows[is_improvable & is_nonlinear]
         self._decay(hard, 4.0, share=0.0)
-        for number in range(_EXCURSIONS if wide else 0):
-            bulge = 3 * plant.half_widths * (2 * uniform(plant.half_widths.shape, 21, number // 2) - 1) * (-1) ** number
-            self._attempt(hard, self._guesser.decay(starts[hard], 4.0, bulge=bulge))
+        self._swing_out(hard, _EXCURSIONS if wide else 0, 4.0)
         if len(some := rows[is_improvable & ~(found.excesses[rows] > 0)]):
             self._attempt(some, self._guesser.detour(0, starts[some], _DETOUR * found.costs[some]))
         for angle in np.flatnonzero(plant.turns):  # the other way round
@@ -164,8 +162,7 @@ class Search:
         is_doubtful = (found.confirmed[hard] == 0) | has_many_kinds
         doubtful = hard[is_doubtful & ~(found.excesses[hard] > 0)]
         self._decay(doubtful, 1.0)
-        if has_many_kinds:
-            self._decay(doubtful, 0.5, share=0.0)
+        self._swing_out(doubtful, 2 if has_many_kinds else 0, 1.0)
         if len(some := self._unsolved(rows)):
             self._attempt(some, self._guesser.run(LQR, starts[some], _LONG_RUN)[0])
         if not self._model.pacing.is_map:
@@ -223,6 +220,13 @@ class Search:
     def _decay(self, rows: Indices, time_constants: float, share: float = 1.0) -> None:
         if len(rows):
             self._attempt(rows, self._guesser.decay(self._starts[rows], time_constants, share))
+
+    def _swing_out(self, rows: Indices, count: int, time_constants: float) -> None:
+        """So many decays with random excursions, in opposite pairs."""
+        reach = 3 * self._model.plant.half_widths
+        for number in range(count):
+            bulge = reach * (2 * uniform(reach.shape, 21, number // 2) - 1) * (-1) ** number
+            self._attempt(rows, self._guesser.decay(self._starts[rows], time_constants, bulge=bulge))
 
     def _attempt(self, rows: Indices, guesses: Guesses) -> None:
         if self._keeps_traces:
