@@ -157,8 +157,8 @@ class Counted:
         return self.function(points)
 
 
-def random_gain_train(rng, base, further=0):
-    (d, m), rank, cores, splines = base.shape, 6, 3, 7
+def random_gain_train(rng, base, further=0, rank=6, cores=3):
+    (d, m), splines = base.shape, 7
     bends = 0.3 * rng.normal(size=(cores, splines, rank, rank))
     bends += np.eye(rank) - np.einsum("i,kiab->kab", spline_table(np.zeros(1), splines)[0][0], bends)[:, None]
     parts = (0.5 * rng.normal(size=shape) for shape in ((d + further, cores), (d, rank)))

@@ -20,7 +20,7 @@ from ttgc.kernels.integration import Stepping
 from ttgc.runtime.frames import Blocks, Scratch, opener, tail
 from ttgc.runtime.jit import kernel
 from ttgc.simulation.runs import run_from
-from ttgc.synthesis.loop.filter_design import first_filter, gated, longer
+from ttgc.synthesis.loop.filter_design import design_filter, first_filter, gated, longer
 
 _program = opener(Program)
 
@@ -129,6 +129,30 @@ def test_a_long_look_ahead_makes_lqr_brake_in_time_behind_a_delay():
     verdict = ttgc.assess(problem, filtered_lqr(problem, longest=True), [[0.5, 1.0], [-0.6, -0.9], [0.9, 0.3]])
     assert (verdict.unreachable, verdict.kept, verdict.lqr_kept) == (0, 1, 0)
     assert -0.02 < verdict.excess_max < 0
+
+
+@pytest.mark.parametrize(
+    ("limits", "samples"),
+    [
+        ({"bounds": {"u": 20, "v": 0.3}}, 1),
+        ({"bounds": {"u": 1, "v": 0.3}}, 2),  # too weak
+        ({"bounds": {"u": 20, "v": 0.3}, "rates": {"u": 10}}, 2),  # too slow
+        ({"bounds": {"u": 20, "v": 0.3, "x": 1.05}}, 2),  # a position cannot be turned at once
+        ({"bounds": {"u": 20, "v": 30}}, 2),  # never near
+    ],
+)
+def test_one_sample_ahead_will_do_only_where_a_control_acts_at_once_on_every_near_limit(limits, samples):
+    problem = ttgc.Problem(
+        lambda x, u: [x[1], u[0]], states=["x", "v"], controls=["u"], domain=([-1, 1], [-0.2, 0.2]), R=0.01,
+        sample_time=0.1, **limits,
+    )  # fmt: skip
+    starts = Starts(problem)(Use.VERDICT, 30, 1)
+    safety = design_filter(problem, ttgc.PathSampler(problem).paths(starts))
+    assert safety.spans.sum() == samples
+    if samples == 1:
+        controller = ttgc.Controller(gated(replace(LoopLaw.lqr(problem), safety=safety)))
+        excesses = run_from(problem, controller, starts, 10.0, Stepping(1e-5)).excesses
+        assert -0.03 < np.median(excesses) <= excesses.max() < 0
 
 
 def test_speeds_that_peak_between_samples_are_ridden_at_any_length_of_the_look_ahead():

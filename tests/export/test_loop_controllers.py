@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from measuring import inside, relative
 from support import cli, compiled_c, example, random_gain_train
-from test_box_controllers import random_controller, write_c
+from test_box_controllers import compiled, random_controller, write_c
 
 import ttgc
 from ttgc.control.controller import law_of
@@ -66,6 +66,18 @@ def test_kernel_saved_controller_and_c_agree_with_the_definition(name):
     assert controls[0] == pytest.approx(controller(states[5]), rel=1e-10)
     library.ttgc_control(np.full(len(states[0]), np.inf).ctypes, controls[0].ctypes)
     assert np.isnan(controls[0]).all()
+
+
+@pytest.mark.parametrize(("rank", "cores"), [(2, 5), (4, 9), (8, 2), (20, 3)])
+@pytest.mark.parametrize(("kind", "error"), [(np.float32, 1e-4), (np.float64, 1e-12)])
+def test_every_build_of_the_train_gives_the_same_control(rank, cores, kind, error):
+    law = LoopLaw.lqr(problem := example("pvtol"))
+    law = replace(law, control=random_gain_train(np.random.default_rng(rank), law.control.base, 0, rank, cores))
+    states, p = inputs(problem)
+    write_c(ttgc.Controller(law), single=kind == np.float32)
+    for number, flag in enumerate(["-O2", "-march=native", "-DTTGC_PORTABLE"]):
+        folder = shutil.copytree("c", f"build{number}")  # a library is loaded once for each path
+        assert relative(compiled(folder, states, 2, kind=kind, flags=[flag]), law.controls(states, p)) < error
 
 
 @pytest.mark.parametrize("name", ["tanks-levels", "pvtol-fuel"])

@@ -32,8 +32,9 @@ _LEAST_CURVATURE = 0.25  # below this the model is Gauss-Newton's, which is conv
 _BLOCKED = 0.15  # after so short a share of a very long step, the next is damped
 _LEAST_DAMPING = 0.2
 _SHORTEST_STEP = 1e-4
-_FIRST_BARRIER = 10.0  # times the first gap. Rows on their limits have large duals, and block each step until they get them
-_RECENT, _CRAWL = 0.25, 3e-3  # the last step's weight in the mean of their lengths, and the mean at which it is hopeless
+_FIRST_BARRIER = 10.0  # times the first gap; rows on their limits block each step until their duals are large
+_RECENT = 0.25  # the last step's weight in the mean of their lengths
+_CRAWL = 3e-3  # the mean at which a guess is hopeless
 _RESIDUAL = 5e-5  # the most that a row may be off at the end
 # A path that pays more for passing its soft rows than it costs is slow to converge, and need only be a good way back.
 CLEARLY_OUTSIDE, _OUTSIDE_ITERATIONS, _NEARLY_JOINED = 0.05, 50, 0.03
