@@ -34,12 +34,14 @@ def run_from(
     lead: float = 0.0,
     *,
     is_whole: bool = False,
+    budget: float = np.inf,
 ) -> Runs:
     """From a known state, with the stated cost, and the controls held to their bounds and rates.
 
     A start is a row [x | last | p]. It may go on with the p of later samples, the last of which holds.
     None stands for LQR, and for the problem's own loop and dynamics. For the time `lead` before the first sample, the
-    plant runs under the last control. A run that `is_whole` goes on when it is at rest.
+    plant runs under the last control. A run that `is_whole` goes on when it is at rest. One that has cost more
+    than the `budget` is lost.
     """
     loop = loop or problem.loop
     code = compiled(problem)
@@ -68,7 +70,7 @@ def run_from(
         part = Runs.empty(len(own), *shape)
         with native_feedback(problem, feedback) as native:
             firsts = scaled_starts(plant, starts[own, :order])
-            run_all(plant, limits, native, runner, firsts, times, np.full(len(own), np.inf), part)
+            run_all(plant, limits, native, runner, firsts, times, np.full(len(own), budget), part)
         for whole, some in zip(runs, part):
             whole[own] = some
 

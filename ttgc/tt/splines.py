@@ -10,10 +10,12 @@ Four = tuple[float, float, float, float]
 
 def spline_table(y: Array, size: int) -> tuple[Array, Array]:
     """The values (..., size) of the basis at y, and their derivatives in y."""
-    from scipy.interpolate import BSpline  # a controller that only runs is spared this import
-
-    basis, shrink = BSpline(np.arange(-3, size + 1) * 2 / (size - 3) - 1, np.eye(size), 3), 1 / np.hypot(1, y)
-    return basis(y * shrink), basis(y * shrink, 1) * shrink[..., None] ** 3
+    shrink = 1 / np.hypot(1, y[..., None])
+    rate = (size - 3) / 2
+    offsets = (y[..., None] * shrink + 1) * rate + 1 - np.arange(size)  # from each one's middle, in intervals
+    outer, inner = (np.maximum(reach - np.abs(offsets), 0) for reach in (2, 1))
+    slopes = np.sign(offsets) * (2 * inner * inner - outer * outer / 2)
+    return (outer * outer * outer - 4 * inner * inner * inner) / 6, slopes * rate * shrink**3
 
 
 def subdivision(size: int) -> Array:

@@ -18,6 +18,8 @@ from ttgc.synthesis.loop.state import FitState, Order
 from ttgc.synthesis.options import SynthesisOptions
 from ttgc.work.sampling import row_keys
 
+_RUINOUS = 100.0  # times the dearest optimum; a run that tumbles on beyond that takes longer than all the others
+
 
 @dataclass(frozen=True)
 class Context:
@@ -47,7 +49,8 @@ class Context:
 
     def trial(self, controller: Controller, paths: Paths) -> tuple[Trial, Array]:
         """From the paths' starts. Also returns the least cost from each, since a run may show a better optimum."""
-        run = partial(run_from, controller.problem, controller, stepping=stepping_for(self.options.gap))
+        budget = _RUINOUS * paths.costs[paths.solved].max(initial=0) or np.inf
+        run = partial(run_from, controller.problem, controller, stepping=stepping_for(self.options.gap), budget=budget)
         runs = self.evaluator.labour.runs(run, paths.starts, time_allowed(paths))
         trial = Trial(controller, kept_costs(runs), runs.excesses > PASSED)
         return trial, optimal_costs(controller.problem, paths, runs)

@@ -21,7 +21,7 @@ from ttgc.synthesis.loop.held_out import first_count, held_out_starts
 from ttgc.synthesis.loop.rounds import Judging, Rounds
 from ttgc.synthesis.loop.scores import Trial
 from ttgc.synthesis.loop.screening import LimitSearch, NoSearch, Screening, Search
-from ttgc.synthesis.loop.shrinking import Shrinking, nearly_optimal, stand_in
+from ttgc.synthesis.loop.shrinking import nearly_optimal, shrunk, stand_in
 from ttgc.synthesis.loop.state import FitState, Order, Phase
 from ttgc.synthesis.loop.stock import Stock, share_out
 from ttgc.synthesis.options import SynthesisOptions
@@ -68,7 +68,7 @@ def choose_plan(context: Context) -> Plan:
     if shrink:
         first_round = replace(first_round, shortcut=nearly_optimal)
     if shrink and not has_margin:
-        ending = partial(_in_turn, Shrinking(search, _VERDICTS - 1), ending)  # the last verdict is the large train's
+        ending = partial(_in_turn, partial(shrunk, search), ending)
     return {
         Phase.FIRST_ROUND: first_round,
         Phase.STORED_ROUND: replace(

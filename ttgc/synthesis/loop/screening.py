@@ -65,7 +65,14 @@ class Search:
         return fails
 
     def __call__(self, context: Context, state: FitState, most: int) -> FitState:
-        """With the paths from at `most` so many lost starts, which stand for all of them."""
+        """With the paths from at `most` so many lost starts, which stand for all of them.
+
+        After a round that lost no start, only one that may be the last is searched.
+        """
+        score = state.latest.score(state.optimal)
+        may_be_last = score.meets(context.options.gap) or score.is_close(context.options.gap)
+        if state.rounds and state.rounds[-1].settled == 1 and not (score.failures.lost or may_be_last):
+            return state
         starts = _further_starts(context, state)
         lost = starts[self.fails(context, state, state.latest.controller, starts)]
         state, paths = context.solve(state, Order(lost[: min(most, context.left(state))]))

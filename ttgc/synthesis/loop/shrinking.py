@@ -1,7 +1,7 @@
 """The smallest train of the control that is as good as the large one: small trains are tried in turn, on its data."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import cast
 
@@ -31,33 +31,27 @@ _FIRST_TRIES = 2  # so many are tried before any large train
 _SLACK = 0.15  # of the gap. A fifth is allowed, and the rest is for the held-out starts' being a sample
 _FAR = 5.0  # times the gap that would do; the next size does not gain this much, unless its splines are far finer
 _MORE_DATA = 2.0  # nor does a first try gain this much from the later paths
+_HOPELESS = 20.0  # times the gap; after such a first try, not even finer splines are nearly optimal
 _PERFECT = Score(Failures(), np.zeros(1))
 
 
-@dataclass(frozen=True)
-class Shrinking:
-    """For a fit that has met its gap, unless it has `most_misses` verdicts behind it."""
-
-    search: Search
-    most_misses: int
-
-    def __call__(self, context: Context, state: FitState) -> FitState:
-        is_large = not (state.is_lqr_best or state.best.is_small)
-        has_met_gap = state.reason == StopReason.CONVERGED and state.best.score(state.optimal).meets(
-            context.options.gap
-        )
-        if not has_met_gap or not is_large or state.misses >= self.most_misses:
-            return state
-        return context.evaluator.monitor.run("smaller trains", partial(self._smallest, context, state))
-
-    def _smallest(self, context: Context, state: FitState) -> FitState:
-        assert state.trainer
-        law = cast("LoopLaw", law_of(state.best.controller))
-        sizes = _sizes_below(Size.of(law.control))
-        for _, _, small in _tries(context, state, state.trainer, law, sizes, state.best.score(state.optimal)):
-            if small and loses_no_start(context, state, self.search, small.controller):
-                return replace(state, best=small)
+def shrunk(search: Search, context: Context, state: FitState) -> FitState:
+    """For a fit that has met its gap. After a missed verdict it keeps the large train."""
+    is_large = not (state.is_lqr_best or state.best.is_small)
+    has_met_gap = state.reason == StopReason.CONVERGED and state.best.score(state.optimal).meets(context.options.gap)
+    if not has_met_gap or not is_large or state.misses:
         return state
+    return context.evaluator.monitor.run("smaller trains", partial(_smallest, search, context, state))
+
+
+def _smallest(search: Search, context: Context, state: FitState) -> FitState:
+    assert state.trainer
+    law = cast("LoopLaw", law_of(state.best.controller))
+    sizes = _sizes_below(Size.of(law.control))
+    for _, _, small in _tries(context, state, state.trainer, law, sizes, state.best.score(state.optimal)):
+        if small and loses_no_start(context, state, search, small.controller):
+            return replace(state, best=small)
+    return state
 
 
 def nearly_optimal(context: Context, state: FitState, trainer: Trainer) -> tuple[FitState, Controller | None]:
@@ -68,6 +62,8 @@ def nearly_optimal(context: Context, state: FitState, trainer: Trainer) -> tuple
         if small:
             return state, small.controller
         state = replace(state, first_tries=(*state.first_tries, (train, gap)))
+        if gap > _HOPELESS * context.options.gap:
+            break
     return state, None
 
 
