@@ -39,6 +39,7 @@ _CLOSE = 100  # runs that came nearest to a limit, which a longer look-ahead mus
 _SCREENING_WORK = 1e6  # runs times states squared
 _DEAR = 2.0  # a run that costs so many times LQR's has failed
 _BESIDE_LQR = 200  # at most so many of the further runs are compared with LQR's
+_FEW = 12  # paths from lost starts, where the last ones were all out of reach
 _AROUND_EACH = 40  # so many further paths start around each counterexample
 
 
@@ -67,12 +68,15 @@ class Search:
     def __call__(self, context: Context, state: FitState, most: int) -> FitState:
         """With the paths from at `most` so many lost starts, which stand for all of them.
 
-        After a round that lost no start, only one that may be the last is searched.
+        After a round that lost none, one that cannot be the last gets fewer paths, and no search while it is dear.
         """
+        gap = context.options.gap
         score = state.latest.score(state.optimal)
-        may_be_last = score.meets(context.options.gap) or score.is_close(context.options.gap)
-        if state.rounds and state.rounds[-1].settled == 1 and not (score.failures.lost or may_be_last):
-            return state
+        is_sound = bool(state.rounds) and state.rounds[-1].settled == 1 and not score.failures.lost
+        if is_sound and not (score.meets(gap) or score.is_close(gap)):
+            if not score.is_cheap(gap):
+                return state
+            most = min(most, _FEW)
         starts = _further_starts(context, state)
         lost = starts[self.fails(context, state, state.latest.controller, starts)]
         state, paths = context.solve(state, Order(lost[: min(most, context.left(state))]))
