@@ -22,6 +22,8 @@ KNOTS, VALUES = [-2, -0.5, 0, 1, 2.5], [-3, -1, 0, 0.5, 4]
     ("text", "reference", "points"),
     [
         ("sign(x)", np.sign, [-2, 0, 3, np.nan]),
+        ("atan2(0.5, x)", lambda x: np.arctan2(0.5, x), [-2, 0, 1e-320, 3, np.inf, np.nan]),
+        ("atan2(x, 2)", lambda x: np.arctan2(x, 2), [-2, 0, 3, -np.inf]),
         (f"interp(x, {KNOTS}, {VALUES})", lambda x: np.interp(x, KNOTS, VALUES), [-3, -0.5, 0.7, 4]),
         (f"spline(x, {KNOTS}, {VALUES})", CubicSpline(KNOTS, VALUES), [-3, -0.5, 0.7, 4, np.nan]),
     ],

@@ -142,12 +142,14 @@ def test_without_any_path_the_controller_is_lqr():
     assert result.controller([0.1]) == pytest.approx([-0.1 * (1 + np.sqrt(2))])
 
 
-def test_a_fit_that_gains_nothing_stalls(monkeypatch):
+def test_a_fit_that_gains_nothing_stalls_and_is_searched_only_once(monkeypatch):
+    searched, fails = [], screening.Search.fails
+    monkeypatch.setattr(screening.Search, "fails", lambda *given: searched.append(given) or fails(*given))
     monkeypatch.setattr(Trainer, "trained", lambda trainer, *_: trainer)
     monkeypatch.setattr(Trainer, "grown", lambda trainer, *_: trainer)
     result = ttgc.synthesize(CUBIC, **QUICK)
     assert result.stop_reason == "gap_stalled"
-    assert len(result.history) == 6
+    assert (len(result.history), len(searched)) == (6, 1)
 
 
 def test_a_fit_goes_on_after_a_missed_verdict_and_is_judged_on_new_starts(monkeypatch):
@@ -157,6 +159,12 @@ def test_a_fit_goes_on_after_a_missed_verdict_and_is_judged_on_new_starts(monkey
     assert draws == [0, 1]
     assert len(result.history) >= 2
     assert law_of(result.controller).region.draw == 1
+
+
+def test_after_a_missed_verdict_the_large_train_is_kept(monkeypatch):
+    spoil_verdicts(monkeypatch, 1, 1.1)
+    result = ttgc.synthesize(CUBIC, **QUICK | {"shrink": True})
+    assert (result.converged, max(result.controller.ranks)) == (True, 8)
 
 
 def test_three_missed_verdicts_end_the_fit(monkeypatch):

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.interpolate import BSpline
 from support import differences, random_gain_train
 
 from ttgc.fit import crew, descent
@@ -12,6 +13,16 @@ from ttgc.fit.descent import descend, losses
 from ttgc.fit.examples import LABELS, OUTPUTS, Examples
 from ttgc.tt.gain_passes import SHARD, unflattened
 from ttgc.tt.splines import spline_table
+
+
+@pytest.mark.parametrize("size", [7, 35])
+def test_the_splines_are_scipys(size):
+    y = np.r_[0, -1e9, 1e9, np.random.default_rng(0).standard_cauchy(200)]
+    basis = BSpline(np.arange(-3, size + 1) * 2 / (size - 3) - 1, np.eye(size), 3)
+    shrink = 1 / np.hypot(1, y)
+    values, slopes = spline_table(y, size)
+    assert values == pytest.approx(basis(y * shrink), abs=1e-13)
+    assert slopes == pytest.approx(basis(y * shrink, 1) * shrink[:, None] ** 3, abs=1e-12)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -46,12 +46,17 @@ def statements(
         elif op == Op.CONST:
             lines.append(f"w[{target}] = {literals(tape.constants[a : a + 1], single)};")
         else:
-            form = re.sub(r"^(\w+)\(", r"\1f(", OPERATIONS[op][1]) if single else OPERATIONS[op][1]
+            form = re.sub(r"(\w+)\(", r"\1f(", _form(op)) if single else _form(op)
             lines.append(f"w[{target}] = {form.format(a=f'w[{a}]', b=f'w[{b}]')};")
     return "\n".join(f"    {line}" for line in lines)
 
 
 def functions_of(tape: Tape | None) -> set[str]:
     """Those of the maths library that the tape calls."""
-    forms = [OPERATIONS[op][1] for op in set(tape.code[:, 0].tolist())] if tape else []
-    return {match[1] for form in forms if (match := re.match(r"(\w+)\(", form))}
+    forms = map(_form, set(tape.code[:, 0].tolist())) if tape else ()
+    return {name for form in forms for name in re.findall(r"(\w+)\(", form)}
+
+
+def _form(op: int) -> str:
+    """A library's atan2 spends much of its time on special cases."""
+    return "{b} > 0 ? atan({a} / {b}) : atan2({a}, {b})" if op == Op.ATAN2 else OPERATIONS[op][1]

@@ -14,7 +14,7 @@ from ttgc.runtime.frames import ByPrecision, Scratch, fields_of, frame_of
 from ttgc.symbolic.machine_code import Code
 
 _LONGEST_FREE = 600  # instructions; a longer tape works in an array, so that the optimiser cannot swell its frame
-_LONGEST_MERGED = 64  # a call of so short a tape would take longer than its arithmetic
+_LONGEST_MERGED = 160  # the stages of a step then share what depends on the control alone
 
 
 class Translation:

@@ -12,7 +12,7 @@ from __future__ import annotations
 import math
 
 from ttgc.control.filter.lawful import BOUND_PRICE, HARD_PRICE, make_lawful
-from ttgc.control.filter.prediction import Prediction, advance, hold, look
+from ttgc.control.filter.prediction import Prediction, advance, glance, hold, look
 from ttgc.control.filter.program import solve
 from ttgc.control.layout import FILTERED, LIMIT_LOST, clipped, copy, dot, offsets_from, saturate
 from ttgc.runtime.frames import Given, Numbers, Part, invoke, tail
@@ -83,7 +83,7 @@ def _is_far_from_limits(line: LookAhead, at: Given, x: Given, last: Given, u: Gi
     size = math.sqrt(squares)
     copy(line.states, x, line.y)
     copy(line.controls, u, tail(line.y, line.states))
-    look(line, at)
+    glance(line, at)
     is_far = size <= line.farthest
     for row in range(line.hard, line.constraints):
         highest = line.after[line.states + row] * at[line.scales + row] + line.reach[row] * size
@@ -104,7 +104,10 @@ def _begin(line: LookAhead, at: Given, x: Given, last: Given) -> None:
     d = line.states
     copy(d, x, line.y)
     copy(line.controls, last, tail(line.y, d))
-    look(line, at)
+    if line.delay_steps:
+        look(line, at)
+    else:
+        glance(line, at)
     for _ in range(line.delay_steps):
         advance(line, at, line.delay_step)
     copy(d, line.y, line.delayed)
@@ -180,7 +183,7 @@ def _run_stage(line: LookAhead, present: Given, k: int, change: Given, values: N
         if kind != NUDGED:
             moments[row] = 0.0
     if line.hard:
-        look(line, at)
+        glance(line, at)
         copy(line.hard, tail(line.after, line.states), values)
     for sample in range(first, first + int(line.spans[k])):
         then = _later(line, present, sample)

@@ -20,6 +20,7 @@ class Prediction(Lawful):
     delay_step: float
     dynamics: Routine  # ([x | u], unused, p) -> f
     look: Routine  # ([x | u], unused, p) -> [f | the constraints | their rates]
+    glance: Routine  # the same -> the constraints alone
     y: Numbers  # [x | u]
     measured: Numbers  # x at the latest sample
     after: Numbers  # what `look` gives at y
@@ -32,6 +33,12 @@ class Prediction(Lawful):
 @kernel(inner=True, merged=True)
 def look(line: Prediction, at: Given) -> None:
     invoke(line.look, line.y, line.y, tail(at, line.told), line.after)
+
+
+@kernel(inner=True, merged=True)
+def glance(line: Prediction, at: Given) -> None:
+    """Fills in only the constraints' part of `after`."""
+    invoke(line.glance, line.y, line.y, tail(at, line.told), tail(line.after, line.states))
 
 
 @kernel(inner=True)

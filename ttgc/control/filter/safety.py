@@ -88,6 +88,7 @@ class SafetyFilter:
             "delay_step": delay / max(delay_steps, 1),
             "dynamics": Code(self.dynamics, (d + m, 0)),
             "look": Code(_look_tape(problem, self.dynamics), (d + m, 0)),
+            "glance": Code(limits.tape, (d + m, 0)),
         }
 
     def _look_ahead_fields(self, problem: Problem) -> dict[str, Any]:

@@ -22,22 +22,28 @@ class Window(Layout):
 def read_window(line: Window, p: Given, ahead: Given) -> int:
     """An entry that is not finite repeats the one before it, as do those past a signal's own preview."""
     flags = 0
-    moving = 0
-    for c in range(line.columns):
+    columns = line.columns
+    for c in range(columns):
         place = int(line.previewed[c])
         known = int(line.readable[c]) if is_given(ahead) else 0
-        value = p[place]
-        line.table[c] = value
-        for k in range(line.window):
-            if k < known and ahead[k * line.columns + c] != value:
-                if is_finite(ahead[k * line.columns + c]):
-                    value = ahead[k * line.columns + c]
-                    moving = max(moving, k + 1)
-                    if value < line.ranges[place] or value > line.ranges[line.varying + place]:
-                        flags |= OUTSIDE
-                else:
-                    flags |= SKIPPED
-            line.table[(k + 1) * line.columns + c] = value
+        low = line.ranges[place]
+        high = line.ranges[line.varying + place]
+        line.table[c] = p[place]
+        for k in range(known):
+            entry = ahead[k * columns + c]
+            if not (low <= entry and entry <= high):
+                flags |= OUTSIDE if is_finite(entry) else SKIPPED
+                entry = entry if is_finite(entry) else line.table[k * columns + c]
+            line.table[(k + 1) * columns + c] = entry
+        for k in range(known, line.window):
+            line.table[(k + 1) * columns + c] = line.table[known * columns + c]
+    entries = line.window * columns
+    held = entries  # at the end of the table, that equal the row before
+    for back in range(entries):
+        if line.table[entries + columns - 1 - back] != line.table[entries - 1 - back]:
+            held = back
+            break
+    moving = line.window - held // columns
     line.moving[0] = moving
     return flags
 
