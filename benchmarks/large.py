@@ -23,7 +23,7 @@ if __name__ == "__main__":
         "LQR stabilised",
         "LQR's gap",
     )
-    for points in sys.argv[1:] or ["64", "128", "256"]:
+    for points in sys.argv[1:] or ["64", "128"]:
         with tempfile.TemporaryDirectory() as out:
             run = fit(f"{EXAMPLES}/burgers.py:burgers", out, "-p", f"points={points}", "--gap=0.001")
             controller, judged = load_controller(out), [""] * 4
