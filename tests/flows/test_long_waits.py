@@ -27,6 +27,16 @@ CAUGHT = (
             "hashlib.pbkdf2_hmac('sha256', b'', b'', 2 * 10**9)",
             id="unheard in one long call",
         ),
+        pytest.param(
+            "import scipy.sparse.linalg\n"
+            "def solve():\n"
+            "    factors = scipy.sparse.linalg.splu(scipy.sparse.eye(3, format='csc'))\n"
+            "    os.kill(os.getpid(), signal.SIGTERM)\n"
+            "    time.sleep(60)\n"
+            "threading.Thread(target=solve, daemon=True).start()\n"
+            "time.sleep(60)",
+            id="a solve left inside SuperLU",
+        ),
     ],
 )
 def test_sigterm_always_ends_in_the_same_way(code):

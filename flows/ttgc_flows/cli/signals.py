@@ -5,6 +5,7 @@ a handler only between calls, and one call of LAPACK may take minutes. And a lib
 or put another in its place, as CasADi does while it tries the types of an argument.
 """
 
+import atexit
 import gc
 import os
 import signal
@@ -14,6 +15,7 @@ import threading
 import time
 import weakref
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NoReturn
 
 from ttgc_flows.errors import Stopped
@@ -22,6 +24,7 @@ STOPPED = "Stopped. Solved samples are kept, and the same command resumes."
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _PATIENCE = 3.0  # seconds for the main thread to hear a signal, and for libraries to tidy up at exit
 _LOOK_SECONDS = 0.05
+_FAILED = 1
 
 
 class Signals:
@@ -30,8 +33,10 @@ class Signals:
     def __init__(self) -> None:
         self.number, self.over, self._repeating = 0, False, False
         self._raised: Callable[[], Stopped | None] = lambda: None
+        self._status = 0
 
     def listen(self) -> None:
+        atexit.register(self._skip_teardown)  # before the libraries' handlers, so it runs after them
         for number in _SIGNALS:
             signal.signal(number, self._stop)
         reader, self._writer = socket.socketpair()
@@ -41,7 +46,7 @@ class Signals:
 
     def leave(self, status: int) -> NoReturn:
         """At exit Prefect waits for its server, for minutes if that is gone."""
-        self.over = True
+        self.over, self._status = True, status
         if "prefect" in sys.modules:
             sys.stdout.flush()
             timer = threading.Timer(_PATIENCE, os._exit, [status])
@@ -49,6 +54,17 @@ class Signals:
             timer.start()
         gc.freeze()  # or Python searches all of Numba for garbage on its way out
         sys.exit(status)
+
+    def _skip_teardown(self) -> None:
+        """A stop or a failure may leave a solve's thread inside a library, whose state Python must not free under it.
+
+        SuperLU then raises in the wrong thread, and the exit status becomes 120.
+        """
+        if self._status == _FAILED or self.number:
+            for stream in (sys.stdout, sys.stderr):
+                with suppress(OSError, ValueError):
+                    stream.flush()
+            os._exit(self._status)
 
     def _stop(self, number: int, _: object) -> None:
         repeated, self._repeating = self._repeating, False
