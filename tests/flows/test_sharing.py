@@ -162,7 +162,7 @@ def test_the_pieces_that_are_compiled_ahead_reach_the_runs_and_both_descents_wit
         original = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *given, **named: reached.append(name) or original(*given, **named))
 
-    for place in ((precompiling, "run_from"), (trainer, "descend"), (search, "_search")):
+    for place in ((precompiling, "run_from"), (trainer, "descend"), (search, "improve")):
         noting(*place)
     for piece in (precompiling.try_runs, precompiling.try_training):
         piece(example("pendulum"), SynthesisOptions())
@@ -178,8 +178,8 @@ def test_fits_that_ask_for_the_same_batches_at_once_solve_each_once():
 
 
 def test_a_refit_takes_its_guesses_from_the_nearest_stored_paths(monkeypatch):
-    searched, original = [], search._search
-    monkeypatch.setattr(search, "_search", lambda *given: searched.extend(given[4]) or original(*given))
+    searched, original = [], search._Search.ordinary
+    monkeypatch.setattr(search._Search, "ordinary", lambda *given: searched.extend(given[1]) or original(*given))
     services = Services([Store("store", create=True)], Cluster(ClusterSettings(workers=0)), Runner())
 
     def solve(starts, g):

@@ -1,4 +1,4 @@
-"""The closed-loop simulator's kernel. Fits, verdicts, margins, `simulate` and the path solvers' guesses all run it.
+"""The closed-loop simulator's kernel. Fits, verdicts, margins, `simulate` and shooting's guesses all run it.
 
 A run goes from event to event: the signals change, a sample is taken, a command arrives, or a time is asked for.
 States and controls are offsets from the equilibrium at the signals' present values.

@@ -18,7 +18,7 @@ from ttgc.samplers.paths.records import POINTS, Layout, Paths
 from ttgc.samplers.paths.survey import survey
 from ttgc.samplers.paths.units import Scaling
 
-# The length of its trace is what limits a run.
+# A run is limited by the length of its trace and by its reach, and not by its horizon.
 _RUN = Guess(Kind.RUN.value, 120, 1e4)
 _LONG_RUN = Guess(Kind.RUN.value, 1000, 1e4, reach=np.inf)
 _DETOUR = Guess(Kind.DETOUR.value, 64, 16.0, share=6.0)
@@ -83,23 +83,10 @@ def solve_paths(
         if survey(problem).has_kinks:  # first, since the last resorts are slow at a kink
             _search_softly(problem, starts[rows[0], layout.states :], work, scaling.starts, rows, guide, found)
         unhinted = rows if hints is None else search.follow_hints(rows, hints)
-        _search(plant, derivatives, work, scaling.starts, unhinted, guide, found, anchors)
+        search.ordinary(unhinted, guide)
         if wide:
             search.wide(rows)
     return scaling.paths(found.costs, found.records)
-
-
-def _search(
-    plant: Plant,
-    derivatives: Derivatives,
-    work: Workspace,
-    starts: Array,
-    rows: Indices,
-    guide: NativeFeedback | None,
-    found: Found,
-    anchors: tuple[int, ...],
-) -> None:
-    _Search(plant, derivatives, anchors, work, starts, found).ordinary(rows, guide)
 
 
 def _search_softly(
