@@ -3,6 +3,7 @@
 from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -17,6 +18,7 @@ from ttgc.evaluation.verdict import Failures, Verdict
 from ttgc.fit.descent import descend
 from ttgc.synthesis.loop import screening, stopping, trainer
 from ttgc.synthesis.loop.context import Context
+from ttgc.synthesis.loop.data import DataSet, Units
 from ttgc.synthesis.loop.scores import Score, Trial
 from ttgc.synthesis.loop.state import FitState, Phase
 from ttgc.synthesis.loop.trainer import Trainer
@@ -73,17 +75,14 @@ def test_the_gap_is_met_once_seven_per_cent_beyond_it_can_be_ruled_out(count):
     assert not beyond(0, count)._replace(missed_verdict=True).meets(0.01)
 
 
-def test_between_limits_a_round_that_gains_nothing_will_do_if_it_is_near_the_gap_and_loses_no_start():
-    def will_do(misses, mark, **known):
-        trial = Trial(None, 1 + beyond(misses, 200).gaps, np.zeros(200, bool), **known)
-        return stopping.will_do(
-            FitState(Phase.ROUND, 0, None, np.ones(200), *[trial] * 3, *[None] * 4, mark=mark), 0.01
-        )
-
-    near = beyond(16, 200)
-    assert not near.meets(0.01)
-    assert [will_do(16, share * near.badness) for share in (1, 1.2)] == [True, False]
-    assert not any([will_do(18, 0), will_do(16, 0, screened=Failures(1e-3, 1e-3)), will_do(16, 0, missed_verdict=True)])
+@pytest.mark.parametrize(("heeds_tail", "phases"), [(True, [Phase.ROUND, Phase.VERDICT]), (False, [Phase.VERDICT] * 2)])
+def test_a_tail_of_gaps_gets_one_more_round_unless_it_is_not_heeded(heeds_tail, phases):
+    trial = Trial(SimpleNamespace(ranks=[8]), np.r_[np.full(6, 1.2), np.ones(294)], np.zeros(300, bool))
+    state = FitState(Phase.ROUND, 0, None, np.ones(300), *[trial] * 3, *[None] * 4)
+    for phase in phases:
+        state = stopping.after_new_paths(state, 0.01, is_spent=False, heeds_tail=heeds_tail)
+        assert state.phase == phase
+    assert state.reason == "converged"
 
 
 def test_few_starts_meet_the_gap_only_if_all_do():
@@ -101,12 +100,12 @@ def test_a_close_call_is_decided_on_more_held_out_starts(monkeypatch):
         return trial, least
 
     monkeypatch.setattr(Context, "trial", spoiled)
-    monkeypatch.setattr(stopping, "_TAIL_ROUNDS", 0)
+    monkeypatch.setattr(Score, "has_tail", lambda *_: False)
     result = ttgc.synthesize(CUBIC, **QUICK)
     assert (result.converged, len(result.history), result.paths) == (True, 1, 900)
 
 
-def test_a_slow_gain_at_the_equilibrium_gets_two_rounds_and_is_not_called_unsettled(monkeypatch):
+def test_a_slow_gain_at_the_equilibrium_gets_one_more_round_and_is_not_called_unsettled(monkeypatch):
     monkeypatch.setattr(screening, "sluggish_starts", lambda *_: (np.array([[0.01, 1.0]]), 0.3))
     family = ttgc.Problem(
         lambda x, u, p: p["a"] * x**3 + u, states=1, controls=1, domain=(-0.8, 0.8),
@@ -114,7 +113,7 @@ def test_a_slow_gain_at_the_equilibrium_gets_two_rounds_and_is_not_called_unsett
     )  # fmt: skip
     result = ttgc.synthesize(family, max_paths=2000, **QUICK)
     assert result.converged
-    assert [step.settled for step in result.history] == [1, 1, 1]
+    assert [step.settled for step in result.history] == [1, 1]
 
 
 def test_a_rare_failure_gets_paths_around_it_in_a_round_that_is_no_larger(monkeypatch):
@@ -209,6 +208,16 @@ def test_with_limits_on_states_a_round_that_meets_the_gap_is_never_given_up_for_
     result = ttgc.synthesize(sprung_mass(5), max_paths=100, **QUICK)
     assert result.converged
     assert max(result.controller.ranks) > 1
+
+
+def test_points_from_which_the_margin_is_lost_are_seldom_drawn():
+    problem = sprung_mass(0.5)
+    paths = ttgc.PathSampler(problem).paths(np.array([[0.0, 0.3], [0.0, 0.7]]))
+    assert (paths.solved.tolist(), paths.inside.tolist()) == ([True, True], [True, False])
+    inside, outside = DataSet.of(problem, Units.of(problem, paths), paths, paths.costs).chances.reshape(2, -1)
+    is_outside = paths.excesses[1] > 0
+    assert 0 < outside[is_outside].max() < inside.max() / 5
+    assert outside[~is_outside].max() >= inside[inside > 0].min()
 
 
 def test_too_many_controls_or_varying_parameters_are_refused():

@@ -15,7 +15,6 @@ from ttgc.synthesis.loop.visits import states_on_runs
 
 MOST_COUNTEREXAMPLES = 48  # that get a path in one screening
 _GROWTH = 1.35  # of the new paths from round to round
-_LAST_BATCH = 1.4  # times its size, a round takes all the paths that are left
 _RETRAINED = 3  # a round on stored paths trains as long as if one in so many of them were new
 
 
@@ -45,8 +44,7 @@ def where_worst(context: Context, state: FitState) -> tuple[FitState, Batch]:
     """Half from fresh starts and those that the screening picked, and half from states on the controller's runs."""
     # Only a path shows that a lost start is reachable, so the screening after this round needs some.
     spare = max(context.left(state) - MOST_COUNTEREXAMPLES, context.left(state) // 2, 2)
-    size = next_size(context, state)
-    state = replace(state, batch=size if spare > _LAST_BATCH * size else spare)
+    state = replace(state, batch=min(next_size(context, state), spare))
     return context.evaluator.monitor.run(f"paths {len(state.rounds) + 1}", partial(_solve_batch, context, state))
 
 
@@ -58,10 +56,14 @@ def where_worst_and_ahead(context: Context, state: FitState) -> tuple[FitState, 
     return state, batch
 
 
+def is_cheap_already(context: Context, state: FitState) -> bool:
+    """Then only rare starts keep the fit going, and those need neither larger batches nor a larger train."""
+    return state.latest.score(state.optimal).is_cheap(context.options.gap / 2)
+
+
 def next_size(context: Context, state: FitState) -> int:
-    """Batches that top up stored paths begin small, and double. Rare failures alone need no larger ones."""
-    is_cheap = state.latest.score(state.optimal).is_cheap(context.options.gap / 2)
-    if is_cheap and not state.stored and not context.source.problem.has_margin:
+    """Batches that top up stored paths begin small, and double."""
+    if is_cheap_already(context, state) and not state.stored:
         return state.batch
     is_top_up = state.stored and state.batch < first_count(context.evaluator.starts)
     return int((2 if is_top_up else _GROWTH) * state.batch)

@@ -25,6 +25,7 @@ _FREE_MOVE = 10  # ranges of a control, where it has no rate
 _SCATTER = 0.07  # each draw moves its point by about this share of its size, and its label by the point's gain
 _FILLED, _MOST_SCATTER = 8, 3  # paths fill the space of so many inputs; with more, up to so many times as far
 _EARLY = 4  # paths soon run together along a limit, so as many first points are drawn as many times as often
+_OUTSIDE = 0.1  # the chance of a point that cannot keep the margin; its extreme controls would bend the train nearby
 _ENOUGH_FOR_UNITS, _BLOCK = 2000, 500  # paths; working on all of a large store at once takes several times its size
 
 
@@ -172,6 +173,7 @@ class DataSet(NamedTuple):
         chances = np.where((weights > 0).any(axis=1), 1.0, 0.0)  # a short path repeats points, mostly without weight
         if problem.has_margin:
             chances[np.arange(len(chances)) % POINTS < _EARLY] *= _EARLY
+            chances[paths.excesses.ravel() > 0] *= _OUTSIDE
         if schedule := lqr_schedule(problem):  # the train gives what remains
             scheduled = schedule(paths.nodes[1]) @ units.back.T / units.controls[:, None]
             given = np.einsum("pjd,pd->pj", scheduled, linear)

@@ -4,12 +4,10 @@ from collections.abc import Callable
 from functools import partial
 
 from ttgc.samplers.paths.records import Paths
-from ttgc.synthesis.loop.acquisition import Batch
+from ttgc.synthesis.loop.acquisition import Batch, is_cheap_already
 from ttgc.synthesis.loop.context import Context
 from ttgc.synthesis.loop.state import FitState
 from ttgc.synthesis.loop.trainer import Trainer
-
-_SELDOM = 0.01  # of the starts
 
 
 def new_trainer(context: Context, first: Paths) -> Callable[[], Trainer]:
@@ -23,11 +21,10 @@ def from_lqr(context: Context, _: FitState, batch: Batch) -> Callable[[], Traine
 
 
 def while_underfitted(context: Context, state: FitState, batch: Batch) -> Callable[[], Trainer]:
-    """A train that has had no round yet keeps its size. So does a cheap one that seldom fails: it lacks paths."""
+    """A train that has had no round yet keeps its size."""
     assert state.trainer
-    score = state.latest.score(state.optimal)
-    is_large_enough = score.is_cheap(context.options.gap / 2) and score.failures.lost <= _SELDOM
-    return partial(_extended, state.trainer, state.held_out if state.rounds and not is_large_enough else None, batch)
+    may_grow = state.rounds and not is_cheap_already(context, state)
+    return partial(_extended, state.trainer, state.held_out if may_grow else None, batch)
 
 
 def _extended(trainer: Trainer, held_out: Paths | None, batch: Batch) -> Trainer:

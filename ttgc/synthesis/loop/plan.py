@@ -1,7 +1,7 @@
 """The closed-loop fit: the parts that each of its phases is made of, and its first state."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -18,7 +18,7 @@ from ttgc.runtime.arrays import Array
 from ttgc.synthesis.loop import acquisition, growth, stopping
 from ttgc.synthesis.loop.context import Context, counted
 from ttgc.synthesis.loop.held_out import first_count, held_out_starts
-from ttgc.synthesis.loop.rounds import Judging, Rounds
+from ttgc.synthesis.loop.rounds import Judging, Rounds, Stopping
 from ttgc.synthesis.loop.scores import Trial
 from ttgc.synthesis.loop.screening import LimitSearch, NoSearch, Screening, Search
 from ttgc.synthesis.loop.shrinking import nearly_optimal, shrunk, stand_in
@@ -32,7 +32,12 @@ _VERDICTS = 3
 _LARGER_ROUNDS = 2  # between limits on states, where a round's screening takes far longer than its paths
 
 Step = Callable[[Context, FitState], FitState]
-Plan = dict[Phase, Step]
+
+
+@dataclass(frozen=True)
+class Plan:
+    steps: dict[Phase, Step]
+    first_batch: int  # paths
 
 
 def choose_plan(context: Context) -> Plan:
@@ -41,14 +46,16 @@ def choose_plan(context: Context) -> Plan:
     shrink = context.options.shrink
     search = Search()
     acquire = acquisition.where_worst_and_ahead
-    rule = stopping.after_new_paths
+    rule: Stopping = stopping.after_new_paths
+    first_batch = first_count(starts)
     trusts_lqr = True
     verdicts = _VERDICTS if starts.trials is None else 1  # the user's own starts suffice for one
     when_spent = StopReason.MAX_PATHS
     if has_margin:
         search = LimitSearch()
         acquire = acquisition.where_worst  # the screening picks much of the next batch
-        rule = stopping.between_limits
+        rule = partial(stopping.after_new_paths, heeds_tail=False)  # the edge of what is reachable always keeps one
+        first_batch *= _LARGER_ROUNDS
         trusts_lqr = False  # it is neither screened nor filtered
     if not context.path_limit:
         search = NoSearch()
@@ -69,7 +76,7 @@ def choose_plan(context: Context) -> Plan:
         first_round = replace(first_round, shortcut=nearly_optimal)
     if shrink and not has_margin:
         ending = partial(_in_turn, partial(shrunk, search), ending)
-    return {
+    steps: dict[Phase, Step] = {
         Phase.FIRST_ROUND: first_round,
         Phase.STORED_ROUND: replace(
             rounds,
@@ -80,6 +87,7 @@ def choose_plan(context: Context) -> Plan:
         Phase.ROUND: rounds,
         Phase.VERDICT: ending,
     }
+    return Plan(steps, first_batch)
 
 
 def _in_turn(first: Step, second: Step, context: Context, state: FitState) -> FitState:
@@ -104,8 +112,7 @@ class LoopFit:
         """Order the first paths, and try LQR on the held-out ones."""
         context = self._context
         evaluator = context.evaluator
-        count = first_count(evaluator.starts)
-        starts = held_out_starts(evaluator.starts, context.options, count)
+        starts = held_out_starts(evaluator.starts, context.options, first_count(evaluator.starts))
         if self._stock and self._stock.paths and (state := _from_stored(context, self._stock, starts, draw)):
             return state
         if not context.path_limit:
@@ -113,15 +120,14 @@ class LoopFit:
                 "the store holds too few optimal paths of this problem to train on some and hold out others. "
                 "Use --reuse, which solves what is missing."
             )
-        count *= _LARGER_ROUNDS if context.source.problem.has_margin else 1
-        batch = min(count, context.path_limit - len(starts))
+        batch = min(self._plan.first_batch, context.path_limit - len(starts))
         first = evaluator.starts(Use.FITTED, batch, context.options.seed, 0)
         for each in (starts, first):
             context.source.prefetch(evaluator.monitor, each)
         return context.order(replace(_first_state(context, starts, draw), batch=batch), Order(first))
 
     def step(self, state: FitState) -> FitState:
-        return self._plan[state.phase](self._context, state)
+        return self._plan.steps[state.phase](self._context, state)
 
     def with_rival(self, state: FitState, rival: Controller) -> FitState | None:
         """With `rival` as the best controller. None unless it does better on the held-out starts."""

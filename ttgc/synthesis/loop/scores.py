@@ -18,12 +18,10 @@ _MOST_BEYOND = 0.07
 _CONFIDENCE = 0.95  # with which the held-out starts must show that
 _ROOM = 0.9  # of the gap; the rest is for the errors of the costs, and for optima that the path solver missed
 _CLOSE = 0.055  # up to this share beyond the gap, more held-out starts may show it
-_NEAR = 0.085
-_SHARE = 0.95
 _TAIL = 0.01  # there is a tail if more than this share of them has over
 _TAIL_GAPS = 10  # so many times the gap
 _OUTLIER = 50
-_FAR = 3.0  # times the gap; one round rarely gains this much
+_FAR_SHARE, _FAR = 0.95, 3.0  # that share of the starts needs so many times the gap; one round rarely gains this much
 _BEATS_LQR = 2e-4  # a smaller gain over LQR is within the error of the costs
 
 
@@ -59,9 +57,8 @@ class Score(NamedTuple):
 
     @property
     def badness(self) -> float:
-        """A start in a hundred that is lost is as bad as doubling the typical gap, or as adding a hundredth to it."""
-        gap = min(self.within(0.9) + self.mean, 1e3)
-        return gap * (1 + 100 * self.failures.lost + 10 * self.sluggish) + self.failures.lost
+        """A start in a hundred that is lost is as bad as a hundredth more gap."""
+        return self.typical + self.mean + self.failures.lost + self.sluggish
 
     def meets(self, gap: float) -> bool:
         """By Clopper and Pearson's upper bound on the share beyond the gap. Few starts can show no more than none."""
@@ -76,10 +73,8 @@ class Score(NamedTuple):
         is_sound = not self.failures.lost and self.mean <= MEAN_GAPS * gap
         return is_sound and not self.meets(gap) and self._beyond(gap) < _CLOSE * len(self.gaps)
 
-    def is_near(self, gap: float) -> bool:
-        """These starts meet the gap, though they may not show it for all."""
-        is_sound = not (self.failures.lost or self.missed_verdict) and self.mean <= MEAN_GAPS * gap
-        return is_sound and self._beyond(gap) <= _NEAR * len(self.gaps)
+    def may_be_last(self, gap: float) -> bool:
+        return self.meets(gap) or self.is_close(gap)
 
     def is_cheap(self, gap: float) -> bool:
         return self.typical <= gap
@@ -93,7 +88,7 @@ class Score(NamedTuple):
         return int((self.gaps > _ROOM * gap).sum())
 
     def is_far(self, gap: float) -> bool:
-        return self.within(_SHARE) > _FAR * gap
+        return self.within(_FAR_SHARE) > _FAR * gap
 
     def has_tail(self, gap: float) -> bool:
         return self.within(1 - _TAIL) > _TAIL_GAPS * gap

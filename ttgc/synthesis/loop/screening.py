@@ -23,7 +23,6 @@ from ttgc.synthesis.loop.held_out import MOST_HELD_OUT, held_out_starts
 from ttgc.synthesis.loop.local_stability import sluggish_starts
 from ttgc.synthesis.loop.scores import Score
 from ttgc.synthesis.loop.state import FitState, Order
-from ttgc.synthesis.loop.stopping import will_do
 from ttgc.synthesis.loop.visits import ROUGH, glancing_runs, starts_around
 
 _SCREENED = 3000  # further runs
@@ -32,7 +31,6 @@ _LAST_BATCHES = 3  # times as many between limits, for a controller that may be 
 # of its room: four in 12,000 show with 95% confidence that under one in a thousand does.
 _RARE, _SLIGHT = 3000, 0.01
 _WATCHFUL = Stepping(1e-4, rest=ROUGH.rest)  # rougher steps can misjudge a peak by a whole margin
-_MANY = 0.002  # of the starts; where so many fail, the filter may be what makes the others dear
 _TELLING = 3  # failures; any change of the filter may rescue fewer by chance
 _SEARCHES = 3  # in a round, at most
 _CLOSE = 100  # runs that came nearest to a limit, which a longer look-ahead must not lose
@@ -73,7 +71,7 @@ class Search:
         gap = context.options.gap
         score = state.latest.score(state.optimal)
         is_sound = bool(state.rounds) and state.rounds[-1].settled == 1 and not score.failures.lost
-        if is_sound and not (score.meets(gap) or score.is_close(gap)):
+        if is_sound and not score.may_be_last(gap):
             if not score.is_cheap(gap):
                 return state
             most = min(most, _FEW)
@@ -91,7 +89,7 @@ class LimitSearch(Search):
 
     def is_due(self, score: Score) -> bool:
         """Where many fail, a longer look-ahead may be all that is missing."""
-        return score.failures.lost < 0.5
+        return True
 
     def fails(self, context: Context, state: FitState, controller: Controller, starts: Array) -> np.ndarray:
         run = partial(run_from, controller.problem, controller, stepping=_WATCHFUL)
@@ -99,16 +97,12 @@ class LimitSearch(Search):
 
     def __call__(self, context: Context, state: FitState, most: int) -> FitState:
         """It searches again if a longer look-ahead helps, and with more starts if this controller may be the last."""
-        gap = context.options.gap
         batches = 1
         for draw in range(_SEARCHES):
             state, failed, close = self._search(context, state, most, batches, draw)
-            score = state.latest.score(state.optimal)
+            may_be_last = state.latest.score(state.optimal).may_be_last(context.options.gap)
             may_lengthen = draw + 1 < _SEARCHES and len(failed) >= _TELLING
-            may_lengthen &= score.is_cheap(gap) or score.failures.lost > _MANY
-            if not len(failed):
-                if batches > 1 or not (score.meets(gap) or score.is_close(gap) or will_do(state, gap)):
-                    break
+            if not len(failed) and may_be_last and batches == 1:
                 batches = _LAST_BATCHES
             elif may_lengthen and (law := self._further_sighted(context, state, failed, close)):
                 state = context.tried(state, Controller(law))
@@ -145,14 +139,12 @@ class LimitSearch(Search):
     def _further_sighted(self, context: Context, state: FitState, failed: Array, close: Array) -> LoopLaw | None:
         """A longer look-ahead costs time online, so it must halve the failures of the best shorter one."""
         best, allowed = None, len(failed) // 2
-        counts = [len(failed)]
         for law in map(gated, longer(cast("LoopLaw", law_of(state.latest.controller)))):
             fails = partial(self.fails, context, state, Controller(law))
-            counts.append(count := int(fails(failed).sum()))
+            count = int(fails(failed).sum())
             if count <= allowed and (count := count + int(fails(close).sum())) <= allowed:
                 best, allowed = law, count // 2 if count >= _TELLING else -1
-            has_stopped_helping = len(counts) > 2 and min(counts[-2:]) >= counts[-3]
-            if allowed < 0 or has_stopped_helping:
+            if allowed < 0:
                 break
         return best
 

@@ -70,18 +70,15 @@ def nearly_optimal(context: Context, state: FitState, trainer: Trainer) -> tuple
 def stand_in(context: Context, state: FitState, law: LoopLaw) -> Controller:
     """Between limits the screening is most of the work, so a small train takes the large one's place before it."""
     assert state.trainer
-    gap = context.options.gap
     size = Size(_STAND_IN_CORES, law.control.splines, _STAND_IN_RANK)
     lost_rounds = sum(each.settled < 1 and each.rank <= size.rank for each in state.rounds)
     if law.control.rank <= size.rank or lost_rounds >= _CHANCES:
         return Controller(law)
     tried = context.tried(state, Controller(law))
     large = tried.latest.score(tried.optimal)
-    if large.is_cheap(_FAR * gap):
-        _, trial, score = _tried(context, tried, state.trainer, law, size, None)
-        if score.is_within(large, _SLACK * gap) and score.unsettled <= large.unsettled:
-            return trial.controller
-    return tried.latest.controller
+    _, trial, score = _tried(context, tried, state.trainer, law, size, None)
+    is_as_good = score.is_within(large, _SLACK * context.options.gap) and score.unsettled <= large.unsettled
+    return trial.controller if is_as_good else tried.latest.controller
 
 
 def _sizes_below(large: Size) -> list[Size]:

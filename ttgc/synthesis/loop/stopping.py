@@ -9,37 +9,20 @@ from ttgc.synthesis.loop.state import FitState, Phase
 _LEAST_GAIN = 0.05  # of the badness
 _PATIENCE = 5  # the fit has stalled after this many rounds without that gain
 _STORED_PATIENCE = 3  # the same, for rounds on stored paths
-# Once the gap is met, so many more rounds may go to the worst starts, or to a slow gain at the equilibrium.
-_TAIL_ROUNDS = 1
-_SLUGGISH_ROUNDS = 2
 _TOP_UP = 32  # where stored paths fall just short, one path for so many of them is added
 _FEWEST_NEW = 8
 
 
-def after_new_paths(state: FitState, gap: float, *, is_spent: bool) -> FitState:
+def after_new_paths(state: FitState, gap: float, *, is_spent: bool, heeds_tail: bool = True) -> FitState:
     state = _with_gain(state)
-    best = _standing(state)
     is_stalled = state.idle >= _PATIENCE
-    if best.meets(gap):
-        if is_stalled or is_spent or state.polished >= _polishing(best, gap):
+    if _standing(state).meets(gap):
+        if is_stalled or is_spent or _is_polished(state, gap, heeds_tail=heeds_tail):
             return state.stopped(StopReason.CONVERGED)
         return replace(state, phase=Phase.ROUND, polished=state.polished + 1)
     if is_stalled or is_spent:
         return state.stopped(StopReason.GAP_STALLED if is_stalled else StopReason.MAX_PATHS)
     return replace(state, phase=Phase.ROUND)
-
-
-def will_do(state: FitState, gap: float) -> bool:
-    """Between limits, the starts at the edge of what is reachable can keep a tail of gaps that no round shortens."""
-    return state.latest.score(state.optimal).is_near(gap) and _with_gain(state).idle > 0
-
-
-def between_limits(state: FitState, gap: float, *, is_spent: bool) -> FitState:
-    """No round goes to that tail. One that gains nothing and is near enough goes to its verdict."""
-    after = after_new_paths(state, gap, is_spent=is_spent)
-    if (best := _standing(after)).meets(gap):
-        return after if best.sluggish else after.stopped(StopReason.CONVERGED)
-    return replace(after, best=after.latest).stopped(StopReason.CONVERGED) if will_do(state, gap) else after
 
 
 @dataclass(frozen=True)
@@ -51,12 +34,11 @@ class AfterStoredPaths:
 
     def __call__(self, state: FitState, gap: float, *, is_spent: bool) -> FitState:
         state = _with_gain(state)
-        best = _standing(state)
         is_stalled = state.idle >= _STORED_PATIENCE
         is_far = state.latest.score(state.optimal).is_far(gap)
         topping_up = replace(state, phase=Phase.ROUND, batch=top_up(state) // 2, idle=0)
-        if best.meets(gap):
-            if is_stalled or state.polished >= _polishing(best, gap):
+        if _standing(state).meets(gap):
+            if is_stalled or _is_polished(state, gap):
                 return topping_up.stopped(StopReason.CONVERGED)  # a missed verdict goes on from there
             return replace(state, polished=state.polished + 1)
         if not is_spent and (is_stalled or (state.idle and is_far)):
@@ -80,5 +62,7 @@ def _standing(state: FitState) -> Score:
     return (state.latest if state.is_lqr_best else state.best).score(state.optimal)
 
 
-def _polishing(score: Score, gap: float) -> int:
-    return _SLUGGISH_ROUNDS if score.sluggish else _TAIL_ROUNDS if score.has_tail(gap) else 0
+def _is_polished(state: FitState, gap: float, *, heeds_tail: bool = True) -> bool:
+    """Once the gap is met, one more round may go to a slow gain at the equilibrium, or to the worst starts."""
+    best = _standing(state)
+    return state.polished > 0 or not (best.sluggish or (heeds_tail and best.has_tail(gap)))
