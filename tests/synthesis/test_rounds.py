@@ -22,6 +22,7 @@ from ttgc.synthesis.loop.data import DataSet, Units
 from ttgc.synthesis.loop.scores import Score, Trial
 from ttgc.synthesis.loop.state import FitState, Phase
 from ttgc.synthesis.loop.trainer import Trainer
+from ttgc.synthesis.loop.visits import states_on_runs
 
 CUBIC = ttgc.Problem(lambda x, u: x**3 + u, states=1, controls=1, domain=(-0.8, 0.8))
 QUICK = {"sampler": "paths", "verdict_starts": 20, "shrink": False}
@@ -218,6 +219,19 @@ def test_points_from_which_the_margin_is_lost_are_seldom_drawn():
     is_outside = paths.excesses[1] > 0
     assert 0 < outside[is_outside].max() < inside.max() / 5
     assert outside[~is_outside].max() >= inside[inside > 0].min()
+
+
+def test_a_run_that_is_lost_from_outside_the_margin_is_learned_from():
+    """This controller is LQR below the limit, and keeps pushing beyond it."""
+    problem = sprung_mass(0.5)
+    paths = ttgc.PathSampler(problem).paths(np.array([[0.0, 0.3], [0.0, 0.7]]))
+
+    def controller(x):
+        return 3 * x[:1] + 0.1 if x[1] > 0.5 else -problem.gain @ x
+
+    controller.problem = problem
+    _, whole_costs = states_on_runs(controller, paths, 40, np.random.default_rng(0))
+    assert paths.costs[1] in whole_costs
 
 
 def test_too_many_controls_or_varying_parameters_are_refused():

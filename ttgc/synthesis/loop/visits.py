@@ -15,6 +15,7 @@ from ttgc.simulation.runs import run_from, trace_states
 ROUGH = Stepping(1e-3, rest=3e-3)
 _GLANCE = Stepping(1e-2, rest=SETTLED, probing=False)
 _WORST = 0.1  # gaps count up to this, in the choice of runs to learn from
+_OUTSIDE_NEED = 0.01  # of a run that is lost from a start that cannot keep the margin; it teaches the way back
 _AROUND = 0.12  # half-widths
 _TRACE = 400  # rows
 # States are taken from a run until it has spent one of these.
@@ -49,7 +50,8 @@ def states_on_runs(
     """On the runs from the paths' starts, the more the worse a run is; and the costs of those paths."""
     problem = controller.problem
     runs = run_from(problem, controller, paths.starts, time_allowed(paths), ROUGH, _TRACE)
-    need = np.clip(np.where(paths.inside, gaps_of(kept_costs(runs), paths.costs), 0.0), 1e-9, _WORST)
+    need = np.clip(gaps_of(kept_costs(runs), paths.costs), 1e-9, _WORST)
+    need = np.where(paths.inside, need, _OUTSIDE_NEED * np.isinf(runs.costs) + 1e-9)
     chosen = random.choice(len(need), count, p=need / need.sum()) if len(need) else need.astype(int)
     starts = paths.starts[chosen]
     for start, run in zip(starts, chosen):
