@@ -222,16 +222,30 @@ def test_points_from_which_the_margin_is_lost_are_seldom_drawn():
 
 
 def test_a_run_that_is_lost_from_outside_the_margin_is_learned_from():
-    """This controller is LQR below the limit, and keeps pushing beyond it."""
+    """This controller is nearly LQR below the limit, and keeps pushing beyond it."""
     problem = sprung_mass(0.5)
     paths = ttgc.PathSampler(problem).paths(np.array([[0.0, 0.3], [0.0, 0.7]]))
 
     def controller(x):
-        return 3 * x[:1] + 0.1 if x[1] > 0.5 else -problem.gain @ x
+        return 3 * x[:1] + 2 * x[1:] if x[1] > 0.5 else -0.9 * problem.gain @ x
 
     controller.problem = problem
     _, whole_costs = states_on_runs(controller, paths, 40, np.random.default_rng(0))
     assert paths.costs[1] in whole_costs
+
+
+def test_the_last_controller_gets_the_large_search_however_often_its_look_ahead_grew(monkeypatch):
+    searches, search = [], screening.LimitSearch._search
+
+    def failing_twice(own, context, state, most, batches, draw):
+        searches.append(batches)
+        state, failed, close = search(own, context, state, most, batches, draw)
+        return state, close[:5] if draw < 2 else failed, close
+
+    monkeypatch.setattr(screening.LimitSearch, "_search", failing_twice)
+    monkeypatch.setattr(screening.LimitSearch, "_further_sighted", lambda *given: law_of(given[2].latest.controller))
+    assert ttgc.synthesize(sprung_mass(5), max_paths=100, **QUICK).converged
+    assert searches == [1, 1, 1, 3]
 
 
 def test_too_many_controls_or_varying_parameters_are_refused():

@@ -1,5 +1,6 @@
 """Try a round's controller on the held-out starts, and search many more for counterexamples: starts that it loses."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -32,7 +33,7 @@ _LAST_BATCHES = 3  # times as many between limits, for a controller that may be 
 _RARE, _SLIGHT = 3000, 0.01
 _WATCHFUL = Stepping(1e-4, rest=ROUGH.rest)  # rougher steps can misjudge a peak by a whole margin
 _TELLING = 3  # failures; any change of the filter may rescue fewer by chance
-_SEARCHES = 3  # in a round, at most
+_LENGTHENINGS = 2  # the look-ahead may grow after so many of a round's searches
 _CLOSE = 100  # runs that came nearest to a limit, which a longer look-ahead must not lose
 _SCREENING_WORK = 1e6  # runs times states squared
 _DEAR = 2.0  # a run that costs so many times LQR's has failed
@@ -98,10 +99,10 @@ class LimitSearch(Search):
     def __call__(self, context: Context, state: FitState, most: int) -> FitState:
         """It searches again if a longer look-ahead helps, and with more starts if this controller may be the last."""
         batches = 1
-        for draw in range(_SEARCHES):
+        for draw in itertools.count():
             state, failed, close = self._search(context, state, most, batches, draw)
             may_be_last = state.latest.score(state.optimal).may_be_last(context.options.gap)
-            may_lengthen = draw + 1 < _SEARCHES and len(failed) >= _TELLING
+            may_lengthen = draw < _LENGTHENINGS and len(failed) >= _TELLING
             if not len(failed) and may_be_last and batches == 1:
                 batches = _LAST_BATCHES
             elif may_lengthen and (law := self._further_sighted(context, state, failed, close)):
