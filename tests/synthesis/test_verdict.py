@@ -46,7 +46,23 @@ def test_a_run_that_is_clearly_cheaper_than_its_path_counts_against_the_solver()
     optima = find_optima(source, np.array([[-1.0], [-0.5], [0.5]]))
     verdict = judge(source, ttgc.Controller(LoopLaw.lqr(INTEGRATOR)), optima, stepping_for(0.01), lambda _: None)
     assert (verdict.beaten, verdict.without_path, verdict.meets(0.01)) == (2, 2, False)
-    assert "From 2 starts a run was clearly cheaper" in str(verdict)
+    assert "From 2 starts a run showed a clearly better way" in str(verdict)
+
+
+def test_a_path_that_only_a_run_leads_to_counts_against_the_solver():
+    def blind(request):
+        """Without a guide it finds no path from negative starts."""
+
+        def solve(starts):
+            paths = request.solve(starts)
+            return replace(paths, costs=np.where((starts[:, 0] < 0) & (not request.guide), np.inf, paths.costs))
+
+        return SimpleNamespace(solve=solve)
+
+    source = PathSource(INTEGRATOR, Purpose.VERDICT, blind)
+    optima = find_optima(source, np.array([[-1.0], [-0.5], [0.5]]))
+    verdict = judge(source, ttgc.Controller(LoopLaw.lqr(INTEGRATOR)), optima, stepping_for(0.01), lambda _: None)
+    assert (verdict.beaten, verdict.without_path, verdict.meets(0.01)) == (2, 0, True)
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ttgc.evaluation.path_source import PathSource
+from ttgc.evaluation.runs import inside_costs
 from ttgc.runtime.arrays import Array
 from ttgc.samplers.paths.records import Paths
 from ttgc.work.progress import Monitor
@@ -38,6 +39,6 @@ def find_optima(source: PathSource, starts: Array) -> Optima:
     ordinary = source(starts)
     wide = source(_searched(source, starts), wide=True)
     paths, rows = ordinary.improved(np.arange(len(wide)), wide)
-    before = np.where(ordinary.inside, ordinary.costs, np.inf)[rows]
+    before = inside_costs(ordinary)[rows]
     is_other_kind = paths.inside[rows] & (paths.costs[rows] < (1 - _OTHER_KIND) * before)
     return Optima(paths, len(wide), int(is_other_kind.sum()))

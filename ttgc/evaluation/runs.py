@@ -36,10 +36,15 @@ def soft_excesses(problem: Problem, runs: Runs) -> Array:
     return np.asarray(runs.peaks[:, problem.constraints.hard if problem.constraints else 0 :].max(axis=1, initial=-1.0))
 
 
+def inside_costs(paths: Paths) -> Array:
+    """A path that does not keep the margin is no optimum."""
+    return np.asarray(np.where(paths.inside, paths.costs, np.inf))
+
+
 def optimal_costs(problem: Problem, paths: Paths, *runs: Runs) -> Array:
     """The least cost that is known to keep the margin from each start. It is infinite if the start is unreachable."""
     margins = problem.numbers_at(paths.parameters).margin
-    optimal = np.where(paths.inside, paths.costs, np.inf)
+    optimal = inside_costs(paths)
     for each in runs:
         optimal = np.where(soft_excesses(problem, each) <= -margins, np.minimum(optimal, kept_costs(each)), optimal)
     return optimal

@@ -12,7 +12,16 @@ import numpy as np
 from ttgc.control.controller import Controller
 from ttgc.evaluation.optima import Optima
 from ttgc.evaluation.path_source import PathSource, Purpose
-from ttgc.evaluation.runs import PASSED, gaps_of, kept_costs, optimal_costs, quantile, soft_excesses, time_allowed
+from ttgc.evaluation.runs import (
+    PASSED,
+    gaps_of,
+    inside_costs,
+    kept_costs,
+    optimal_costs,
+    quantile,
+    soft_excesses,
+    time_allowed,
+)
 from ttgc.evaluation.scenario_verdict import ScenarioVerdict
 from ttgc.evaluation.wording import percent, sentence, verdict_lines
 from ttgc.kernels.integration import Runs, Stepping
@@ -69,7 +78,7 @@ class Verdict:
     `unreachable` is the share of the `starts` from which nothing brought the state back within the margin. The other
     figures are for the rest: the shares that `settled` and that `kept` every constraint, and their gaps.
     A wide search for cheaper paths was given `searched` starts, and `improved` the optimum of so many.
-    From `beaten` starts a run was clearly cheaper than the path that was first taken for the optimum.
+    From `beaten` starts a run, or the path solved from it, did clearly better than the solver alone.
     A problem with preview, sensors or a dead time also has the verdict on its `scenarios`.
     """
 
@@ -290,10 +299,12 @@ def judge(
         tick((rows[-1] + 1) / len(starts))
     runs = Runs.join(own)
     lqr_runs = Runs.join(lqr)
-    beaten = int(_beaten(problem, paths, runs, lqr_runs).sum())
+    is_beaten = _beaten(problem, paths, runs, lqr_runs)
     # A run may be cheaper by using the margin. One that is cheaper than that explains is of a better kind.
     cheaper = _CHEAPER + float(problem.numbers.margin) * (paths.excesses.max(axis=1, initial=-1) > -TOUCHING)
-    if len(again := np.flatnonzero(kept_costs(runs) < (1 - cheaper) * np.where(paths.inside, paths.costs, np.inf))):
+    if len(again := np.flatnonzero(kept_costs(runs) < (1 - cheaper) * inside_costs(paths))):
         guiding = source if isinstance(feedback, Controller) else PathSource(problem, Purpose.VERDICT)
         paths = paths.improved(again, guiding(starts[again], feedback))[0]
+    is_beaten |= inside_costs(paths) < (1 - _CLEARLY) * inside_costs(optima.paths)
+    beaten = int(is_beaten.sum())
     return Verdict(problem, paths, runs, lqr_runs, searched=optima.searched, improved=optima.improved, beaten=beaten)

@@ -107,7 +107,7 @@ def remarks(summary: Mapping[str, Any]) -> list[str]:
         said.append(f"From {doubtful:,} starts no optimal path was found, so their gaps may be larger.")
     if beaten := summary.get("beaten"):
         said.append(
-            f"From {beaten:,} starts a run was clearly cheaper than the path that was taken for optimal. The solver "
+            f"From {beaten:,} starts a run showed a clearly better way than the path solver had found. The solver "
             "misses optima of this problem, so other gaps may be larger too."
         )
     if searched := summary.get("searched"):
