@@ -20,6 +20,9 @@ from ttgc.errors import InputError
 from ttgc.runtime.arrays import Array, Indices
 from ttgc.runtime.jit import kernel
 from ttgc.symbolic.roots import GUARDED, GuardedRoots
+from ttgc.symbolic.turns import take_turns
+
+take_turns()
 
 # CasADi's name of each operation, and its C form. An operation's position is its code in saved files: only append.
 OPERATIONS = (
