@@ -17,6 +17,7 @@ from socketserver import BaseRequestHandler, ThreadingTCPServer
 
 import httpx
 import pytest
+from prefect.events.worker import EventsWorker
 from prefect.settings import PREFECT_API_URL, temporary_settings
 from support import PENDULUM, ROOT, TTGC, alive, background, cli, free_port, listening, variant, wait_for
 from test_tracking import GAUGED, ROUGH
@@ -384,6 +385,14 @@ def test_parameters_beyond_prefects_limit_are_abridged_in_the_record(server):
     (run,) = named(server, "large")
     assert run["state_name"] == "Completed"
     assert run["parameters"]["settings"]["parameters"] == {"A": "(780,000 bytes, not shown)", "g": 2}
+
+
+def test_no_event_is_left_under_way_when_the_server_may_go(server, monkeypatch):
+    monkeypatch.setattr(connection, "_POLL_SECONDS", 60)  # so the bar is sent only at the end
+    with prefect_runner() as runner:
+        runner.flow("fit", "last bar", {}, lambda: runner.progress_bar()(1.0, "done"))
+    assert EventsWorker.drain_all(timeout=10) == (set(), set())
+    assert [bar["data"] for bar in parts(server, "artifacts", *named(server, "last bar"))] == [100]
 
 
 def test_an_unreachable_server_is_bad_input():

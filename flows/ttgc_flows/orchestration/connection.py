@@ -62,6 +62,8 @@ class Connection:
                     self._wait_for_tasks()
                 self._closing.set()
                 watching.result()
+                with self.optional():
+                    self._drain()  # the last requests make events of their own
 
     def send_later(self, subject: Hashable, request: Request) -> None:
         """Of the requests on one subject, a slow server gets only the latest."""
@@ -125,10 +127,14 @@ class Connection:
             return False
         return True
 
-    def _wait_for_tasks(self) -> None:
-        """Logs and the states of tasks travel in the background, and the server stores them in its own time."""
+    def _drain(self) -> None:
+        """Logs and events, the states of tasks among them, travel in the background."""
         for worker in (APILogWorker, EventsWorker):
             worker.drain_all(timeout=0 if self.is_lost else _SILENT_SECONDS)
+
+    def _wait_for_tasks(self) -> None:
+        """The server stores their states in its own time."""
+        self._drain()
         if self.is_lost:
             return
         with SyncClientContext.get_or_create() as context:
