@@ -12,7 +12,7 @@ from ttgc.control.estimator.estimator import Estimator, usual_estimator
 from ttgc.control.filter.safety import SafetyFilter
 from ttgc.control.law import Law
 from ttgc.control.line_fields import line_fields, target_tape
-from ttgc.control.loop_runtime import gain_train, loop_policy
+from ttgc.control.loop_runtime import PER_COORDINATE, gain_train, loop_policy
 from ttgc.control.preview.features import NO_FEATURES, Features, features_of
 from ttgc.control.preview.fields import preview_fields
 from ttgc.control.region import Region
@@ -128,6 +128,7 @@ class LoopLaw(Law):
             "linear": aligned_copy(blocked(linear)),
             "outward": aligned_copy(train.outward.T),
             "mapped": Scratch(padded(linear.shape[1]) + train.rank),
+            "local_splines": Scratch(PER_COORDINATE * len(train.cores)),
         }
         safety = self.safety.fields(problem) if self.safety else {}
         fields = line_fields(problem, self.region, self.schedule, len(self.features)) | own | safety

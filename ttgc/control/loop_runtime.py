@@ -5,11 +5,15 @@ from __future__ import annotations
 from numba import carray
 
 from ttgc.control.layout import Layout, copy, dot, offsets_from
+from ttgc.runtime.arrays import Array
 from ttgc.runtime.frames import Frame, Given, Numbers, Part, invoke, tail
+from ttgc.runtime.jit import kernel
 from ttgc.tt.compiled import row_times_block
-from ttgc.tt.gain import store_mix, times_splines
+from ttgc.tt.gain import SMALL_RANK, USUAL_RANK, store_mix, times_splines
 from ttgc.tt.lanes import store
 from ttgc.tt.splines import local_splines
+
+PER_COORDINATE = 5  # numbers in `Train.local_splines`: the first spline that is not zero, and the values of four
 
 
 class Policy(Layout):
@@ -42,25 +46,42 @@ class Train(Frame):
     linear: Given  # `linear_map`, in blocks of four columns
     outward: Given  # (m, rank)
     mapped: Numbers  # its outputs, and then a spare row
+    local_splines: Numbers
+
+
+@kernel(inner=True, inline=True)
+def _through_cores(line: Train, r: int, row: Array, following: Array) -> Array:
+    """The row times all cores. It is left in one of the two arrays."""
+    n = line.splines
+    cores = carray(line.cores, line.coordinates * n * r * r)
+    for j in range(line.coordinates):
+        local = tail(line.local_splines, PER_COORDINATE * j)
+        weights = local[1], local[2], local[3], local[4]
+        for b in range(0, r, 4):
+            store_mix(following, b, weights, times_splines(row, cores, (j * n + int(local[0])) * r * r + b, r))
+        row, following = following, row
+    return row
 
 
 def gain_train(line: Train, given: Given, u: Numbers) -> int:
     """In vectors of four, so zeros pad the inputs. `export/loop.c.j2` has this part in C's own vectors."""
-    k, n, r = line.coordinates, line.splines, line.rank
+    k, r = line.coordinates, line.rank
     wide = (line.input_count + 3) // 4 * 4
     outputs = (r + k + line.controls + 3) // 4 * 4
     inputs = carray(given, wide)
     linear = carray(line.linear, wide * outputs)
-    cores = carray(line.cores, k * n * r * r)
     mapped = carray(line.mapped, outputs + r)
     for b in range(0, outputs, 4):
         store(mapped, b, row_times_block(inputs, 0, wide, linear, wide * b))
-    row, following = mapped[0:], mapped[outputs:]
-    for j in range(k):
-        first, values, _ = local_splines(mapped[r + j], n)
-        for b in range(0, r, 4):
-            store_mix(following, b, values, times_splines(row, cores, (j * n + first) * r * r + b, r))
-        row, following = following, row
+    for j in range(k):  # before the chain of products, which would wait for each root in turn
+        local = tail(line.local_splines, PER_COORDINATE * j)
+        local[0], (local[1], local[2], local[3], local[4]), _ = local_splines(mapped[r + j], line.splines)
+    if r == SMALL_RANK:
+        row = _through_cores(line, SMALL_RANK, mapped, mapped[outputs:])
+    elif r == USUAL_RANK:
+        row = _through_cores(line, USUAL_RANK, mapped, mapped[outputs:])
+    else:
+        row = _through_cores(line, r, mapped, mapped[outputs:])
     for j in range(line.controls):
         total = mapped[r + k + j]
         for a in range(r):

@@ -12,6 +12,8 @@ from ttgc.tt.compiled import padded
 from ttgc.tt.lanes import fused, load, repeat, spread, store, zero
 from ttgc.tt.splines import Four, spline_table, subdivision
 
+SMALL_RANK, USUAL_RANK = 4, 8  # kernels have a copy of their loops over a core for each, which the compiler unrolls
+
 
 @dataclass(frozen=True, eq=False)
 class GainTrain:

@@ -13,7 +13,7 @@ import numpy as np
 
 from ttgc.runtime.arrays import Array
 from ttgc.runtime.jit import kernel
-from ttgc.tt.gain import GainTrain
+from ttgc.tt.gain import SMALL_RANK, USUAL_RANK, GainTrain
 from ttgc.tt.single_lanes import (
     LANES,
     Lanes,
@@ -35,7 +35,6 @@ from ttgc.tt.single_lanes import (
 )  # fmt: skip
 
 SHARD = 128  # points
-_SMALL_RANK, _USUAL_RANK = 4, 8  # each gets a copy of the loops over a core, which the compiler unrolls
 # The rows of a table of splines, which has a column for each point.
 _VALUES, _SLOPES, _FIRST, _TABLE = 0, 4 * SHARD, 8 * SHARD, 9 * SHARD
 
@@ -257,10 +256,10 @@ def forward(numbers: Pointer, base: Pointer, shape: Shape, work: Work) -> None:
     for j in range(shape.cores):
         core, table = at(numbers, shape.cores_at + j * shape.core_size), at(work.tables, j * _TABLE)
         _tabulate(table, at(y, j), shape.core_width, shape.splines)
-        if shape.rank == _USUAL_RANK:
-            _through_core(core, table, at(rows, j * block), at(work.pulls, j * block), shape, _USUAL_RANK)
-        elif shape.rank == _SMALL_RANK:
-            _through_core(core, table, at(rows, j * block), at(work.pulls, j * block), shape, _SMALL_RANK)
+        if shape.rank == USUAL_RANK:
+            _through_core(core, table, at(rows, j * block), at(work.pulls, j * block), shape, USUAL_RANK)
+        elif shape.rank == SMALL_RANK:
+            _through_core(core, table, at(rows, j * block), at(work.pulls, j * block), shape, SMALL_RANK)
         else:
             _through_core(core, table, at(rows, j * block), at(work.pulls, j * block), shape, shape.rank)
     change, outward = at(rows, (shape.cores + 1) * block), at(numbers, shape.outward_at)
@@ -288,10 +287,10 @@ def backward(numbers: Pointer, gradient: Pointer, shape: Shape, work: Work) -> N
         place, table, rows = shape.cores_at + j * shape.core_size, at(work.tables, j * _TABLE), at(work.rows, j * block)
         core, in_core = at(numbers, place), at(gradient, place)
         _clear(in_core, shape.core_size)
-        if shape.rank == _USUAL_RANK:
-            _back_through_core(core, in_core, table, rows, at(pulls, j * block), at(y, j), shape, _USUAL_RANK)
-        elif shape.rank == _SMALL_RANK:
-            _back_through_core(core, in_core, table, rows, at(pulls, j * block), at(y, j), shape, _SMALL_RANK)
+        if shape.rank == USUAL_RANK:
+            _back_through_core(core, in_core, table, rows, at(pulls, j * block), at(y, j), shape, USUAL_RANK)
+        elif shape.rank == SMALL_RANK:
+            _back_through_core(core, in_core, table, rows, at(pulls, j * block), at(y, j), shape, SMALL_RANK)
         else:
             _back_through_core(core, in_core, table, rows, at(pulls, j * block), at(y, j), shape, shape.rank)
     _subtract(pulls, pulls, last, block)

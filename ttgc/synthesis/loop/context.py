@@ -15,10 +15,12 @@ from ttgc.samplers.paths.records import Paths
 from ttgc.simulation.runs import run_from
 from ttgc.synthesis.loop.scores import Trial
 from ttgc.synthesis.loop.state import FitState, Order
+from ttgc.synthesis.loop.visits import ROUGH
 from ttgc.synthesis.options import SynthesisOptions
 from ttgc.work.sampling import row_keys
 
 _RUINOUS = 100.0  # times the dearest optimum; a run that tumbles on beyond that takes longer than all the others
+_ROUGHER = 3  # than a verdict's runs; a trial's costs are still right to about a hundredth of the gap
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,8 @@ class Context:
     def trial(self, controller: Controller, paths: Paths) -> tuple[Trial, Array]:
         """From the paths' starts. Also returns the least cost from each, since a run may show a better optimum."""
         budget = _RUINOUS * paths.costs[paths.solved].max(initial=0) or np.inf
-        run = partial(run_from, controller.problem, controller, stepping=stepping_for(self.options.gap), budget=budget)
+        stepping = stepping_for(_ROUGHER * self.options.gap)._replace(rest=ROUGH.rest)
+        run = partial(run_from, controller.problem, controller, stepping=stepping, budget=budget)
         runs = self.evaluator.labour.runs(run, paths.starts, time_allowed(paths))
         trial = Trial(controller, kept_costs(runs), runs.excesses > PASSED)
         return trial, optimal_costs(controller.problem, paths, runs)

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import cast
 
 import numpy as np
@@ -231,7 +231,8 @@ def _more(context: Context, state: FitState) -> Array:
 def _hold_out(context: Context, state: FitState, starts: Array) -> FitState:
     state, paths = context.solve(state, Order(starts))
     trials = state.lqr, state.best, state.latest
-    added, least = zip(*(context.trial(trial.controller, paths) for trial in trials))
+    tried = cache(partial(context.trial, paths=paths))  # LQR may be the best
+    added, least = zip(*(tried(trial.controller) for trial in trials))
     lqr, best, latest = (trial.extended(more) for trial, more in zip(trials, added))
     optimal = np.r_[state.optimal, np.min(least, axis=0)]
     return replace(
