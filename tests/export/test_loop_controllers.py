@@ -80,6 +80,14 @@ def test_every_build_of_the_train_gives_the_same_control(rank, cores, kind, erro
         assert relative(compiled(folder, states, 2, kind=kind, flags=[flag]), law.controls(states, p)) < error
 
 
+def test_a_large_batch_has_the_values_and_gradients_of_its_single_states():
+    law = LoopLaw.lqr(problem := example("pvtol"))
+    controller = ttgc.Controller(replace(law, root=random_gain_train(np.random.default_rng(0), law.root.base)))
+    states = inside(problem, 600)
+    for function in (controller.value, controller.gradient):
+        assert relative(function(states), np.array([function(state) for state in states])) < 1e-12
+
+
 @pytest.mark.parametrize("name", ["tanks-levels", "pvtol-fuel"])
 def test_lqr_is_scheduled_and_only_then_needs_the_new_format(name):
     problem = example(name)

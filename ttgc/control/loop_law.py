@@ -28,6 +28,7 @@ from ttgc.tt.gain import GainTrain
 PLAIN_VERSION = 2
 SCHEDULED_VERSION = 3  # also of a law with a braking filter
 FULL_VERSION = 4  # of any other law for a sampled or constrained loop
+_BLOCK = 256  # states at a time, whose tables of splines take some 10 kB each
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,8 +109,13 @@ class LoopLaw(Law):
 
     def value_and_gradient(self, states: Array, p: Array) -> tuple[Array, Array]:
         inputs = train_inputs(self.problem, states, p)
-        roots = self.root(inputs)
-        return (roots**2).sum(axis=1), self.root.pull_back(inputs, 2 * roots)
+        values, gradients = np.empty(len(states)), np.empty((len(states), len(self.root.base)))
+        for first in range(0, len(states), _BLOCK):
+            block = slice(first, first + _BLOCK)
+            roots = self.root(inputs[block])
+            values[block] = (roots**2).sum(axis=1)
+            gradients[block] = self.root.pull_back(inputs[block], 2 * roots)
+        return values, gradients
 
     def fields(self) -> dict[str, Any]:
         problem = self.problem

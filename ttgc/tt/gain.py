@@ -56,8 +56,11 @@ class GainTrain:
 
     def rows(self, z: Array) -> list[Array]:
         """The running product (N, r) before each core and after the last."""
+        return self._rows(z, spline_table((z @ self.directions).T, self.splines)[0])
+
+    def _rows(self, z: Array, table: Array) -> list[Array]:
         rows = [z[:, : len(self.base)] @ self.inward]
-        for core, values in zip(self.cores, spline_table((z @ self.directions).T, self.splines)[0]):
+        for core, values in zip(self.cores, table):
             rows.append(np.einsum("pi,ipb->pb", values, rows[-1] @ core))
         return rows
 
@@ -66,7 +69,7 @@ class GainTrain:
         last = column = weights @ self.outward.T
         gradient, tables = weights @ self.base.T, spline_table((z @ self.directions).T, self.splines)
         for core, direction, row, values, slopes in list(
-            zip(self.cores, self.directions[: len(self.base)].T, self.rows(z), *tables)
+            zip(self.cores, self.directions[: len(self.base)].T, self._rows(z, tables[0]), *tables)
         )[::-1]:
             parts = column @ core.transpose(0, 2, 1)
             gradient += np.outer(np.einsum("pi,ipa,pa->p", slopes, parts, row), direction)
