@@ -74,7 +74,9 @@ def test_every_build_of_the_train_gives_the_same_control(rank, cores, kind, erro
     law = LoopLaw.lqr(problem := example("pvtol"))
     law = replace(law, control=random_gain_train(np.random.default_rng(rank), law.control.base, 0, rank, cores))
     states, p = inputs(problem)
-    write_c(ttgc.Controller(law), single=kind == np.float32)
+    controller = ttgc.Controller(law)
+    assert relative(controller(states), law.controls(states, p)) < 1e-12
+    write_c(controller, single=kind == np.float32)
     for number, flag in enumerate(["-O2", "-march=native", "-DTTGC_PORTABLE"]):
         folder = shutil.copytree("c", f"build{number}")  # a library is loaded once for each path
         assert relative(compiled(folder, states, 2, kind=kind, flags=[flag]), law.controls(states, p)) < error
